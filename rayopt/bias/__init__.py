@@ -1,0 +1,1 @@
+"""Grids of η, models of the bias, and its measurement."""

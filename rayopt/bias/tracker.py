@@ -1,0 +1,162 @@
+"""Measuring the bias during a run, as x moves.
+
+A probe evaluates several levels on the same samples. The step from each level to the next is a
+vector, tracked by a Kalman filter; the bias of a level is the sum of the steps up to η̄.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rayopt import checks
+from rayopt.oracle import Array, Query
+from rayopt.sampling.sampler import Sampler
+
+#: The fewest independent groups from which a probe judges its own noise.
+_GROUPS = 4
+#: The share of an estimate's variance that counts as bias, so that noise cannot hide it.
+_CAUTION = 0.25
+
+
+@dataclass(frozen=True)
+class MeasuredBias:
+    """Settings for measuring h_b during a run. `bias=None` stands for `MeasuredBias()`.
+
+    Args:
+        share: The share of the work, after the pilot, that probes may take. With 0, the bias
+            is measured once at the start.
+        probe: A probe's batch, as a fraction of a step's.
+    """
+
+    _: KW_ONLY
+    share: float = 0.1
+    probe: float = 0.25
+
+    def __post_init__(self) -> None:
+        if self.share != 0:
+            checks.fraction("share", self.share, one=False)
+        checks.positive("probe", self.probe)
+
+
+class Probe(NamedTuple):
+    """Means by level, the noise of each mean, and the noise of each step between levels."""
+
+    gradients: Array
+    noise: Array
+    step_noise: Array
+    #: The part of one batch's noise that its blocks share, which their spread does not show.
+    shared_noise: Array
+    #: What turns a noise into a variance of one sample.
+    samples: int
+
+
+def probe(sampler: Sampler, x: Array, levels: Sequence[float], size: int) -> Probe:
+    queries, count = [Query(x, eta) for eta in levels], len(levels)
+    mixes = np.vstack([np.eye(count), -np.diff(np.eye(count), axis=0)])
+    if sampler.oracle.independent_blocks:
+        blocks = max(_GROUPS, sampler.block_count(size))
+        size = max(size, blocks)
+        estimate = sampler.batch(size, blocks=blocks).estimate(queries, calibration=True)
+        steps = [estimate.gradient(mix) for mix in mixes[count:]]
+        # Under the median, steps aggregated by themselves are less noisy than a difference.
+        gradients = np.cumsum([estimate.gradient(count - 1), *steps[::-1]], axis=0)[::-1]
+        noise = np.array([estimate.noise(mix) for mix in mixes])
+        return Probe(gradients, noise[:count], noise[count:], np.zeros(count), size)
+    size = max(size, sampler.block_count(size))
+    estimates = [sampler.batch(size).estimate(queries, calibration=True) for _ in range(_GROUPS)]
+    draws = np.array([[estimate.gradient(mix) for mix in mixes] for estimate in estimates])
+    noise = draws.var(axis=0, ddof=1).sum(axis=1) / _GROUPS
+    seen = np.nan_to_num([[e.noise(j) for j in range(count)] for e in estimates]).mean(axis=0)
+    shared = np.maximum(_GROUPS * noise[:count] - seen, 0)
+    return Probe(draws.mean(axis=0)[:count], noise[:count], noise[count:], shared, _GROUPS)
+
+
+@dataclass(frozen=True)
+class Tracker:
+    """Keeps the estimates under the `bias.` keys of a solver's state. `bias.h` is h_b."""
+
+    levels: tuple[float, ...]
+    settings: MeasuredBias
+
+    def pilot(self, state: dict[str, Any], sampler: Sampler, batch_size: int) -> Probe:
+        count = len(self.levels)
+        state["bias.steps"] = np.zeros((count - 1, state["x"].size))
+        state["bias.doubt"] = np.full(count - 1, np.inf)
+        state["bias.step_variance"] = np.zeros(count - 1)
+        state["bias.variance"], state["bias.shared"] = np.zeros(count), np.zeros(count)
+        state["bias.spent"] = np.zeros(2)
+        return self._measure(state, sampler, slice(0, count), batch_size)[0]
+
+    def refresh(self, state: dict[str, Any], sampler: Sampler, level: int, batch_size: int) -> None:
+        """Probe if the share allows it.
+
+        Half of the share goes to cheap, frequent probes around the current level, and half to
+        probes that reach η̄, which find a bias that shows only at high levels.
+        """
+        share, ledger = self.settings.share, sampler.ledger
+        allowance = share / (1 - share) * (ledger.work - ledger.calibration) / 2
+        low = max(level - 1, 0)
+        for account, span in enumerate([slice(low, len(self.levels)), slice(low, level + 3)]):
+            price = state["bias.price"] * self._effort(sampler, span, batch_size)
+            if share and state["bias.spent"][account] + price <= allowance:
+                work = self._measure(state, sampler, span, batch_size)[1]
+                state["bias.spent"] = state["bias.spent"] + work * np.eye(2)[account]
+                return
+
+    def coupling(self, state: dict[str, Any]) -> Array:
+        """q at each level: the variance of the step to the next level, for one unit of η."""
+        return falling(np.append(state["bias.step_variance"] / np.diff(self.levels) ** 2, 0))
+
+    def noise(self, state: dict[str, Any], level: int, spread: float, batch_size: int) -> float:
+        """The noise of a batch, given what the spread of its blocks showed (NaN for one block)."""
+        shared = state["bias.shared"][level]
+        if math.isnan(spread):
+            spread = max(state["bias.variance"][level] - shared, 0) / batch_size
+        return float(shared + spread)
+
+    def _size(self, batch_size: int) -> int:
+        return math.ceil(self.settings.probe * batch_size)
+
+    def _effort(self, sampler: Sampler, span: slice, batch_size: int) -> float:
+        """A figure that a probe's work is about proportional to."""
+        size = self._size(batch_size)
+        size = max(size, _GROUPS, sampler.block_count(size))
+        return size * (max if sampler.oracle.nested else sum)(self.levels[span])
+
+    def _measure(
+        self, state: dict[str, Any], sampler: Sampler, span: slice, batch_size: int
+    ) -> tuple[Probe, float]:
+        before = sampler.ledger.work
+        found = probe(sampler, state["x"], self.levels[span], self._size(batch_size))
+        work = sampler.ledger.work - before
+        state["bias.price"] = work / self._effort(sampler, span, batch_size)
+
+        def put(name: str, values: Array) -> None:
+            state[name] = state[name].copy()
+            state[name][span.start : span.start + len(values)] = values
+
+        gaps = slice(span.start, span.start + len(found.step_noise))
+        old, new = state["bias.steps"][gaps], -np.diff(found.gradients, axis=0)
+        doubt, noise = state["bias.doubt"][gaps], found.step_noise
+        with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
+            # Old probes fade, and at once where the new one differs by more than noise explains.
+            drift = np.maximum(((new - old) ** 2).sum(axis=1) - 3 * (doubt + noise), 0)
+            gain = np.nan_to_num(1 / (1 + noise / (1.25 * doubt + drift)), nan=1.0)
+            put("bias.steps", old + gain[:, None] * (new - old))
+            put("bias.doubt", gain * noise)
+            put("bias.step_variance", noise * found.samples)
+            put("bias.variance", found.noise * found.samples)
+            put("bias.shared", found.shared_noise)
+            squares = (np.cumsum(state["bias.steps"][::-1], axis=0)[::-1] ** 2).sum(axis=1)
+            doubts = np.cumsum(state["bias.doubt"][::-1])[::-1]
+            squares = np.maximum(squares - doubts, _CAUTION * doubts)
+        state["bias.h"] = falling(np.sqrt(np.append(squares, 0)))
+        return found, work
+
+
+def falling(values: Array) -> Array:
+    """The least non-increasing sequence that is nowhere below `values`."""
+    return np.maximum.accumulate(values[::-1])[::-1]

@@ -1,0 +1,204 @@
+"""The oracle protocol: what a problem must offer for any solver to run on any number of shards."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from rayopt import checks
+from rayopt.errors import SettingsError
+
+Array = NDArray[Any]
+Arrays = Mapping[str, Array]
+#: Scratch space on a shard. It is emptied at the next draw, and may be lost at any time.
+Cache = dict[Any, Any]
+
+
+class Query(NamedTuple):
+    """A point and the accuracy to evaluate it at."""
+
+    x: Array
+    eta: float
+
+
+class Block(NamedTuple):
+    """A slice of a batch: the unit of randomness, of work and of retry."""
+
+    number: int
+    size: int
+
+
+@dataclass(frozen=True)
+class Request:
+    """Several queries on the same samples. Its arrays are read-only."""
+
+    queries: tuple[Query, ...]
+    batch_size: int
+    seed: int
+    draw: int
+    #: The oracle's own state, from `Oracle.adapt`. It is fixed within a step.
+    context: Arrays = field(default_factory=dict)
+    #: A later request on this draw may go higher at the same x, so caching pays.
+    extendable: bool = False
+    #: The η up to which earlier, extendable requests on this draw have been charged.
+    reached: float = 0
+    #: What `Oracle.gather` combined from an earlier round, or a solver's own instructions.
+    shared: Any = None
+
+    def rng(self, number: int, stream: int = 0) -> np.random.Generator:
+        """The random stream of a block or part. Unrelated uses take different `stream`s."""
+        key = (self.draw, number, stream)
+        return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=key))
+
+
+@dataclass
+class Piece:
+    """What a shard returns for one block or part."""
+
+    #: From `Oracle.compute`, the block's mean gradient for each query: shape (queries, d).
+    value: Any
+    #: Work done. It may depend on the request and the block, never on what was cached.
+    work: float
+    #: Work done again because the cache was missing. It is reported as lost.
+    replayed: float = 0
+    #: Statistics to add up over blocks. They describe the first query's x at its largest η.
+    sums: Mapping[str, Any] = field(default_factory=dict)
+    #: Statistics to stack over blocks, along the first axis.
+    rows: Arrays = field(default_factory=dict)
+
+
+class Rounds(Protocol):
+    """The shards, as `Oracle.gather` sees them."""
+
+    #: How the batch is cut.
+    blocks: Sequence[Block]
+    #: Kept on the driver across the requests of one batch, so that a search only adds samples.
+    cache: Cache
+
+    def spread(self, method: str, request: Request, parts: Sequence[Any]) -> list[Any]:
+        """Run `oracle.method(request, part, cache) -> Piece` for each part; return the values."""
+
+    def compute(self, request: Request) -> None:
+        """Finish the request by running `Oracle.compute` on every block."""
+
+    def supply(self, pieces: Sequence[Piece]) -> None:
+        """Finish the request with a piece for each block, put together on the driver."""
+
+
+class Oracle(ABC):
+    """A source of gradients whose bias falls as η grows.
+
+    A subclass sets `x0` and writes `compute`. The rest is optional. All randomness must come
+    from `Request.rng`, and the samples of a level must be a prefix of those of any higher level.
+    """
+
+    x0: Array
+    #: What `Piece.work` counts.
+    work_unit: str = "eta x samples"
+    #: Work spent before any run, in building the oracle.
+    setup_work: int = 0
+    #: Whether lower levels at the same x add no work to a request.
+    nested: bool = False
+    #: False when blocks share samples, so that their spread misses part of the noise.
+    independent_blocks: bool = True
+
+    @abstractmethod
+    def compute(self, request: Request, block: Block, cache: Cache) -> Piece:
+        """On a shard: the mean gradient over one block, for every query."""
+
+    def gather(self, request: Request, rounds: Rounds) -> None:
+        """On the driver: answer a request. Override it to spread shared η samples first."""
+        rounds.compute(request)
+
+    def block_count(self, batch_size: int) -> int:
+        """How many blocks to cut a batch into, unless the user or the aggregator says."""
+        return min(batch_size, 8)
+
+    def check_eta(self, eta: float) -> None:
+        """Raise `SettingsError` for a level that this oracle cannot take."""
+        return
+
+    def adapt(self, context: Arrays, rows: Arrays) -> Arrays:
+        """Between steps: the next `Request.context`, from the rows of the step just taken."""
+        return context
+
+    def metrics(self, sums: Mapping[str, Any]) -> dict[str, float]:
+        """History columns, from the sums of the step just taken."""
+        return {}
+
+    def curvature(self, x: Array, rows: Arrays) -> Callable[[Array], Array]:
+        """The product with the Fisher matrix at x, for `NaturalGradient`."""
+        raise SettingsError(
+            f"NaturalGradient needs a Fisher matrix, and {type(self).__name__} has none; "
+            "use Adam or the plain update"
+        )
+
+    def objective(self, x: Array) -> float | None:
+        """f(x), where it can be computed outright."""
+        return None
+
+    def release(self) -> None:
+        """Close what `compute` opened in this process. The oracle must stay usable."""
+        return
+
+    def describe(self) -> dict[str, Any]:
+        """The settings that define the problem, as JSON. A resumed run must match them."""
+        return {"name": type(self).__name__, "dimension": int(self.x0.size)}
+
+    def save(self, folder: Path, x: Array) -> None:
+        """Write what users take away from a run, such as a policy or a model."""
+        return
+
+
+class FunctionOracle(Oracle):
+    """An oracle from `gradient(x, eta, size, rng)`, which returns the mean of `size` samples.
+
+    Each query of a request gets an identically seeded `rng` and its own copy of x.
+
+    Args:
+        gradient: The sampler. Levels are coupled when it draws η's samples in a fixed order,
+            for example `rng.normal(size=(eta, size))`.
+        x0: The starting point, a flat array.
+        objective: f(x), if known, for summaries and comparisons.
+        work: The cost of one sample as a function of η. The default is η itself.
+
+    >>> oracle = FunctionOracle(lambda x, eta, size, rng: x + 1 / eta, [1.0, 2.0])
+    >>> oracle.x0
+    array([1., 2.])
+    """
+
+    def __init__(
+        self,
+        gradient: Callable[[Array, Any, int, np.random.Generator], ArrayLike],
+        x0: ArrayLike,
+        *,
+        objective: Callable[[Array], float] | None = None,
+        work: Callable[[Any], float] | None = None,
+    ) -> None:
+        if not callable(gradient):
+            raise SettingsError("gradient must be a function of (x, eta, size, rng)")
+        self.gradient = gradient
+        self.x0 = checks.vector("x0", x0)
+        self._objective = objective
+        self._work = work
+
+    def compute(self, request: Request, block: Block, cache: Cache) -> Piece:
+        gradients: list[ArrayLike] = []
+        work: float = 0
+        for x, eta in request.queries:
+            value = self.gradient(x.copy(), eta, block.size, request.rng(block.number))
+            # The function may hand back a buffer that its next call overwrites.
+            gradients.append(value.copy() if isinstance(value, np.ndarray) else value)
+            work += block.size * (self._work(eta) if self._work else eta)
+        return Piece(gradients, work)
+
+    def objective(self, x: Array) -> float | None:
+        return float(self._objective(x.copy())) if self._objective else None
+
+    def describe(self) -> dict[str, Any]:
+        name = getattr(self.gradient, "__qualname__", type(self.gradient).__name__)
+        return super().describe() | {"gradient": name}

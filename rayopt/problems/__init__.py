@@ -1,0 +1,1 @@
+"""Problems as oracles. Only this package imports torch, Gymnasium or Numba."""

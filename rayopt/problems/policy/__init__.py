@@ -1,0 +1,1 @@
+"""Policy gradients on Gymnasium environments and on compiled dynamics."""

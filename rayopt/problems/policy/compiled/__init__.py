@@ -1,0 +1,1 @@
+"""The compiled engine: dynamics, policy and gradient in one vectorised Numba kernel."""

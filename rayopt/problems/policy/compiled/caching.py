@@ -1,0 +1,65 @@
+"""Making Numba's disk cache notice every change that matters.
+
+Numba looks only at the file of the function that it caches. So cached functions get a name that
+holds a digest of this package, and of the user's functions with all that they refer to.
+"""
+
+import hashlib
+import pickle
+from collections.abc import Iterator, Mapping
+from functools import cache
+from pathlib import Path
+from types import CodeType, FunctionType, ModuleType
+from typing import Any
+
+
+@cache
+def _package() -> bytes:
+    return b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+
+
+def names_in(code: CodeType) -> Iterator[str]:
+    yield from code.co_names
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from names_in(constant)
+
+
+def _traits(value: Any, names: list[str], seen: set[int]) -> Iterator[bytes]:
+    value = getattr(value, "py_func", value)
+    if isinstance(value, FunctionType | ModuleType):
+        if id(value) in seen:
+            return
+        if isinstance(value, ModuleType):
+            yield value.__name__.encode()
+            parts = [vars(value)[name] for name in names if name in vars(value)]
+        else:
+            names = sorted(set(names_in(value.__code__)))
+            parts = [
+                value.__code__,
+                value.__defaults__,
+                *(c.cell_contents for c in value.__closure__ or ()),
+            ]
+            parts += [value.__globals__[name] for name in names if name in value.__globals__]
+        for part in parts:
+            yield from _traits(part, names, seen | {id(value)})
+    elif isinstance(value, CodeType):
+        yield value.co_code + repr(value.co_names).encode()
+        for constant in value.co_consts:
+            yield from _traits(constant, names, seen)
+    else:
+        try:
+            yield pickle.dumps(value)
+        except Exception:
+            yield repr(value).encode()
+
+
+def renamed(function: Any, *depends_on: Any, names: Mapping[str, Any] | None = None) -> Any:
+    """A copy of `function`, with some global `names` set, whose cache entry follows its inputs."""
+    digest = hashlib.sha256(_package())
+    for value in depends_on:
+        for trait in _traits(value, [], set()):
+            digest.update(trait)
+    copy = FunctionType(function.__code__, {**function.__globals__, **(names or {})})
+    copy.__qualname__ = f"{function.__name__}_{digest.hexdigest()[:20]}"
+    return copy

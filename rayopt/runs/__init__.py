@@ -1,0 +1,1 @@
+"""Running solvers: the driver loop, run folders, comparisons and reports."""

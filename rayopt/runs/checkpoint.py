@@ -1,0 +1,84 @@
+"""All that a run needs to go on, and its form on disk."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rayopt import storage
+from rayopt.errors import FolderError
+from rayopt.oracle import Array, Arrays
+from rayopt.runs.history import History
+from rayopt.runs.result import COLUMNS, Result, Status
+from rayopt.sampling.ledger import Ledger
+from rayopt.solvers.schedules import State
+
+
+@dataclass
+class Checkpoint:
+    settings: dict[str, Any]
+    state: State
+    ledger: Ledger
+    x_random: Array
+    #: The total weight of the iterates that `x_random` was drawn from.
+    weight: float = 0.0
+    draws: int = 0
+    context: Arrays = field(default_factory=dict)
+    history: History = field(default_factory=lambda: History(dict.fromkeys(COLUMNS, ())))
+    status: Status = Status.RUNNING
+    #: The budget under which `status` came about.
+    budget: dict[str, Any] = field(default_factory=dict)
+    seconds: float = 0.0
+    objective: float | None = None
+
+    def result(self, folder: Path | None) -> Result:
+        return Result(
+            x=self.state["x"].copy(),
+            x_random=self.x_random.copy(),
+            status=self.status,
+            steps=self.history.rows,
+            cost=self.ledger.cost(),
+            history=self.history,
+            objective=self.objective,
+            seconds=self.seconds,
+            faults=tuple(self.ledger.faults),
+            settings=self.settings,
+            state=self.state,
+            folder=folder,
+        )
+
+    def write(self, path: Path) -> None:
+        plain = ("settings", "weight", "draws", "status", "budget", "seconds", "objective")
+        meta = {name: getattr(self, name) for name in plain}
+        meta |= {"ledger": self.ledger.to_json(), "columns": list(self.history)}
+        # Column names are users' text, so entries go by position.
+        arrays = {f"history/{i}": column for i, column in enumerate(self.history.values())}
+        arrays |= {f"state/{name}": np.asarray(value) for name, value in self.state.items()}
+        arrays |= {f"context/{name}": value for name, value in self.context.items()}
+        storage.write_arrays(path, meta, {"x_random": self.x_random, **arrays})
+
+    @classmethod
+    def read(cls, path: Path) -> "Checkpoint":
+        meta, arrays = storage.read_arrays(path)
+
+        def group(prefix: str) -> dict[str, Array]:
+            return {k.removeprefix(prefix): v for k, v in arrays.items() if k.startswith(prefix)}
+
+        try:
+            return cls(
+                settings=meta["settings"],
+                state={k: v if v.ndim else v.item() for k, v in group("state/").items()},
+                ledger=Ledger.from_json(meta["ledger"]),
+                x_random=arrays["x_random"],
+                weight=meta["weight"],
+                draws=meta["draws"],
+                context=group("context/"),
+                history=History({n: arrays[f"history/{i}"] for i, n in enumerate(meta["columns"])}),
+                status=Status(meta["status"]),
+                budget=meta["budget"],
+                seconds=meta["seconds"],
+                objective=meta["objective"],
+            )
+        except (KeyError, TypeError, ValueError) as error:
+            raise FolderError(f"{path} is damaged ({error!r}); it was left as it is") from error

@@ -1,0 +1,114 @@
+"""The run folder: who may write to it, and what is written."""
+
+import dataclasses
+import os
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rayopt import storage
+from rayopt.errors import FolderError
+from rayopt.oracle import Oracle
+from rayopt.runs.checkpoint import Checkpoint
+from rayopt.runs.result import Result
+from rayopt.runs.settings import differences, versions
+
+RUN, CHECKPOINT, SUMMARY = "run.json", "checkpoint.npz", "summary.json"
+_HISTORY, _SOLUTION = "history.csv", "x.npy"
+_OURS = (
+    RUN,
+    CHECKPOINT,
+    SUMMARY,
+    _HISTORY,
+    _SOLUTION,
+    "policy.npz",
+    "model.npz",
+    "comparison.json",
+)
+
+
+@contextmanager
+def claim(
+    folder: Path,
+    name: str,
+    settings: Mapping[str, Any],
+    *,
+    resume: bool,
+    notes: Mapping[str, Any] | None,
+) -> Iterator[None]:
+    """Lock a folder, and start its file `name` or check the settings stored there."""
+    from filelock import FileLock, Timeout
+
+    lock = FileLock(folder / ".lock", timeout=0)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock.acquire()
+    except Timeout:
+        raise FolderError(
+            f"another run is using {folder}; wait for it or choose another folder"
+        ) from None
+    except OSError as error:
+        raise FolderError(f"cannot use {folder} as a run folder: {error.strerror}") from error
+    try:
+        if resume and (folder / name).exists():
+            _check(folder, storage.read_json(folder / name), settings)
+        elif found := [ours for ours in _OURS if (folder / ours).exists()]:
+            advice = "resume it, or choose" if name in found else "choose"
+            raise FolderError(f"{folder} already holds {found[0]}; {advice} another folder")
+        else:
+            content = {"settings": settings, "versions": versions(), "notes": notes or {}}
+            storage.write_json(folder / name, content)
+        yield
+    finally:
+        lock.release()
+
+
+def _check(folder: Path, stored: Mapping[str, Any], settings: Mapping[str, Any]) -> None:
+    if changes := list(differences(stored.get("settings"), settings)):
+        raise FolderError(
+            f"cannot resume {folder} with changed settings: {'; '.join(changes[:3])}. "
+            "Only the budget and the shards may change"
+        )
+    if changes := list(differences(stored.get("versions", {}), versions())):
+        warnings.warn(
+            f"the bits may differ from an unbroken run's: {'; '.join(changes)}", stacklevel=2
+        )
+
+
+def restore(folder: Path) -> Checkpoint | None:
+    """The last checkpoint, or None if the run ended before its first."""
+    if (folder / CHECKPOINT).exists() or (folder / SUMMARY).exists():
+        return Checkpoint.read(folder / CHECKPOINT)
+    return None
+
+
+def save(folder: Path, run: Checkpoint, oracle: Oracle) -> None:
+    """The checkpoint goes first. Everything else can be written again from it."""
+    run.write(folder / CHECKPOINT)
+    x = run.state["x"]
+    storage.write_text(folder / _HISTORY, run.history.to_csv())
+    storage.write_atomic(folder / _SOLUTION, lambda file: np.save(file, x))
+    oracle.save(folder, x)
+    summary = {
+        "status": run.status,
+        "steps": run.history.rows,
+        "seconds": run.seconds,
+        "cost": dataclasses.asdict(run.ledger.cost()),
+        "work_unit": oracle.work_unit,
+        "faults": run.ledger.faults,
+    }
+    objective = {} if run.objective is None else {"objective": run.objective}
+    storage.write_json(folder / SUMMARY, summary | objective)
+
+
+def add_to_summary(folder: Path, **entries: Any) -> None:
+    storage.write_json(folder / SUMMARY, storage.read_json(folder / SUMMARY) | entries)
+
+
+def load_result(folder: str | os.PathLike[str]) -> Result:
+    """The result of the run in a folder, as of its last checkpoint."""
+    return Checkpoint.read(Path(folder) / CHECKPOINT).result(Path(folder))

@@ -1,0 +1,64 @@
+"""The history of a run: a column a name, a row an update."""
+
+import csv
+import io
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from rayopt.oracle import Array
+from rayopt.text import spreadsheet_text
+
+
+class History(Mapping[str, Array]):
+    """Columns as arrays. A column that some steps did not record holds NaN there."""
+
+    def __init__(self, columns: Mapping[str, Iterable[float]] | None = None) -> None:
+        self._columns = {
+            name: np.asarray(values).tolist() for name, values in (columns or {}).items()
+        }
+        self.rows = max(map(len, self._columns.values()), default=0)
+
+    def __getitem__(self, name: str) -> Array:
+        return np.array(self._columns[name])
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._columns)
+
+    def __len__(self) -> int:
+        return len(self._columns)
+
+    def __repr__(self) -> str:
+        return f"History({self.rows} rows of {', '.join(self)})"
+
+    def append(self, row: Mapping[str, float]) -> None:
+        self.rows += 1
+        for column in self._columns.values():
+            column.append(math.nan)
+        self.amend(row)
+
+    def amend(self, row: Mapping[str, float]) -> None:
+        """Write into the last row."""
+        for name, value in row.items():
+            if name not in self._columns:
+                self._columns[name] = [math.nan] * self.rows
+            self._columns[name][-1] = value
+
+    def last(self) -> dict[str, float]:
+        return {name: column[-1] for name, column in self._columns.items() if column}
+
+    def to_csv(self) -> str:
+        text = io.StringIO()
+        writer = csv.writer(text, lineterminator="\n")
+        writer.writerow(map(spreadsheet_text, self))
+        for row in zip(*self._columns.values(), strict=True):
+            writer.writerow("" if math.isnan(value) else value for value in row)
+        return text.getvalue()
+
+    def to_frame(self) -> Any:
+        """A pandas data frame. It needs pandas, which rayopt does not install."""
+        import pandas
+
+        return pandas.DataFrame(dict(self))

@@ -1,0 +1,106 @@
+"""What a run returns, and what a callback sees."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from enum import StrEnum
+from pathlib import Path
+from typing import Any
+
+from rayopt.errors import SettingsError
+from rayopt.oracle import Array
+from rayopt.runs.history import History
+from rayopt.sampling.ledger import Cost
+from rayopt.sampling.sampler import Sampler
+
+#: The columns that every history has. From `samples` on they are running totals.
+COLUMNS = (
+    *("step", "eta", "batch_size", "step_size", "stationarity", "bias", "noise"),
+    *("samples", "eta_sum", "eta_batch", "work", "seconds"),
+)
+
+
+class Status(StrEnum):
+    """Why a run stopped."""
+
+    STEPS = "steps"
+    MAX_WORK = "max_work"
+    MAX_SECONDS = "max_seconds"
+    TOLERANCE = "tolerance"
+    TARGET = "target"
+    CALLBACK = "callback"
+    INTERRUPTED = "interrupted"
+    DIVERGED = "diverged"
+    FAILED = "failed"
+    RUNNING = "running"
+
+    @property
+    def advice(self) -> str:
+        return {
+            "steps": "took all its steps; resume with more to go on",
+            "max_work": "spent its work budget; resume with a larger one to go on",
+            "max_seconds": "ran out of time; resume with more to go on",
+            "tolerance": "the stationarity measure fell to the tolerance",
+            "target": "reached its target",
+            "callback": "was stopped by the callback",
+            "interrupted": "was interrupted; resume to go on",
+            "diverged": "diverged; lower the step size",
+            "failed": "ended with an error",
+            "running": "is still running, or was killed; resume to go on",
+        }[self]
+
+
+@dataclass(frozen=True)
+class Result:
+    #: The last good iterate.
+    x: Array
+    #: The theorems' x_R: an earlier iterate, drawn with the weights that the theorem names.
+    x_random: Array
+    status: Status
+    steps: int
+    cost: Cost
+    history: History
+    #: f(x) + r(x), where the oracle can compute it.
+    objective: float | None
+    #: Wall time, over all resumes.
+    seconds: float
+    faults: Sequence[Mapping[str, Any]] = field(repr=False)
+    #: The oracle, solver, seed and aggregation, as JSON.
+    settings: Mapping[str, Any] = field(repr=False)
+    #: The solver's last state, with its measured bias under "bias.h".
+    state: Mapping[str, Any] = field(repr=False)
+    folder: Path | None = None
+
+
+@dataclass
+class Step:
+    """The update that was just made."""
+
+    #: Counts from 0.
+    index: int
+    #: A copy of the new iterate.
+    x: Array
+    #: The run's sampler, for scoring on its shards.
+    sampler: Sampler
+    history: History
+    status: Status | None = None
+
+    @property
+    def cost(self) -> Cost:
+        return self.sampler.cost
+
+    @property
+    def row(self) -> dict[str, float]:
+        """This step's row of the history."""
+        return self.history.last()
+
+    def record(self, **columns: float) -> None:
+        """Add columns of your own to this step's row."""
+        if taken := sorted(set(columns) & set(COLUMNS)):
+            raise SettingsError(
+                f"the history already has a column {taken[0]!r}; choose another name"
+            )
+        self.history.amend({name: float(value) for name, value in columns.items()})
+
+    def reach_target(self) -> None:
+        """End the run with the status "target"."""
+        self.status = Status.TARGET

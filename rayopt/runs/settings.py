@@ -1,0 +1,93 @@
+"""A run's settings as JSON, and the differences between two of them."""
+
+import dataclasses
+import hashlib
+import json
+import platform
+from collections.abc import Iterator, Mapping
+from importlib import metadata
+from typing import Any
+
+import numpy as np
+
+from rayopt.bias.grid import Grid
+from rayopt.sampling.sampler import Sampler
+from rayopt.solvers.base import Solver
+
+#: A function cannot be stored, so a schedule or a bias function is known by its values here.
+_PROBES = (1, 2, 3, 10, 100, 1000)
+
+
+def describe(value: Any) -> Any:
+    if isinstance(value, np.generic):
+        return value.item()
+    if value is None or isinstance(value, bool | int | str):
+        return value
+    if isinstance(value, float):
+        return value if np.isfinite(value) else str(value)
+    if isinstance(value, Grid | list | tuple | range | np.ndarray):
+        return _sequence(value)
+    if isinstance(value, slice):
+        return str(value)
+    if isinstance(value, Mapping):
+        return {str(key): describe(item) for key, item in value.items()}
+    if dataclasses.is_dataclass(value):
+        names = [item.name for item in dataclasses.fields(value)]
+        return {"name": type(value).__name__} | {n: describe(getattr(value, n)) for n in names}
+    if callable(value):
+        return {"function": {str(k): _value_at(value, k) for k in _PROBES}}
+    return type(value).__name__
+
+
+def _sequence(values: Any) -> Any:
+    if isinstance(values, np.ndarray):
+        if values.size > 100:
+            return (
+                f"{values.size} numbers, sha256 {hashlib.sha256(values.tobytes()).hexdigest()[:16]}"
+            )
+        return describe(values.tolist())
+    return [describe(item) for item in values]
+
+
+def _value_at(function: Any, k: int) -> Any:
+    try:
+        return describe(float(function(k)))
+    except Exception:  # a schedule may be a short table, and a prox takes other arguments
+        return None
+
+
+def run_settings(sampler: Sampler, solver: Solver, x0: Any) -> dict[str, Any]:
+    """Everything that decides the bits of a run."""
+    settings = {
+        "oracle": sampler.oracle.describe(),
+        "solver": solver,
+        "x0": x0,
+        "seed": sampler.seed,
+        "blocks": sampler.blocks,
+        "aggregate": sampler.aggregate,
+    }
+    return dict(json.loads(json.dumps(describe(settings))))
+
+
+def differences(stored: Any, given: Any, path: str = "") -> Iterator[str]:
+    if (
+        isinstance(stored, dict)
+        and isinstance(given, dict)
+        and stored.get("name") == given.get("name")
+    ):
+        # Only stored keys count, so that a later release may add settings.
+        for key in stored:
+            yield from differences(stored[key], given.get(key), f"{path}.{key}".lstrip("."))
+    elif stored != given:
+        stored, given = (v.get("name", v) if isinstance(v, dict) else v for v in (stored, given))
+        yield f"{path} was {stored!s:.80} and is now {given!s:.80}"
+
+
+def versions() -> dict[str, str]:
+    found = {"python": platform.python_version(), "machine": platform.machine()}
+    for name in ("rayopt", "numpy", "ray", "torch", "gymnasium", "numba"):
+        try:
+            found[name] = metadata.version(name)
+        except metadata.PackageNotFoundError:
+            continue
+    return found

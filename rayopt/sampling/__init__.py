@@ -1,0 +1,1 @@
+"""Cutting batches into blocks, computing them on shards, and putting the pieces together."""

@@ -1,0 +1,122 @@
+"""The geometric median: the point with the least sum of distances to the given points."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rayopt.errors import SettingsError
+from rayopt.oracle import Array
+
+_EPS = float(np.finfo(float).eps)
+
+
+def geometric_median(points: ArrayLike, *, tolerance: float = 1e-12) -> Array:
+    """The geometric median of the rows of `points`. A flat array is a set of numbers.
+
+    With more dimensions than points, the iteration runs on coordinates taken from the Gram
+    matrix, so its cost does not grow with the dimension.
+
+    >>> geometric_median([[0.0], [0.0], [0.0], [10.0], [20.0]])
+    array([0.])
+    """
+    try:
+        given = np.asarray(points, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise SettingsError(f"points must be rows of numbers of one length: {error}") from None
+    if given.ndim not in (1, 2) or given.size == 0:
+        raise SettingsError(f"points must be a non-empty (n, d) array, got shape {given.shape}")
+    rows = given.reshape(len(given), -1)
+    weights = _weights(rows, tolerance)
+    median = rows[weights.argmax()].copy() if weights.max() == 1 else weights @ rows
+    return median.reshape(given.shape[1:])
+
+
+def _weights(rows: Array, tolerance: float) -> Array:
+    """The median as a convex combination of the rows."""
+    # Measuring from a central row keeps a common offset or a far outlier from costing digits.
+    probe = rows[:, :: max(1, rows.shape[1] // 64)]
+    with np.errstate(over="ignore", invalid="ignore"):
+        centre = np.abs(probe - np.median(probe, axis=0)).max(axis=1).argmin()
+    for _ in range(2):
+        directions, lengths = _polar(rows, rows[centre])
+        if not lengths.any():
+            return np.eye(1, len(rows), centre)[0]
+        # Beyond this reach a row pulls by its direction alone, and squares cannot overflow.
+        typical = np.sort(lengths[lengths > 0])[(np.count_nonzero(lengths) - 1) // 4]
+        with np.errstate(over="ignore"):
+            reach = np.minimum(lengths / typical, 1e100)
+        weights = _solve(directions * reach[:, None], tolerance)
+        far = reach == 1e100
+        weights[far] *= 1e100 * typical / lengths[far]
+        if weights.max() == 1 or weights[centre] > 1e-3 * weights.max():
+            break
+        centre = weights.argmax()  # the probed columns hid that this row is an outlier
+    return weights
+
+
+def _polar(rows: Array, centre: Array) -> tuple[Array, Array]:
+    """Each row less `centre`, as a unit direction in at most n dimensions and a length."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        offsets = rows - centre
+        wide = rows.shape[1] > len(rows)
+        gram = offsets @ offsets.T if wide else None
+        squares = np.einsum("nd,nd->n", offsets, offsets) if gram is None else gram.diagonal()
+    scales = np.ones(len(rows))
+    if not squares.max() < 1e280 or offsets[squares < 1e-280].any():
+        if not np.isfinite(rows).all():
+            raise SettingsError("points hold NaN or infinity")
+        offsets = rows / 4 - centre / 4
+        scales = np.maximum(np.abs(offsets).max(axis=1), np.finfo(float).tiny)
+        offsets /= scales[:, None]
+        scales /= max(1.0, scales.max() / 1e290)
+        gram = offsets @ offsets.T if wide else None
+        squares = np.einsum("nd,nd->n", offsets, offsets)
+    norms = np.sqrt(squares)
+    divisors = np.where(norms > 0, norms, 1.0)
+    if gram is None:
+        return offsets / divisors[:, None], norms * scales
+    values, vectors = np.linalg.eigh(gram / np.outer(divisors, divisors))
+    keep = values > len(rows) * _EPS * values[-1]
+    return vectors[:, keep] * np.sqrt(values[keep]), norms * scales
+
+
+def _solve(points: Array, tolerance: float) -> Array:
+    """Newton's method, guarded by the step of Vardi and Zhang (2000), which can leave a point."""
+    guess, tested = np.zeros(points.shape[1]), set()
+    for _ in range(200):
+        nearest = int(np.linalg.norm(points - guess, axis=1).argmin())
+        if nearest not in tested:
+            tested.add(nearest)
+            _, units, ties = _pulls(points, points[nearest])
+            if np.linalg.norm(units.sum(axis=0)) <= ties * (1 + 1e-12):
+                return np.eye(1, len(points), nearest)[0]
+        inverse, units, ties = _pulls(points, guess)
+        pull = units.sum(axis=0)
+        strength = float(np.linalg.norm(pull))
+        if not ties and strength <= tolerance * len(points):
+            break
+        step = max(0.0, 1 - ties / strength) * pull / inverse.sum()
+        if not ties:
+            hessian = inverse.sum() * (1 + 1e-10) * np.eye(len(pull)) - units.T * inverse @ units
+            newton = np.linalg.solve(hessian, pull)
+            options = [newton * 0.25**power for power in range(8)] + [step]
+            step = min(options, key=lambda option: _change(points - guess, option))
+        if np.array_equal(guess + step, guess):
+            break
+        guess = guess + step
+    inverse = 1 / np.maximum(np.linalg.norm(points - guess, axis=1), 1e-150)
+    return np.asarray(inverse / inverse.sum())
+
+
+def _pulls(points: Array, at: Array) -> tuple[Array, Array, int]:
+    """Inverse distances and unit vectors to the points apart from `at`, and how many lie on it."""
+    offsets = points - at
+    distances = np.linalg.norm(offsets, axis=1)
+    apart = distances > 1e-13 * np.linalg.norm(at)
+    inverse = 1 / distances[apart]
+    return inverse, offsets[apart] * inverse[:, None], len(points) - len(inverse)
+
+
+def _change(offsets: Array, step: Array) -> float:
+    """How a step changes the sum of distances, without subtracting nearly equal numbers."""
+    before, after = np.linalg.norm(offsets, axis=1), np.linalg.norm(offsets - step, axis=1)
+    return float(((step @ step - 2 * offsets @ step) / (before + after)).sum())

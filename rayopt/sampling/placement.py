@@ -1,0 +1,67 @@
+"""Where and how shards run. None of it changes a run's bits."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from rayopt import checks
+from rayopt.errors import SettingsError
+
+
+def cpu_count() -> int:
+    """The cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@dataclass(frozen=True)
+class Placement:
+    """The arguments that `minimize`, `Sampler`, `calibrate` and `compare` pass on to the pool.
+
+    Args:
+        shards: A number of Ray actors, 0 for this process, or "auto".
+        address: A Ray cluster. The default is the caller's Ray, then RAY_ADDRESS, then a private one.
+        resources_per_shard: Ray resources of one shard. The default is one CPU.
+        spread: Spread shards over nodes, so that losing a node loses few of them.
+        min_shards: Accept a cluster that has room for only so many of `shards` at present.
+        block_timeout: Seconds after which a block counts as hung. Each retry doubles it.
+        retries: How often a block that kills or hangs its shard is tried again.
+        start_timeout: Seconds to wait while no shard at all is ready.
+    """
+
+    shards: int | str = "auto"
+    address: str | None = None
+    resources_per_shard: Mapping[str, float] | None = None
+    spread: bool = True
+    min_shards: int | None = None
+    block_timeout: float = 600.0
+    retries: int = 2
+    start_timeout: float = 600.0
+
+    def __post_init__(self) -> None:
+        if isinstance(self.shards, str):
+            if self.shards != "auto":
+                raise SettingsError(f"shards must be a whole number or 'auto', got {self.shards!r}")
+        elif checks.whole("shards", self.shards, least=0) == 0 and self.address:
+            raise SettingsError("shards=0 stays in this process, so it takes no address")
+        for name, amount in (self.resources_per_shard or {}).items():
+            checks.positive(f"resources_per_shard[{name!r}]", amount)
+        if self.min_shards is not None:
+            if checks.whole("min_shards", self.min_shards) > (self.count or self.min_shards):
+                raise SettingsError(f"min_shards={self.min_shards} is above shards={self.shards}")
+        checks.positive("block_timeout", self.block_timeout)
+        checks.positive("start_timeout", self.start_timeout)
+        checks.whole("retries", self.retries, least=0)
+
+    @property
+    def count(self) -> int | None:
+        """The number of shards, or None for as many as fit."""
+        return None if isinstance(self.shards, str) else int(self.shards)
+
+    @property
+    def resources(self) -> dict[str, float]:
+        return {"CPU": 1, **(self.resources_per_shard or {})}
+
+    @property
+    def cluster(self) -> str | None:
+        address = self.address or os.environ.get("RAY_ADDRESS")
+        return None if address == "local" else address or None

@@ -1,0 +1,101 @@
+"""Where blocks run: the pool interface, the in-process pool, and the choice between pools."""
+
+import sys
+import time
+import warnings
+from collections.abc import Callable
+from typing import Protocol
+
+from rayopt.errors import SettingsError, ShardError
+from rayopt.oracle import Oracle
+from rayopt.sampling.ledger import Ledger
+from rayopt.sampling.placement import Placement, cpu_count
+from rayopt.sampling.shard import Job, Output, Shard
+
+#: Rough costs of Ray, in seconds: to start it with its shards, for a round, and for a byte of x.
+RAY_START, RAY_ROUND, RAY_BYTE = 4.0, 2e-3, 5e-9
+
+
+class Pool(Protocol):
+    def run(self, job: Job, ledger: Ledger) -> list[Output]:
+        """Outputs that cover each part once. Faults and lost work go straight to the ledger."""
+
+    def close(self) -> None:
+        """Free everything that the pool started."""
+
+
+class LocalPool:
+    """One shard, in this process."""
+
+    def __init__(self, oracle: Oracle) -> None:
+        self._shard = Shard(oracle, "local")
+
+    def run(self, job: Job, ledger: Ledger) -> list[Output]:
+        return [self._shard.run(job, range(len(job.parts)))]
+
+    def close(self) -> None:
+        self._shard.oracle.release()
+
+
+class AutoPool:
+    """Starts in this process, and moves to Ray once the time it would save repays its start."""
+
+    def __init__(
+        self, oracle: Oracle, placement: Placement, progress: Callable[[], float | None]
+    ) -> None:
+        self._oracle, self._placement, self._progress = oracle, placement, progress
+        self._pool: Pool = LocalPool(oracle)
+        self._settled = False
+        self._rounds, self._saving, self._draw = 0, 0.0, -1
+
+    def run(self, job: Job, ledger: Ledger) -> list[Output]:
+        # Moving within a draw would leave its cached samples behind.
+        if not self._settled and job.request.draw != self._draw and self._pays():
+            self._move()
+        self._draw, start = job.request.draw, time.perf_counter()
+        outputs = self._pool.run(job, ledger)
+        self._rounds += 1
+        if self._rounds > 1 and not self._settled:  # the first round also compiles and imports
+            saved = (time.perf_counter() - start) * (1 - 1 / min(cpu_count(), len(job.parts)))
+            traffic = sum(query.x.nbytes for query in job.request.queries)
+            self._saving = max(0.0, self._saving + saved - RAY_ROUND - RAY_BYTE * traffic)
+        return outputs
+
+    def _pays(self) -> bool:
+        # With no budget to go by, expect a run to last as long again. Runs also stop early at
+        # a target, so a forecast counts only once a fair part of the cost has been forgone.
+        progress = self._progress() or 0.5
+        ahead = self._saving * (1 - progress) / progress
+        return ahead > RAY_START and self._saving > RAY_START / 4
+
+    def _move(self) -> None:
+        self._settled = True
+        try:
+            self._pool = _ray_pool(self._oracle, self._placement)
+            self._oracle.release()
+        except (SettingsError, ShardError) as error:
+            warnings.warn(f"staying in this process, because {error}", stacklevel=2)
+
+    def close(self) -> None:
+        self._pool.close()
+
+
+def _ray_pool(oracle: Oracle, placement: Placement) -> Pool:
+    from rayopt.sampling.raypool.pool import RayPool
+
+    return RayPool(oracle, placement)
+
+
+def _on_cluster(placement: Placement) -> bool:
+    ray = sys.modules.get("ray")
+    if ray and ray.is_initialized():
+        return sum(node["Alive"] for node in ray.nodes()) > 1 or bool(placement.cluster)
+    return bool(placement.cluster)
+
+
+def open_pool(oracle: Oracle, placement: Placement, progress: Callable[[], float | None]) -> Pool:
+    if placement.count == 0:
+        return LocalPool(oracle)
+    if placement.count or placement.resources_per_shard or _on_cluster(placement):
+        return _ray_pool(oracle, placement)
+    return AutoPool(oracle, placement, progress)

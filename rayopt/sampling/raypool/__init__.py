@@ -1,0 +1,1 @@
+"""The pool of Ray actors. Nothing else in rayopt imports Ray."""

@@ -1,0 +1,98 @@
+"""The Ray actor around a `Shard`, and the replies that it sends."""
+
+import pickle
+import traceback
+from collections.abc import Sequence
+from functools import cache
+from typing import Any
+
+import ray
+from ray import cloudpickle
+
+from rayopt.errors import OracleError
+from rayopt.sampling.shard import Output, Shard
+
+
+class RemoteTraceback(Exception):
+    """Shows, as the cause of an exception, where a shard raised it."""
+
+
+def serve(shard: Shard, job: bytes, positions: Sequence[int], budget: float) -> bytes:
+    """On a shard: answer a call. Plain bytes skip Ray's slower serialiser."""
+    try:
+        return bytes(cloudpickle.dumps(shard.run(pickle.loads(job), positions, budget)))
+    except Exception as error:
+        text = f"on {shard.name}\n{traceback.format_exc()}"
+        try:
+            pickle.loads(reply := cloudpickle.dumps((error, text)))
+        except Exception:
+            reply = pickle.dumps((OracleError(f"the oracle raised {error!r}"), text))
+        return bytes(reply)
+
+
+def read(reply: bytes) -> Output:
+    """On the driver: the output, or the oracle's own exception."""
+    output = pickle.loads(reply)
+    if isinstance(output, Output):
+        return output
+    error, text = output
+    raise error from RemoteTraceback(text)
+
+
+@cache
+def actor_class() -> Any:
+    # Defined in a function and free of this module's names, it is pickled by value. So it can
+    # start on a node that does not have rayopt yet.
+    class RayoptShard:
+        def start(self, name: str, setup: dict[str, Any]) -> str | None:
+            """Load the code and the oracle. Return what went wrong, if anything did."""
+            import os
+            import pickle
+            import socket
+            import sys
+
+            for key, value in setup["environment"].items():
+                os.environ.pop(key, None)
+                if value is not None:
+                    os.environ[key] = value
+            node = f"{socket.gethostname()} ({ray.util.get_node_ip_address()})"
+            try:
+                if ray.get_runtime_context().get_node_id() == setup["node"]:
+                    sys.path[:0] = setup["path"]
+                else:
+                    sys.path.insert(0, self.unpack(ray.get(setup["code"])))
+                from rayopt.sampling.raypool.actor import serve
+                from rayopt.sampling.shard import Shard
+
+                pickled, buffers = ray.get(setup["oracle"])
+                self.shard, self.serve = Shard(pickle.loads(pickled, buffers=buffers), name), serve
+            except ImportError as error:
+                return f"node {node} cannot import {error.name!r}; install it there ({error})"
+            except ray.exceptions.RayError:
+                raise
+            except Exception as error:
+                return f"the oracle cannot be loaded on node {node}: {error!r}"
+            return None
+
+        def unpack(self, code: bytes) -> str:
+            import contextlib
+            import hashlib
+            import io
+            import os
+            import tempfile
+            import zipfile
+
+            cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+            folder = os.path.join(cache, "rayopt", "code", hashlib.sha256(code).hexdigest()[:20])
+            if not os.path.isdir(folder):
+                os.makedirs(os.path.dirname(folder), exist_ok=True)
+                with tempfile.TemporaryDirectory(dir=os.path.dirname(folder)) as scratch:
+                    zipfile.ZipFile(io.BytesIO(code)).extractall(os.path.join(scratch, "code"))
+                    with contextlib.suppress(OSError):  # another shard of this node was first
+                        os.rename(os.path.join(scratch, "code"), folder)
+            return folder
+
+        def run(self, job: bytes, positions: Any, budget: float) -> bytes:
+            return self.serve(self.shard, job, positions, budget)
+
+    return ray.remote(enable_task_events=False, max_restarts=0)(RayoptShard)

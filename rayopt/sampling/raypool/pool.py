@@ -1,0 +1,264 @@
+"""Running a round on Ray actors, whichever of them are slow, hung or lost.
+
+Each shard gets one call: a range of parts in proportion to its speed, and a time budget. What it
+has not started by then goes to whichever shard is free. A call that is overdue is duplicated, and
+one that fails is made again part by part, which singles out a block that kills its shard.
+"""
+
+import math
+import time
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any
+
+import ray
+from ray import cloudpickle
+
+from rayopt.errors import BlockError
+from rayopt.oracle import Oracle
+from rayopt.sampling.ledger import Ledger, Work
+from rayopt.sampling.placement import Placement
+from rayopt.sampling.raypool import actor, pace
+from rayopt.sampling.raypool.fleet import Fleet, Member
+from rayopt.sampling.raypool.session import Session
+from rayopt.sampling.raypool.shipping import pack_oracle
+from rayopt.sampling.shard import Job, Output, Shard
+
+#: Seconds: the longest budget of a call, and the one used before any has been timed.
+_LONGEST, _UNTIMED = 1.0, 0.1
+#: Seconds that a shard may stay busy with a round that others have finished for it.
+_PATIENCE = 15.0
+#: Above this size a job goes to the object store once, not into every call.
+_INLINE_BYTES = 64 * 1024
+
+
+@dataclass(eq=False)
+class _Call:
+    reply: Any
+    positions: list[int]
+    sent: float
+    budget: float
+    deadline: float
+    #: False once its round is over.
+    wanted: bool = True
+    duplicated: bool = False
+
+
+class RayPool:
+    def __init__(self, oracle: Oracle, placement: Placement) -> None:
+        packed = pack_oracle(oracle)
+        self.oracle, self.placement = oracle, placement
+        #: Seconds for a unit of `pace.effort` on the fastest shard, by method.
+        self.rates: dict[str, float] = {}
+        #: Who holds the cached samples of each part of the last extendable request.
+        self.holders: dict[int, str] = {}
+        self._session = Session(placement)
+        try:
+            self.fleet = Fleet(packed, placement)
+            self.fleet.assemble()
+        except BaseException:
+            self.close()
+            raise
+
+    def run(self, job: Job, ledger: Ledger) -> list[Output]:
+        outputs = _Round(self, job, ledger).run()
+        if job.request.extendable:
+            self.holders = {p: output.shard for output in outputs for p in output.positions}
+        return outputs
+
+    def close(self) -> None:
+        try:
+            if hasattr(self, "fleet"):
+                self.fleet.close()
+        finally:
+            self._session.close()
+
+
+class _Round:
+    def __init__(self, pool: RayPool, job: Job, ledger: Ledger) -> None:
+        self._pool, self._fleet, self._job, self._ledger = pool, pool.fleet, job, ledger
+        pickled = cloudpickle.dumps(job)
+        self._payload = ray.put(pickled) if len(pickled) > _INLINE_BYTES else pickled
+        self._effort = pace.effort(job)
+        self._queue = list(range(len(job.parts)))
+        self._missing = set(self._queue)
+        self._outputs: list[Output] = []
+        #: Parts of failed calls, and how often each has failed in a call of its own.
+        self._suspects: Counter[int] = Counter()
+        self._wasted_parts = 0
+        self._timings: dict[Member, tuple[float, float]] = {}
+
+    def run(self) -> list[Output]:
+        try:
+            if self._job.request.reached:
+                self._send_to_holders()
+            while self._missing:
+                ready = self._fleet.tend()
+                self._dispatch(ready)
+                self._collect(ready)
+        finally:
+            self._finish()
+        return self._outputs
+
+    def _part_seconds(self, member: Member) -> float | None:
+        rate = self._pool.rates.get(self._job.method)
+        return None if rate is None else rate * self._effort * member.slowness
+
+    def _send(self, member: Member, positions: list[int], budget: float) -> None:
+        reply = member.actor.run.remote(self._payload, positions, budget)
+        now, tries = time.monotonic(), self._suspects[positions[0]]
+        deadline = now + budget + self._pool.placement.block_timeout * 2**tries
+        member.call = _Call(reply, positions, now, budget, deadline)
+
+    def _send_to_holders(self) -> None:
+        held: dict[str | None, list[int]] = {}
+        for position in self._queue:
+            held.setdefault(self._pool.holders.get(position), []).append(position)
+        for member in self._fleet.members:
+            if member.name in held and member.warm and not member.call:
+                # Moving a part would mean simulating it again, so the budget is generous.
+                positions = held.pop(member.name)
+                expected = len(positions) * (self._part_seconds(member) or 0)
+                self._send(member, positions, _LONGEST + 3 * expected)
+        self._queue = sorted(position for positions in held.values() for position in positions)
+
+    def _dispatch(self, ready: list[Member]) -> None:
+        idle = [member for member in ready if not member.call]
+        if idle and not self._queue:
+            self._duplicate(ready)
+        if self._suspects:
+            for position in [p for p in self._queue if p in self._suspects][: len(idle)]:
+                self._queue.remove(position)
+                self._send(idle.pop(), [position], 0.0)
+        if not idle or not self._queue:
+            return
+        queue, self._queue, start = self._queue, [], 0
+        # Shards that are busy now will want a part of this work soon.
+        allowance = 1.15 * max(len(idle) / len(ready), 0.5)
+        for member, count in zip(idle, pace.shares(len(queue), idle), strict=True):
+            if count:
+                each = self._part_seconds(member)
+                budget = _UNTIMED if each is None else allowance * count * each + 5e-3
+                self._send(member, queue[start : start + count], min(budget, _LONGEST))
+                start += count
+
+    def _overdue_at(self, member: Member) -> float:
+        call, each = member.call, self._part_seconds(member)
+        if not call.wanted or call.duplicated or each is None:
+            return math.inf
+        expected = min(call.budget, each * len(call.positions))
+        return float(call.sent + expected + 2 * each + (0.1 if member.warm else 2.0))
+
+    def _duplicate(self, ready: list[Member]) -> None:
+        now = time.monotonic()
+        for member in ready:
+            if member.call and now > self._overdue_at(member):
+                member.call.duplicated = True
+                self._requeue(member.call.positions, ready)
+
+    def _requeue(self, positions: list[int], members: list[Member]) -> None:
+        calls = [m.call for m in members if m.call and m.call.wanted and not m.call.duplicated]
+        covered = {position for call in calls for position in call.positions}
+        self._queue = sorted((set(positions) - covered | set(self._queue)) & self._missing)
+
+    def _collect(self, ready: list[Member]) -> None:
+        busy = {member.call.reply: member for member in ready if member.call}
+        if not busy:
+            ray.wait([m.starting for m in self._fleet.members if m.starting], timeout=0.2)
+            return
+        calls = [member.call for member in busy.values()]
+        if not self._queue and not self._outputs and all(call.wanted for call in calls):
+            # The usual case. Nothing can be handed on before a budget ends, so wait for all.
+            patience = min(call.sent + call.budget for call in calls) - time.monotonic()
+            try:
+                replies = ray.get(list(busy), timeout=max(patience, 0) + 5e-3)
+            except ray.exceptions.RayError:
+                pass
+            else:
+                for member, reply in zip(busy.values(), replies, strict=True):
+                    self._accept(member, reply)
+                return
+        soonest = min(map(self._overdue_at, busy.values())) if len(busy) < len(ready) else math.inf
+        if done := ray.wait(list(busy), timeout=min(max(soonest - time.monotonic(), 1e-3), 0.1))[0]:
+            done = (
+                ray.wait(list(busy), num_returns=len(busy), timeout=0)[0] if len(busy) > 1 else done
+            )
+        for reference in done:
+            member = busy.pop(reference)
+            try:
+                reply = ray.get(reference)
+            except ray.exceptions.RayError as error:
+                self._lose(member, type(error).__name__)
+            else:
+                self._accept(member, reply)
+        now = time.monotonic()
+        for member in busy.values():
+            if now > member.call.deadline:
+                self._lose(member, f"no answer in {now - member.call.sent:.1f} s")
+
+    def _accept(self, member: Member, reply: bytes) -> None:
+        call, warm = member.call, member.warm
+        member.call, member.warm = None, True
+        if not call.wanted:
+            return
+        output = actor.read(reply)
+        count = len(output.positions)
+        self._pool.rates[self._job.method] = output.seconds / count / self._effort / member.slowness
+        if warm:
+            seconds, work = self._timings.get(member, (0.0, 0.0))
+            self._timings[member] = seconds + output.seconds, work + float(output.work)
+        # Pre-summed blocks cannot be taken apart, so an output that is partly late is dropped.
+        if fresh := self._missing.issuperset(output.positions):
+            self._missing.difference_update(output.positions)
+            self._outputs.append(output)
+        else:
+            self._ledger.lost += output.work
+        if not fresh or count < len(call.positions) or self._queue:
+            self._requeue(call.positions, self._fleet.members)
+
+    def _lose(self, member: Member, cause: str) -> None:
+        call = member.call
+        self._fleet.dismiss(member)
+        self._fault(member, cause)
+        if not call.wanted:
+            return
+        self._wasted_parts += len(call.positions)
+        for position in call.positions:
+            self._suspects[position] += len(call.positions) == 1
+        position = call.positions[0]
+        if position in self._missing and self._suspects[position] > self._pool.placement.retries:
+            raise self._give_up(position, cause)
+        self._requeue(call.positions, self._fleet.members)
+
+    def _fault(self, member: Member, cause: str) -> None:
+        fault = {"shard": member.name, "cause": cause, "draw": self._job.request.draw}
+        self._ledger.faults.append(fault | {"blocks": len(member.call.positions)})
+
+    def _give_up(self, position: int, cause: str) -> BlockError:
+        job, oracle, request = self._job, self._pool.oracle, self._job.request
+        error = BlockError(
+            f"block {position} (seed {request.seed}, draw {request.draw}) killed or hung its shard "
+            f"{self._suspects[position]} times ({cause}); raise block_timeout if it is only slow, "
+            "or debug it in this process: call error.replay(), or run again with shards=0"
+        )
+        error.block, error.seed, error.draw = position, request.seed, request.draw
+        error.replay = lambda: Shard(oracle, "local").run(job, [position])
+        return error
+
+    def _finish(self) -> None:
+        """Let go of calls that are still out, and estimate the work that never came back."""
+        parts = len(self._job.parts) - len(self._missing)
+        work: Work = sum(output.work for output in self._outputs)
+        now = time.monotonic()
+        for member in self._fleet.members:
+            if (call := member.call) and call.wanted:
+                call.wanted = False
+                call.deadline = min(call.deadline, now + _PATIENCE + 3 * (now - call.sent))
+                self._wasted_parts += len(call.positions)
+                if call.duplicated and parts:
+                    self._fault(member, "straggler")
+                    if member.warm:
+                        self._timings[member] = now - call.sent, float(work) / parts
+        if self._wasted_parts and parts:
+            self._ledger.lost += math.ceil(work * self._wasted_parts / parts)
+        pace.learn(self._fleet.members, self._timings)

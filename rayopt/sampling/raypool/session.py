@@ -1,0 +1,174 @@
+"""Finding a Ray to use: the caller's, a cluster's, or a private one that stays on this machine."""
+
+import logging
+import os
+import secrets
+import shutil
+import signal
+import site
+import socket
+import tempfile
+import threading
+from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+from unittest.mock import patch
+from urllib.parse import urlsplit
+
+import ray
+from ray._private import ray_constants
+from ray._private.node import Node
+from ray._raylet import AuthenticationTokenLoader
+
+from rayopt.errors import SettingsError, ShardError
+from rayopt.sampling.placement import Placement, cpu_count
+
+Environment = Mapping[str, str | None]
+
+
+def _set_environment(values: Environment) -> None:
+    for name, value in values.items():
+        if value is None:
+            os.environ.pop(name, None)
+        else:
+            os.environ[name] = value
+
+
+@contextmanager
+def private_environment(home: Path, token: str) -> Iterator[Environment]:
+    """While it is open, Ray processes start on loopback and make no outside request.
+
+    It yields the user's own values of the variables that it replaces.
+    """
+    # Without this file in HOME, Ray's head asks the metadata addresses which cloud it is on.
+    (home / "ray_bootstrap_config.yaml").write_text("{}\n")
+    values = {
+        "HOME": str(home),
+        "PYTHONUSERBASE": site.getuserbase(),  # or workers would lose `pip install --user`
+        "RAY_AUTH_TOKEN": token,
+        "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
+        "RAY_USAGE_STATS_ENABLED": "0",
+        "RAY_ADDRESS": None,
+    }
+    before = {name: os.environ.get(name) for name in values}
+    _set_environment(values)
+    try:
+        # Ray read its variable at import, which may have been long ago.
+        with _replaced(ray_constants, "ENABLE_RAY_CLUSTER", False):
+            AuthenticationTokenLoader.instance().reset_cache()
+            yield before
+    finally:
+        _set_environment(before)
+
+
+def _replaced(owner: Any, name: str, value: Any) -> AbstractContextManager[Any]:
+    # These names are Ray's own business, so a later Ray may lack them.
+    return patch.object(owner, name, value, create=True)
+
+
+def _nothing(*_: Any, **__: Any) -> None:
+    return
+
+
+@contextmanager
+def _undisturbed() -> Iterator[None]:
+    """Undo what `ray.init` does to the process, and keep signals from cutting it in half."""
+    caught: list[int] = []
+    handlers, breakpoint_hook = {}, os.environ.get("PYTHONBREAKPOINT")
+    if threading.current_thread() is threading.main_thread():
+        for number in (signal.SIGINT, signal.SIGTERM):
+            handlers[number] = signal.signal(number, lambda n, _: caught.append(n))
+    try:
+        with _replaced(ray._private.utils, "set_sigterm_handler", _nothing):
+            yield
+    finally:
+        _set_environment({"PYTHONBREAKPOINT": breakpoint_hook})
+        for number, handler in handlers.items():
+            signal.signal(number, handler or signal.SIG_DFL)
+        for pending in caught:
+            signal.raise_signal(pending)
+
+
+class Session:
+    """A share in this process's Ray. The last share to close stops a Ray that rayopt started."""
+
+    _lock = threading.RLock()
+    _shares = 0
+    _cleanup = ExitStack()
+    #: What shards must put back, so that users' code sees their own environment.
+    environment: Environment = {}
+
+    def __init__(self, placement: Placement) -> None:
+        with self._lock:
+            Session._shares += 1
+            self._open = True
+            try:
+                if not ray.is_initialized():
+                    with _undisturbed():
+                        self._start(placement)
+            except BaseException:
+                self.close()
+                raise
+
+    def _start(self, placement: Placement) -> None:
+        if placement.cluster:
+            self._cleanup.callback(ray.shutdown)
+            _attach(placement.cluster)
+            return
+        cpus, shards = cpu_count(), placement.count or 0
+        if shards > max(32, 2 * cpus):
+            raise ShardError(
+                f"{shards} shards are too many for this machine's {cpus} CPUs; "
+                "lower shards or give the address of a cluster"
+            )
+        # Socket paths end at 107 bytes, so a long TMPDIR will not do.
+        folder = "/tmp" if len(tempfile.gettempdir()) > 20 else None
+        home = Path(tempfile.mkdtemp(prefix="rayopt", dir=folder))
+        self._cleanup.callback(shutil.rmtree, home, ignore_errors=True)
+        self._cleanup.callback(setattr, Session, "environment", {})
+        self._cleanup.callback(AuthenticationTokenLoader.instance().reset_cache)
+        self._cleanup.callback(ray.shutdown, wait_for_processes=True)
+        with (
+            private_environment(home, secrets.token_hex(32)) as Session.environment,
+            _replaced(ray_constants, "RAY_ENABLE_UV_RUN_RUNTIME_ENV", False),
+            # Even without a dashboard, Ray starts its server, an autoscaler and full metrics
+            # agents. They take most of the start-up time, and a private Ray has no use for them.
+            _replaced(Node, "start_api_server", _nothing),
+            _replaced(Node, "start_monitor", _nothing),
+            _replaced(ray._private.utils, "get_dashboard_dependency_error", ImportError),
+        ):
+            ray.init(
+                address="local",
+                num_cpus=cpus if placement.resources_per_shard else max(cpus, shards),
+                resources={"TPU": 0},  # Ray would ask Google's metadata server about any it found
+                include_dashboard=False,
+                logging_level=logging.ERROR,
+                _temp_dir=str(home),
+            )
+
+    def close(self) -> None:
+        with self._lock:
+            if self._open:
+                self._open = False
+                Session._shares -= 1
+                if not Session._shares:
+                    with _undisturbed():
+                        self._cleanup.close()
+
+
+def _attach(address: str) -> None:
+    if "://" in address:
+        raise SettingsError(
+            f"address {address!r} is not the HOST:PORT of a Ray head; from outside a cluster, "
+            "send the program to it with `ray job submit`"
+        )
+    try:
+        if address != "auto":  # Ray itself would go on trying for many minutes
+            parts = urlsplit(f"//{address}")
+            if not parts.port:
+                raise ValueError("it must be HOST:PORT or auto")
+            socket.create_connection((parts.hostname, parts.port), timeout=10).close()
+        ray.init(address=address, logging_level=logging.ERROR)
+    except (OSError, ValueError, RuntimeError, ray.exceptions.RayError) as error:
+        raise ShardError(f"cannot use the Ray cluster at {address}: {error}") from error

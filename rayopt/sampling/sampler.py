@@ -1,0 +1,256 @@
+"""The sampler: it cuts batches, sends them to a pool, aggregates, and enters the cost."""
+
+from collections.abc import Iterable, Sequence
+from functools import lru_cache
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rayopt import checks
+from rayopt.errors import SettingsError
+from rayopt.oracle import Array, Arrays, Block, Cache, Oracle, Piece, Query, Request
+from rayopt.sampling import tree
+from rayopt.sampling.aggregate import Estimate, MeanEstimate, MedianEstimate, MedianOfMeans
+from rayopt.sampling.ledger import Cost, Ledger
+from rayopt.sampling.placement import Placement
+from rayopt.sampling.pool import Pool, open_pool
+from rayopt.sampling.shard import Job, Output, checked
+from rayopt.sampling.threads import one_thread
+
+
+@lru_cache(maxsize=16)
+def cut(batch_size: int, count: int) -> tuple[Block, ...]:
+    """`count` blocks whose sizes differ by at most one."""
+    size, larger = divmod(batch_size, count)
+    return tuple(Block(number, size + (number < larger)) for number in range(count))
+
+
+class Sampler:
+    """Gradients from an oracle, on shards. Close it, or use it in a `with` block.
+
+    Args:
+        oracle: The problem.
+        shards: A number of Ray actors, 0 for this process, or "auto".
+        blocks: How many blocks a batch is cut into. The default comes from the oracle.
+        aggregate: `MedianOfMeans()`, or None for the mean.
+        seed: The seed of the sampler's own sequence of batches.
+        placement: `address` and the other settings of `Placement`.
+
+    >>> from rayopt import FunctionOracle
+    >>> oracle = FunctionOracle(lambda x, eta, size, rng: x + 1 / eta, [1.0])
+    >>> with Sampler(oracle, shards=0) as sampler:
+    ...     sampler.gradient(oracle.x0, eta=4, batch_size=16), sampler.cost.work
+    (array([1.25]), 64)
+    """
+
+    def __init__(
+        self,
+        oracle: Oracle,
+        *,
+        shards: int | str = "auto",
+        blocks: int | None = None,
+        aggregate: MedianOfMeans | None = None,
+        seed: int = 0,
+        **placement: Any,
+    ) -> None:
+        if not isinstance(oracle, Oracle):
+            raise SettingsError(
+                f"oracle must be a rayopt.Oracle, got {type(oracle).__name__}; "
+                "wrap a function in rayopt.FunctionOracle(gradient, x0)"
+            )
+        if aggregate is not None and not isinstance(aggregate, MedianOfMeans):
+            raise SettingsError(f"aggregate must be None or MedianOfMeans(), got {aggregate!r}")
+        self.blocks = None if blocks is None else checks.whole("blocks", blocks)
+        if aggregate and aggregate.blocks and self.blocks not in (None, aggregate.blocks):
+            raise SettingsError(f"blocks={blocks} contradicts {aggregate!r}; give one of them")
+        self.oracle, self.aggregate = oracle, aggregate
+        self.seed = checks.whole("seed", seed, least=0)
+        # With the solver's state, these three are all that a run needs to go on.
+        self.ledger = Ledger(setup=oracle.setup_work)
+        self.draws = 0
+        self.context: Arrays = {}
+        #: The share of the run that is done, where known. It tells "auto" whether Ray will pay.
+        self.progress: float | None = None
+        self._placement = Placement(shards, **placement)
+        self._pool: Pool | None = None
+        self._closed = False
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        pool, self._pool, self._closed = self._pool, None, True
+        if pool is not None:
+            pool.close()
+
+    @property
+    def cost(self) -> Cost:
+        return self.ledger.cost()
+
+    def gradient(
+        self, x: ArrayLike, *, eta: float, batch_size: int, seed: int | None = None
+    ) -> Array:
+        """One mini-batch gradient. A `seed` fixes the samples; without it each call draws anew."""
+        query = Query(checks.vector("x", x, size=self.oracle.x0.size), eta)
+        if seed is None:
+            batch = self.batch(batch_size)
+        else:
+            batch = Batch(self, self.cut(batch_size), checks.whole("seed", seed, least=0), draw=0)
+        with one_thread():
+            gradient = batch.estimate([query]).gradient()
+        self.ledger.accept(eta, batch.size)
+        return gradient
+
+    def batch(self, size: int, *, blocks: int | None = None) -> "Batch":
+        """The next batch of fresh samples, cut as usual or into so many `blocks`."""
+        batch = Batch(self, cut(size, blocks) if blocks else self.cut(size), self.seed, self.draws)
+        self.draws += 1
+        return batch
+
+    def rng(self, *key: int) -> np.random.Generator:
+        """A stream for choices on the driver. Its key is longer than a block's, so they differ."""
+        spawn_key = (0, 0, 0, 0, *key)
+        return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=spawn_key))
+
+    def cut(self, batch_size: int) -> tuple[Block, ...]:
+        """The blocks of a batch. The number of shards plays no part."""
+        batch_size = checks.whole("batch_size", batch_size)
+        count = self.block_count(batch_size)
+        if count > batch_size:
+            raise SettingsError(
+                f"a batch of {batch_size} cannot fill {count} blocks; "
+                "raise batch_size or lower blocks"
+            )
+        return cut(batch_size, count)
+
+    def block_count(self, batch_size: int) -> int:
+        if self.blocks:
+            return self.blocks
+        return (
+            self.aggregate.block_count() if self.aggregate else self.oracle.block_count(batch_size)
+        )
+
+    def evaluate(self, method: str, request: Request, parts: Sequence[Any]) -> list[Any]:
+        """Like `Rounds.spread`, but charged to `cost.evaluation` and not to `work`."""
+        outputs = self.run(Job(method, request, parts))
+        self.ledger.evaluation += sum(output.work for output in outputs)
+        return [piece.value for piece in _in_order(outputs)]
+
+    def run(self, job: Job) -> list[Output]:
+        """One round on the pool, which starts at the first call."""
+        if self._closed:
+            raise SettingsError("this Sampler is closed; use it inside its `with` block")
+        if self._pool is None:
+            self._pool = open_pool(self.oracle, self._placement, lambda: self.progress)
+        outputs = self._pool.run(job, self.ledger) if job.parts else []
+        self.ledger.lost += sum(output.replayed for output in outputs)
+        return outputs
+
+
+class Batch:
+    """One draw of samples, which any number of requests may use."""
+
+    def __init__(self, sampler: Sampler, blocks: Sequence[Block], seed: int, draw: int) -> None:
+        self.blocks, self.size = blocks, sum(block.size for block in blocks)
+        self.cache: Cache = {}
+        self._sampler, self._seed, self._draw = sampler, seed, draw
+        self._held: Query | None = None
+
+    def estimate(
+        self,
+        queries: Iterable[Query],
+        *,
+        extendable: bool = False,
+        calibration: bool = False,
+        shared: Any = None,
+    ) -> Estimate:
+        """Answer queries on this batch.
+
+        Args:
+            extendable: A higher level at the same x may follow, so shards keep their samples.
+            calibration: Also count the work as spent on measuring the bias.
+            shared: Instructions for an oracle that the solver knows, as `Request.shared`.
+        """
+        sampler = self._sampler
+        frozen = _freeze(queries, sampler.oracle)
+        x, held = frozen[0].x, self._held
+        one_point = all(query.x is x for query in frozen)
+        reached = held.eta if held and one_point and np.array_equal(held.x, x) else 0
+        extendable = extendable and one_point
+        request = Request(
+            frozen, self.size, self._seed, self._draw, sampler.context, extendable, reached, shared
+        )
+        rounds = _Rounds(sampler, request, self, calibration)
+        sampler.oracle.gather(request, rounds)
+        top = max(reached, *(query.eta for query in frozen))
+        self._held = Query(x, top) if extendable else None
+        assert rounds.estimate is not None, "Oracle.gather must end with compute or supply"
+        return rounds.estimate
+
+
+def _freeze(queries: Iterable[Query], oracle: Oracle) -> tuple[Query, ...]:
+    """Checked queries on read-only copies. Those that share an x still do, so it travels once."""
+    copies: dict[int, Array] = {}
+    frozen = []
+    for x, eta in list(queries):
+        eta = checks.positive("eta", eta)
+        oracle.check_eta(eta)
+        if id(x) not in copies:
+            copies[id(x)] = np.array(x, dtype=np.float64)
+            copies[id(x)].flags.writeable = False
+        frozen.append(Query(copies[id(x)], eta))
+    return tuple(frozen)
+
+
+def _in_order(outputs: Iterable[Output]) -> list[Piece]:
+    pieces = {p: item for out in outputs for p, item in zip(out.positions, out.items, strict=True)}
+    return [pieces[position] for position in range(len(pieces))]
+
+
+class _Rounds:
+    """The rounds of one request: `rayopt.oracle.Rounds` on a sampler."""
+
+    def __init__(self, sampler: Sampler, request: Request, batch: Batch, calibration: bool) -> None:
+        self._sampler, self._request, self._calibration = sampler, request, calibration
+        self.blocks, self.cache = batch.blocks, batch.cache
+        self.estimate: Estimate | None = None
+
+    def spread(self, method: str, request: Request, parts: Sequence[Any]) -> list[Any]:
+        return [piece.value for piece in _in_order(self._run(Job(method, request, parts)))]
+
+    def compute(self, request: Request) -> None:
+        if self._sampler.aggregate:
+            self._median(_in_order(self._run(Job("compute", request, self.blocks, "blocks"))))
+        else:
+            outputs = self._run(Job("compute", request, self.blocks, "sum"))
+            nodes = [node for output in outputs for node in output.items]
+            self._mean(sorted(nodes, key=lambda node: node.start))
+
+    def supply(self, pieces: Sequence[Piece]) -> None:
+        mean = self._sampler.aggregate is None
+        for block, piece in zip(self.blocks, pieces, strict=True):
+            piece.value = checked(piece.value, self._request, block, finite=mean)
+        if mean:
+            self._mean(map(tree.leaf, self.blocks, pieces))
+        else:
+            self._median(pieces)
+
+    def _run(self, job: Job) -> list[Output]:
+        outputs, ledger = self._sampler.run(job), self._sampler.ledger
+        for output in outputs:
+            ledger.charge(output.shard, output.work)
+            if self._calibration:
+                ledger.calibration += output.work
+        return outputs
+
+    def _mean(self, nodes: Iterable[tree.Node]) -> None:
+        (root,) = tree.fold(nodes, len(self.blocks))
+        self.estimate = MeanEstimate(root, self._request.batch_size)
+
+    def _median(self, pieces: Sequence[Piece]) -> None:
+        self.estimate = estimate = MedianEstimate(self._request, self.blocks, pieces)
+        self._sampler.ledger.outvoted += estimate.outvoted

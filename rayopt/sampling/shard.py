@@ -1,0 +1,118 @@
+"""A shard: it holds an oracle and computes blocks, in this process or inside a Ray actor."""
+
+import math
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+
+from rayopt.errors import NonFiniteError, OracleError, RayoptError
+from rayopt.oracle import Array, Block, Cache, Oracle, Piece, Request
+from rayopt.sampling import tree
+from rayopt.sampling.ledger import Work, exact
+from rayopt.sampling.threads import one_thread
+
+
+@dataclass(frozen=True)
+class Job:
+    """One round: call `oracle.method(request, part, cache)` for every part."""
+
+    method: str
+    request: Request
+    parts: Sequence[Any]
+    #: "values": any pieces. "blocks": checked gradients. "sum": finite gradients, added up.
+    returns: Literal["values", "blocks", "sum"] = "values"
+
+
+@dataclass
+class Output:
+    """What one shard made of some of a job's parts."""
+
+    shard: str
+    #: Positions in `Job.parts`, ascending.
+    positions: list[int] = field(default_factory=list)
+    #: A piece for each position, or tree nodes that cover them when the job returns "sum".
+    items: list[Any] = field(default_factory=list)
+    work: Work = 0
+    replayed: Work = 0
+    seconds: float = 0.0
+
+
+def checked(value: Any, request: Request, block: Block, *, finite: bool) -> Array:
+    """A block's gradients as a (queries, d) array, or an error naming the block and η."""
+    gradients = np.empty((len(request.queries), request.queries[0].x.size))
+    if not hasattr(value, "__len__") or len(value) != len(gradients):
+        raise OracleError(f"block {block.number}: the oracle must return a gradient for each query")
+    for row, (x, eta), gradient in zip(gradients, request.queries, value, strict=True):
+        where = f"block {block.number}, eta={eta}"
+        try:
+            array = np.atleast_1d(gradient)
+        except (TypeError, ValueError, RuntimeError) as error:
+            raise OracleError(f"{where}: the oracle's gradient is not an array: {error}") from None
+        if array.dtype.kind not in "fiub":
+            raise OracleError(f"{where}: the oracle returned {gradient!r:.60}, not real numbers")
+        if array.shape != x.shape:
+            raise OracleError(
+                f"{where}: the oracle returned shape {array.shape}, but x has shape {x.shape}; "
+                "return the mean over the block's samples"
+            )
+        row[:] = array
+        if finite and not np.isfinite(row).all():
+            raise NonFiniteError(
+                f"{where}: the oracle returned NaN or infinity; fix the oracle, lower the step "
+                "size, or outvote rare bad blocks with aggregate=MedianOfMeans()"
+            )
+    return gradients
+
+
+class Shard:
+    """Computes parts of jobs. It keeps nothing that the seed cannot rebuild."""
+
+    def __init__(self, oracle: Oracle, name: str) -> None:
+        self.oracle = oracle
+        self.name = name
+        self._cache: Cache = {}
+        self._draw: tuple[int, int] | None = None
+
+    def run(self, job: Job, positions: Sequence[int], budget: float = math.inf) -> Output:
+        """Compute parts in order. None but the first starts after `budget` seconds."""
+        draw = (job.request.seed, job.request.draw)
+        if draw != self._draw:
+            self._cache, self._draw = {}, draw
+        for query in job.request.queries:
+            query.x.flags.writeable = False
+        output = Output(self.name)
+        with one_thread():
+            pieces = self._pieces(job, positions, budget, output)
+            if job.returns == "sum":
+                output.items = tree.fold((tree.leaf(*pair) for pair in pieces), len(job.parts))
+            else:
+                output.items = [piece for _, piece in pieces]
+        return output
+
+    def _pieces(
+        self, job: Job, positions: Sequence[int], budget: float, output: Output
+    ) -> Iterator[tuple[Any, Piece]]:
+        method, request = getattr(self.oracle, job.method), job.request
+        start = time.perf_counter()
+        for position in positions:
+            part = job.parts[position]
+            try:
+                piece = method(request, part, self._cache)
+            except RayoptError:
+                raise
+            except Exception as error:
+                etas = ", ".join(str(query.eta) for query in request.queries)
+                error.add_note(f"rayopt: raised by the oracle in block {position}, eta={etas}")
+                raise
+            if job.returns != "values":
+                piece.value = checked(piece.value, request, part, finite=job.returns == "sum")
+            output.work += exact(piece.work)
+            output.replayed += exact(piece.replayed)
+            output.positions.append(position)
+            output.seconds = time.perf_counter() - start
+            yield part, piece
+            if output.seconds > budget:
+                return

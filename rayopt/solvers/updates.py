@@ -1,0 +1,109 @@
+"""How a gradient estimate moves x, in the smooth case."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from rayopt import checks
+from rayopt.errors import SettingsError
+from rayopt.oracle import Array, Oracle
+from rayopt.solvers.estimators import Sample
+from rayopt.solvers.schedules import State
+
+
+class Update(ABC):
+    @abstractmethod
+    def apply(self, state: State, sample: Sample, alpha: float, oracle: Oracle) -> Array:
+        """The next iterate after `state["x"]`."""
+
+    def mapping(self, x: Array, gradient: Array, alpha: float, moved: Array | None = None) -> Array:
+        """The vector whose norm measures stationarity. `moved` is the next iterate, if known."""
+        return gradient
+
+    def penalty(self, x: Array) -> float:
+        return 0.0
+
+    def check(self, x: Array, oracle: Oracle) -> None:
+        """Refuse a problem that this update cannot take."""
+        return
+
+
+class GradientStep(Update):
+    def apply(self, state: State, sample: Sample, alpha: float, oracle: Oracle) -> Array:
+        return np.asarray(state["x"] - alpha * sample.gradient)
+
+
+def smooth_update(update: Update | None) -> Update:
+    if update is not None and not isinstance(update, Update):
+        raise SettingsError(f"update must be None, Adam() or NaturalGradient(), got {update!r}")
+    return update or GradientStep()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Adam(Update):
+    """Adam (Kingma and Ba 2015) in place of the paper's gradient step."""
+
+    beta1: float = 0.9
+    beta2: float = 0.999
+    epsilon: float = 1e-8
+
+    def __post_init__(self) -> None:
+        for name in ("beta1", "beta2"):
+            if getattr(self, name) != 0:
+                checks.fraction(name, getattr(self, name), one=False)
+        checks.positive("epsilon", self.epsilon)
+
+    def apply(self, state: State, sample: Sample, alpha: float, oracle: Oracle) -> Array:
+        g, count = sample.gradient, state["k"] + 1
+        state["adam.m"] = self.beta1 * state.get("adam.m", 0.0) + (1 - self.beta1) * g
+        state["adam.v"] = self.beta2 * state.get("adam.v", 0.0) + (1 - self.beta2) * g * g
+        mean = state["adam.m"] / (1 - self.beta1**count)
+        size = np.sqrt(state["adam.v"] / (1 - self.beta2**count))
+        return np.asarray(state["x"] - alpha * mean / (size + self.epsilon))
+
+
+@dataclass(frozen=True, kw_only=True)
+class NaturalGradient(Update):
+    """A step along (F + damping·I)⁻¹g that changes the policy by a KL divergence of `step_size`.
+
+    F is the Fisher matrix on a sample of the step's observations (Kakade 2001). The system is
+    solved by `iterations` steps of conjugate gradients, on the driver. It is not in the paper.
+    """
+
+    damping: float = 0.01
+    iterations: int = 10
+
+    def __post_init__(self) -> None:
+        checks.positive("damping", self.damping)
+        checks.whole("iterations", self.iterations)
+
+    def check(self, x: Array, oracle: Oracle) -> None:
+        if type(oracle).curvature is Oracle.curvature:
+            oracle.curvature(x, {})
+
+    def apply(self, state: State, sample: Sample, alpha: float, oracle: Oracle) -> Array:
+        x, g = state["x"], sample.gradient
+        if not g.any():
+            return np.asarray(x)
+        g = g / np.abs(g).max()  # the step does not depend on the scale, but float32 does
+        fisher = oracle.curvature(x, sample.estimate.rows)
+        direction = _conjugate_gradients(lambda v: fisher(v) + self.damping * v, g, self.iterations)
+        return np.asarray(x - math.sqrt(2 * alpha / abs(direction @ g)) * direction)
+
+
+def _conjugate_gradients(product: Callable[[Array], Array], target: Array, steps: int) -> Array:
+    # Importing SciPy's solver would take longer than a short training run.
+    solution, residual, direction = np.zeros_like(target), target, target
+    square = first = residual @ residual
+    for _ in range(steps):
+        image = product(direction)
+        length = square / (direction @ image)
+        solution, residual = solution + length * direction, residual - length * image
+        square, before = residual @ residual, square
+        if square <= 1e-12 * first:
+            break
+        direction = residual + square / before * direction
+    return solution
