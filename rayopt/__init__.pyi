@@ -52,6 +52,7 @@ from .solvers.regularizers import GroupLasso as GroupLasso
 from .solvers.regularizers import L2Ball as L2Ball
 from .solvers.regularizers import Simplex as Simplex
 from .solvers.regularizers import SquaredL2 as SquaredL2
+from .solvers.schedules import AutoStep as AutoStep
 from .solvers.schedules import GrowingBatch as GrowingBatch
 from .solvers.smooth import ABSG as ABSG
 from .solvers.smooth import BSGD as BSGD

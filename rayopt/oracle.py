@@ -49,6 +49,13 @@ class Request:
     #: What `Oracle.gather` combined from an earlier round, or a solver's own instructions.
     shared: Any = None
 
+    def points(self) -> list[tuple[Array, list[int]]]:
+        """Each distinct x, with the positions of its queries. Those hold the very same array."""
+        found: dict[int, tuple[Array, list[int]]] = {}
+        for position, query in enumerate(self.queries):
+            found.setdefault(id(query.x), (query.x, []))[1].append(position)
+        return list(found.values())
+
     def rng(self, number: int, stream: int = 0) -> np.random.Generator:
         """The random stream of a block or part. Unrelated uses take different `stream`s."""
         key = (self.draw, number, stream)
@@ -101,6 +108,8 @@ class Oracle(ABC):
     work_unit: str = "eta x samples"
     #: Work spent before any run, in building the oracle.
     setup_work: int = 0
+    #: The work of one call of `objective`.
+    objective_work: int = 0
     #: Whether lower levels at the same x add no work to a request.
     nested: bool = False
     #: False when blocks share samples, so that their spread misses part of the noise.

@@ -1,4 +1,17 @@
-"""Keeping users' text as text in files that spreadsheets open."""
+"""Text for people: short numbers, and users' words kept as words."""
+
+from typing import Any
+
+
+def number(value: Any) -> str:
+    """Counts in full, other numbers to six digits, and anything else as it is."""
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        return str(value)
+    return (
+        f"{value:,.0f}"
+        if abs(value) < 1e15 and (value % 1 == 0 or abs(value) > 1e5)
+        else f"{value:.6g}"
+    )
 
 
 def spreadsheet_text(text: str) -> str:

@@ -31,6 +31,8 @@ class Checkpoint:
     budget: dict[str, Any] = field(default_factory=dict)
     seconds: float = 0.0
     objective: float | None = None
+    #: The steps and the work at which the history last got an objective.
+    scored: tuple[float, float] = (0, 0)
 
     def result(self, folder: Path | None) -> Result:
         return Result(
@@ -49,11 +51,19 @@ class Checkpoint:
         )
 
     def write(self, path: Path) -> None:
-        plain = ("settings", "weight", "draws", "status", "budget", "seconds", "objective")
+        plain = (
+            "settings",
+            "weight",
+            "draws",
+            "status",
+            "budget",
+            "seconds",
+            "objective",
+            "scored",
+        )
         meta = {name: getattr(self, name) for name in plain}
         meta |= {"ledger": self.ledger.to_json(), "columns": list(self.history)}
-        # Column names are users' text, so entries go by position.
-        arrays = {f"history/{i}": column for i, column in enumerate(self.history.values())}
+        arrays = self.history.to_arrays()
         arrays |= {f"state/{name}": np.asarray(value) for name, value in self.state.items()}
         arrays |= {f"context/{name}": value for name, value in self.context.items()}
         storage.write_arrays(path, meta, {"x_random": self.x_random, **arrays})
@@ -74,11 +84,12 @@ class Checkpoint:
                 weight=meta["weight"],
                 draws=meta["draws"],
                 context=group("context/"),
-                history=History({n: arrays[f"history/{i}"] for i, n in enumerate(meta["columns"])}),
+                history=History.from_arrays(meta["columns"], arrays),
                 status=Status(meta["status"]),
                 budget=meta["budget"],
                 seconds=meta["seconds"],
                 objective=meta["objective"],
+                scored=tuple(meta["scored"]),
             )
         except (KeyError, TypeError, ValueError) as error:
             raise FolderError(f"{path} is damaged ({error!r}); it was left as it is") from error

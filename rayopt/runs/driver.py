@@ -152,7 +152,7 @@ class _Driver:
     def drive(self, checkpoint_seconds: float) -> Result:
         run, budget = self.run, vars(self.budget)
         # A run that had met its goal stays finished, unless it is given a new budget.
-        met = run.status in (Status.TARGET, Status.CALLBACK, Status.TOLERANCE)
+        met = run.status in (Status.TARGET, Status.SETTLED, Status.CALLBACK, Status.TOLERANCE)
         if not (met and run.budget == budget):
             run.status, run.budget, run.objective = Status.RUNNING, budget, None
         try:
@@ -201,6 +201,7 @@ class _Driver:
         sampler.context = context
         self._commit(state, report, time.monotonic() - start)
         run.history.amend(metrics)
+        self._score()
         tolerance = self.budget.tolerance
         # A biased gradient can vanish far from the optimum, so the bias must be small too.
         if tolerance and report.stationarity <= tolerance and not report.sample.bias > tolerance:
@@ -238,6 +239,18 @@ class _Driver:
                 "seconds": run.history.last().get("seconds", 0.0) + seconds,
             }
         )
+
+    def _score(self) -> None:
+        """Record the objective now and then: as the steps grow by 5%, and for a fifth of the work."""
+        run, oracle = self.run, self.sampler.oracle
+        steps, work = run.history.rows, run.ledger.work
+        if steps >= 1.05 * run.scored[0] and work - run.scored[1] >= 5 * oracle.objective_work:
+            run.scored = steps, work
+            with one_thread(), np.errstate(over="ignore", invalid="ignore"):
+                objective = self.solver.objective(oracle, run.state["x"])
+            if objective is not None:
+                run.history.amend({"objective": objective})
+                run.ledger.evaluation += oracle.objective_work
 
     def _call(self, callback: Callback) -> None:
         run = self.run

@@ -16,29 +16,32 @@ from rayopt.oracle import Oracle
 from rayopt.runs.checkpoint import Checkpoint
 from rayopt.runs.result import Result
 from rayopt.runs.settings import differences, versions
+from rayopt.runs.trials import COMPARISON
 
 RUN, CHECKPOINT, SUMMARY = "run.json", "checkpoint.npz", "summary.json"
 _HISTORY, _SOLUTION = "history.csv", "x.npy"
+CALIBRATION = "calibration.json"
 _OURS = (
     RUN,
+    COMPARISON,
+    CALIBRATION,
     CHECKPOINT,
     SUMMARY,
     _HISTORY,
     _SOLUTION,
     "policy.npz",
     "model.npz",
-    "comparison.json",
 )
 
 
 @contextmanager
 def claim(
     folder: Path,
-    name: str,
-    settings: Mapping[str, Any],
+    name: str | None = None,
+    settings: Any = None,
     *,
-    resume: bool,
-    notes: Mapping[str, Any] | None,
+    resume: bool = False,
+    notes: Any = None,
 ) -> Iterator[None]:
     """Lock a folder, and start its file `name` or check the settings stored there."""
     from filelock import FileLock, Timeout
@@ -54,12 +57,12 @@ def claim(
     except OSError as error:
         raise FolderError(f"cannot use {folder} as a run folder: {error.strerror}") from error
     try:
-        if resume and (folder / name).exists():
+        if name and resume and (folder / name).exists():
             _check(folder, storage.read_json(folder / name), settings)
         elif found := [ours for ours in _OURS if (folder / ours).exists()]:
             advice = "resume it, or choose" if name in found else "choose"
             raise FolderError(f"{folder} already holds {found[0]}; {advice} another folder")
-        else:
+        elif name:
             content = {"settings": settings, "versions": versions(), "notes": notes or {}}
             storage.write_json(folder / name, content)
         yield

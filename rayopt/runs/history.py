@@ -49,6 +49,14 @@ class History(Mapping[str, Array]):
     def last(self) -> dict[str, float]:
         return {name: column[-1] for name, column in self._columns.items() if column}
 
+    def to_arrays(self) -> dict[str, Array]:
+        """Entries for an .npz file. They go by position, because names are users' text."""
+        return {f"history/{i}": column for i, column in enumerate(self.values())}
+
+    @classmethod
+    def from_arrays(cls, names: Iterable[str], arrays: Mapping[str, Array]) -> "History":
+        return cls({name: arrays[f"history/{i}"] for i, name in enumerate(names)})
+
     def to_csv(self) -> str:
         text = io.StringIO()
         writer = csv.writer(text, lineterminator="\n")

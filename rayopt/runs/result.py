@@ -27,6 +27,7 @@ class Status(StrEnum):
     MAX_SECONDS = "max_seconds"
     TOLERANCE = "tolerance"
     TARGET = "target"
+    SETTLED = "settled"
     CALLBACK = "callback"
     INTERRUPTED = "interrupted"
     DIVERGED = "diverged"
@@ -41,6 +42,7 @@ class Status(StrEnum):
             "max_seconds": "ran out of time; resume with more to go on",
             "tolerance": "the stationarity measure fell to the tolerance",
             "target": "reached its target",
+            "settled": "the objective stopped improving",
             "callback": "was stopped by the callback",
             "interrupted": "was interrupted; resume to go on",
             "diverged": "diverged; lower the step size",
@@ -104,3 +106,7 @@ class Step:
     def reach_target(self) -> None:
         """End the run with the status "target"."""
         self.status = Status.TARGET
+
+    def settle(self) -> None:
+        """End the run with the status "settled"."""
+        self.status = Status.SETTLED

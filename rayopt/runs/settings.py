@@ -66,6 +66,11 @@ def run_settings(sampler: Sampler, solver: Solver, x0: Any) -> dict[str, Any]:
         "blocks": sampler.blocks,
         "aggregate": sampler.aggregate,
     }
+    return as_json(settings)
+
+
+def as_json(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """The settings exactly as they would be read back from a file."""
     return dict(json.loads(json.dumps(describe(settings))))
 
 

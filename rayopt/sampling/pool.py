@@ -3,7 +3,8 @@
 import sys
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Protocol
 
 from rayopt.errors import SettingsError, ShardError
@@ -20,6 +21,9 @@ class Pool(Protocol):
     def run(self, job: Job, ledger: Ledger) -> list[Output]:
         """Outputs that cover each part once. Faults and lost work go straight to the ledger."""
 
+    def stream(self, job: Job, ledger: Ledger) -> Iterator[Output]:
+        """For long parts of unequal length: an output for each, as soon as it is done."""
+
     def close(self) -> None:
         """Free everything that the pool started."""
 
@@ -32,6 +36,9 @@ class LocalPool:
 
     def run(self, job: Job, ledger: Ledger) -> list[Output]:
         return [self._shard.run(job, range(len(job.parts)))]
+
+    def stream(self, job: Job, ledger: Ledger) -> Iterator[Output]:
+        return (self._shard.run(job, [position]) for position in range(len(job.parts)))
 
     def close(self) -> None:
         self._shard.oracle.release()
@@ -49,8 +56,13 @@ class AutoPool:
         self._rounds, self._saving, self._draw = 0, 0.0, -1
 
     def run(self, job: Job, ledger: Ledger) -> list[Output]:
-        # Moving within a draw would leave its cached samples behind.
-        if not self._settled and job.request.draw != self._draw and self._pays():
+        # Moving within a draw would leave its cached samples behind. With no budget to go by,
+        # expect a run to last as long again.
+        if (
+            not self._settled
+            and job.request.draw != self._draw
+            and self._pays(self._progress() or 0.5)
+        ):
             self._move()
         self._draw, start = job.request.draw, time.perf_counter()
         outputs = self._pool.run(job, ledger)
@@ -61,10 +73,21 @@ class AutoPool:
             self._saving = max(0.0, self._saving + saved - RAY_ROUND - RAY_BYTE * traffic)
         return outputs
 
-    def _pays(self) -> bool:
-        # With no budget to go by, expect a run to last as long again. Runs also stop early at
-        # a target, so a forecast counts only once a fair part of the cost has been forgone.
-        progress = self._progress() or 0.5
+    def stream(self, job: Job, ledger: Ledger) -> Iterator[Output]:
+        for done, part in enumerate(job.parts):
+            left = len(job.parts) - done
+            if not self._settled and done and left > 1 and self._pays(done / len(job.parts)):
+                self._move()
+            if self._settled:
+                yield from self._pool.stream(replace(job, parts=job.parts[done:]), ledger)
+                return
+            (output,) = self._pool.run(replace(job, parts=[part]), ledger)
+            self._saving += output.seconds * (1 - 1 / min(cpu_count(), left))
+            yield output
+
+    def _pays(self, progress: float) -> bool:
+        # Runs may stop early at a target, so the forecast counts only once a fair part of
+        # Ray's cost has been forgone.
         ahead = self._saving * (1 - progress) / progress
         return ahead > RAY_START and self._saving > RAY_START / 4
 

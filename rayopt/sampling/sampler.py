@@ -140,13 +140,18 @@ class Sampler:
         self.ledger.evaluation += sum(output.work for output in outputs)
         return [piece.value for piece in _in_order(outputs)]
 
-    def run(self, job: Job) -> list[Output]:
-        """One round on the pool, which starts at the first call."""
+    @property
+    def pool(self) -> Pool:
+        """The shards, which start at first use."""
         if self._closed:
             raise SettingsError("this Sampler is closed; use it inside its `with` block")
         if self._pool is None:
             self._pool = open_pool(self.oracle, self._placement, lambda: self.progress)
-        outputs = self._pool.run(job, self.ledger) if job.parts else []
+        return self._pool
+
+    def run(self, job: Job) -> list[Output]:
+        """One round on the pool."""
+        outputs = self.pool.run(job, self.ledger) if job.parts else []
         self.ledger.lost += sum(output.replayed for output in outputs)
         return outputs
 

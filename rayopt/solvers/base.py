@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from rayopt import checks
+from rayopt.errors import SettingsError
 from rayopt.oracle import Array, Oracle
 from rayopt.sampling.sampler import Sampler
 from rayopt.solvers.estimators import Sample
-from rayopt.solvers.schedules import GrowingBatch, Schedule, State, at
+from rayopt.solvers.schedules import AutoStep, GrowingBatch, Schedule, State, at
 from rayopt.solvers.updates import Update
 
 
@@ -56,13 +57,15 @@ class Solver(ABC):
 class Method(Solver):
     """A gradient method: `estimate` joins an η rule to an estimator, and `stepper` moves x."""
 
-    step_size: Schedule
+    step_size: Schedule | AutoStep
     batch_size: int | Callable[[int], int] | GrowingBatch
 
     def __post_init__(self) -> None:
-        at("step_size", self.step_size, 0, checks.positive)
+        self.alpha({"k": 0})
         if not isinstance(self.batch_size, GrowingBatch):
             at("batch_size", self.batch_size, 0, checks.whole)
+        if isinstance(self.step_size, AutoStep) and getattr(self, "update", None):
+            raise SettingsError("an automatic step_size sizes plain steps only; with update, give a number")
         # Building the parts checks their settings.
         _ = self.stepper, self.levels
 
@@ -80,8 +83,10 @@ class Method(Solver):
     def estimate(self, state: State, sampler: Sampler, size: int) -> Sample:
         """The gradient estimate of step `state["k"]`. It may write to the state."""
 
-    def alpha(self, k: int) -> float:
-        return at("step_size", self.step_size, k, checks.positive)
+    def alpha(self, state: State) -> float:
+        if isinstance(self.step_size, AutoStep):
+            return self.step_size.size(state)
+        return at("step_size", self.step_size, state["k"], checks.positive)
 
     def weight(self, alpha: float) -> float:
         return alpha
@@ -99,8 +104,10 @@ class Method(Solver):
 
     def step(self, state: State, sampler: Sampler) -> tuple[State, Report]:
         state = dict(state)
-        x, alpha = state["x"], self.alpha(state["k"])
+        x, alpha = state["x"], self.alpha(state)
         sample = self.estimate(state, sampler, self._size(state))
+        if isinstance(self.step_size, AutoStep):
+            alpha = self.step_size.adjust(state, self.measure(state)(sample.gradient))
         # The driver reports overflow as divergence, so NumPy need not warn of it.
         with np.errstate(over="ignore", invalid="ignore"):
             moved = self.stepper.apply(state, sample, alpha, sampler.oracle)
@@ -108,14 +115,14 @@ class Method(Solver):
             stationarity = float(np.linalg.norm(mapping))
             # Coordinates that the prox holds still pass none of their noise on.
             noise = sample.noise * np.count_nonzero(mapping) / x.size
-        state.update(x=moved, k=state["k"] + 1, stationarity=stationarity, noise=noise)
+        state.update(x=moved, k=state["k"] + 1, alpha=alpha, stationarity=stationarity, noise=noise)
         if isinstance(self.batch_size, GrowingBatch):
             self.batch_size.adjust(state)
         return state, Report(sample, alpha, stationarity, self.weight(alpha))
 
     def measure(self, state: State) -> Callable[[Array], float]:
         """The stationarity that a gradient would show at this step."""
-        x, alpha = state["x"], self.alpha(state["k"])
+        x, alpha = state["x"], self.alpha(state)
 
         def stationarity(gradient: Array) -> float:
             with np.errstate(over="ignore", invalid="ignore"):

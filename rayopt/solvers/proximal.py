@@ -59,7 +59,7 @@ class ProxABSG(Adaptive, Proximal):
         super().__post_init__()
         at("slack", self.slack, 0, checks.non_negative)
         if self.lipschitz is not None:
-            if checks.positive("lipschitz", self.lipschitz) * self.alpha(0) >= 1:
+            if checks.positive("lipschitz", self.lipschitz) * self.alpha({"k": 0}) >= 1:
                 raise SettingsError(
                     "step_size must be below 1 / lipschitz, or no level passes the rule; "
                     "the theorem asks for at most half of that"
@@ -73,7 +73,8 @@ class ProxABSG(Adaptive, Proximal):
 
     def estimate(self, state: State, sampler: Sampler, size: int) -> Sample:
         k = state["k"]
-        alpha, before = self.alpha(k), self.alpha(max(k - 1, 0))
+        alpha = self.alpha(state)
+        before = state.get("alpha", alpha)
         scale = 1 / (2 * alpha * before) - self._lipschitz(alpha) / (2 * alpha)
         slack = at("slack", self.slack, k, checks.non_negative)
         # The state holds the stationarity ‖x − x′‖ / α′, so α′ is folded in here.

@@ -5,6 +5,8 @@ from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, TypeVar
 
+import numpy as np
+
 from rayopt import checks
 
 #: A solver's state: arrays and numbers by name.
@@ -17,6 +19,33 @@ T = TypeVar("T")
 def at(name: str, schedule: Any, k: int, check: Callable[[str, Any], T]) -> T:
     """The checked value of a setting at step k."""
     return check(f"{name}({k})", schedule(k)) if callable(schedule) else check(name, schedule)
+
+
+@dataclass(frozen=True)
+class AutoStep:
+    """A `step_size` that finds its own scale. It is not in the paper.
+
+    The first step is `start`. From then on it is the farthest distance from x₀ so far, over the
+    root of the sum of all squared gradients (DoG, Ivgi et al. 2023). So it grows from a small
+    start, and falls where it overshoots, at kinks and under noise. It suits convex problems.
+    """
+
+    start: float = 1e-3
+
+    def __post_init__(self) -> None:
+        checks.positive("start", self.start)
+
+    def size(self, state: State) -> float:
+        return float(state.get("step.size", self.start))
+
+    def adjust(self, state: State, stationarity: float) -> float:
+        """The size of this step, now that its gradient is known."""
+        origin = state.setdefault("step.origin", state["x"])
+        reach = max(state.get("step.reach", 0.0), float(np.linalg.norm(state["x"] - origin)))
+        total = math.hypot(state.get("step.total", 0.0), stationarity)
+        size = reach / total if reach and 0 < total < math.inf else self.start
+        state.update({"step.reach": reach, "step.total": total, "step.size": size})
+        return size
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ import gymnasium as gym
 from gymnasium.envs.registration import EnvSpec
 
 from rayopt.errors import SettingsError
+from rayopt.problems.policy.compiled.dynamics import Dynamics
 
 _EXTRAS = {"box2d": "box2d", "mujoco": "mujoco", "pygame": "classic-control", "ale": "atari"}
 
@@ -23,13 +24,17 @@ def explain(error: Exception, name: str) -> SettingsError:
     return SettingsError(f"cannot make {name}: {' '.join(str(error).split())}")
 
 
-def _find(name: str) -> EnvSpec | Callable[..., Any]:
-    """The spec of `Id` or `module:Id`, or else the class or factory `module:name`."""
+def _find(name: str) -> Any:
+    """The spec of `Id` or `module:Id`, or else the class, factory or dynamics `module:name`."""
     module, _, key = name.rpartition(":")
     try:
         found = importlib.import_module(module) if module else None
-        if found and key not in gym.registry and callable(getattr(found, key, None)):
-            return getattr(found, key)  # type: ignore[no-any-return]
+        if (
+            found
+            and key not in gym.registry
+            and isinstance(getattr(found, key, None), Callable | Dynamics)
+        ):
+            return getattr(found, key)
         versions = [s for s in gym.registry.values() if s.id.rpartition("-v")[0] == key]
         return max(versions, key=lambda s: s.version or 0) if versions else gym.spec(key)
     except (gym.error.Error, ImportError) as error:
@@ -50,11 +55,15 @@ class EnvSource:
     ) -> None:
         self.kwargs, self.wrappers = dict(kwargs or {}), tuple(wrappers)
         maker = _find(env) if isinstance(env, str) else env
+        #: Set where the env is nothing but a user's compiled dynamics.
+        self.dynamics = maker if isinstance(maker, Dynamics) else None
         self.spec = maker if isinstance(maker, EnvSpec) else None
         self._maker: Callable[..., Any]
         if self.spec:
             self.name = self.spec.id
             self._maker = partial(gym.make, self.spec, disable_env_checker=True)
+        elif self.dynamics:
+            self.name, self._maker = "dynamics", self.dynamics.make_env
         elif isinstance(maker, gym.Env | gym.vector.VectorEnv):
             self.name, self._maker = type(maker.unwrapped).__name__, partial(copy.deepcopy, maker)
         elif callable(maker):
@@ -88,7 +97,12 @@ class EnvSource:
         wrappers = [
             getattr(getattr(w, "func", w), "__name__", type(w).__name__) for w in self.wrappers
         ]
-        return {"env": self.name, "env_kwargs": self.kwargs, "wrappers": wrappers}
+        return {
+            "env": self.name,
+            "env_id": self.spec and self.spec.id,
+            "env_kwargs": self.kwargs,
+            "wrappers": wrappers,
+        }
 
 
 def _time_limit(env: Any) -> int | None:

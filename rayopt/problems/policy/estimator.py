@@ -74,6 +74,8 @@ class Estimator:
     #: "state", "time" or None.
     baseline: str | None
     time_limit: int | None
+    #: λ of generalised advantage estimation. Below 1, the value function stands in for far rewards.
+    gae: float = 1.0
 
     def horizon(self, eta: float) -> int:
         return int(min(eta, self.time_limit or eta))
@@ -93,11 +95,15 @@ class Estimator:
         """Added to the number of other rollouts in their mean. Infinity switches that part off."""
         return np.inf if self.baseline is None else 2.0 if context else 1e-30
 
-    def returns(self, rewards: Array) -> Array:
+    def decay(self, context: Arrays) -> float:
+        """λ, once there is a value function."""
+        return self.gae if context else 1.0
+
+    def returns(self, rewards: Array, decay: float = 1.0) -> Array:
         """The discounted reward from each time on."""
         returns = rewards.astype(np.float64)
         # Doubling strides: log T array operations in place of T.
-        stride, factor = 1, self.discount
+        stride, factor = 1, self.discount * decay
         while stride < len(returns):
             returns[:-stride] += factor * returns[stride:]
             stride, factor = 2 * stride, factor * factor
@@ -128,9 +134,10 @@ class Estimator:
             "ni,ni->n", lead @ value.quadratic.astype(np.float32), lead
         )
         weights, span, terms = self.tables(value, horizon, len(live))[:, :, None]
-        residuals = self.returns(rollouts.rewards * ratios) - ratios * span * np.clip(
-            states + terms, *value.bounds
-        )
+        values, decay = live * span * np.clip(states + terms, *value.bounds), self.decay(context)
+        rewards = rollouts.rewards.astype(np.float64)
+        rewards[:-1] += self.discount * (1 - decay) * values[1:]
+        residuals = self.returns(rewards * ratios, decay) - ratios * values
         others = live.sum(axis=1, keepdims=True) - 1 + self.shrinkage(context)
         residuals -= ratios * (residuals.sum(axis=1, keepdims=True) - residuals) / others
         coefficients = (-weights * residuals)[live].astype(np.float32)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -9,9 +10,10 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from rayopt import storage
+from rayopt import checks, storage
 from rayopt.errors import SettingsError
-from rayopt.oracle import Array
+from rayopt.oracle import Array, Block, Query, Request
+from rayopt.problems.policy import spaces
 from rayopt.problems.policy.envs import EnvSource, explain
 from rayopt.problems.policy.lockstep import EnvPool
 from rayopt.problems.policy.policy import Policy
@@ -19,7 +21,7 @@ from rayopt.problems.policy.policy import Policy
 #: Where an env has no time limit, episodes stop here.
 DEFAULT_HORIZON = 1000
 #: The random stream of scoring, far from those of a block's waves.
-STREAM = 2**31
+_STREAM = 2**31
 
 
 @dataclass(frozen=True)
@@ -54,17 +56,45 @@ class Evaluation:
         }
 
 
-def episodes_in_parts(source: EnvSource, episodes: int) -> list[tuple[int, int]]:
-    """The (number, size) of each group of episodes that runs in lockstep."""
-    size = source.lanes or (25 if episodes >= 50 else math.ceil(episodes / 2))
-    return [(i, min(size, episodes - start)) for i, start in enumerate(range(0, episodes, size))]
+def evaluate(
+    source: EnvSource,
+    policy: Policy,
+    *,
+    episodes: int,
+    seed: int,
+    horizon: int | None,
+    sampler: Any = None,
+) -> Evaluation:
+    """Play the episodes here, or through `PolicyGradient.play` on a sampler's shards."""
+    if (
+        spaces.width(source.observation_space) != len(policy.architecture.shift)
+        or source.action_space != policy.head.space
+    ):
+        raise SettingsError(
+            f"{source.name} does not have the observations and actions of this policy"
+        )
+    horizon = checks.whole(
+        "horizon", source.time_limit or DEFAULT_HORIZON if horizon is None else horizon
+    )
+    episodes = checks.whole("episodes", episodes)
+    request = Request((Query(policy.x, horizon),), episodes, checks.whole("seed", seed, least=0), 0)
+    size = source.lanes or min(25, math.ceil(episodes / 2))
+    parts = [
+        Block(i, min(size, episodes - start)) for i, start in enumerate(range(0, episodes, size))
+    ]
+    if sampler:
+        totals = sampler.evaluate("play", request, parts)
+    else:
+        with closing(EnvPool(source)) as pool:
+            totals = [play(pool, policy, request, part) for part in parts]
+    returns, lengths = np.concatenate(totals, axis=1)
+    return Evaluation(returns, lengths.astype(int), horizon)
 
 
-def play(
-    pool: EnvPool, policy: Policy, count: int, horizon: int, rng: np.random.Generator
-) -> Array:
+def play(pool: EnvPool, policy: Policy, request: Request, part: Block) -> Array:
     """Returns and lengths. Each lane plays one episode, so short ones are not over-counted."""
-    lockstep, head = pool.start(count, rng), policy.head
+    count, horizon, head = part.size, int(request.queries[0].eta), policy.head
+    lockstep = pool.start(count, request.rng(part.number, _STREAM))
     totals, rewards = np.zeros((2, count)), np.zeros(count)
     for _ in range(horizon):
         if not lockstep.alive:

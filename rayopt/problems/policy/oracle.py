@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from rayopt import checks
 from rayopt.bias.grid import Grid
 from rayopt.errors import SettingsError
-from rayopt.oracle import Array, Arrays, Block, Cache, Oracle, Piece, Query, Request
+from rayopt.oracle import Array, Arrays, Block, Cache, Oracle, Piece, Request
 from rayopt.problems.policy import evaluation, spaces
 from rayopt.problems.policy.compiled.classic import stock_dynamics
 from rayopt.problems.policy.compiled.dynamics import Dynamics
@@ -41,6 +41,7 @@ class PolicyGradient(Oracle):
         env_kwargs, wrappers: Arguments for the env, and functions that wrap it, innermost first.
         baseline: "state", "time", or None. All are unbiased.
         discount_weight: False drops the paper's γᵗ weight, so that late steps count in full.
+        gae: λ of Schulman et al. (2016). Below 1 it trades noise for a bias that η does not control.
         deviation: The deviation of Box actions at the start, in half-widths of the Box.
         learn_deviation: Whether the deviation is trained.
         squash: Pass the mean of Box actions through tanh.
@@ -71,6 +72,7 @@ class PolicyGradient(Oracle):
         wrappers: Sequence[Callable[[Any], Any]] = (),
         baseline: str | bool | None = "state",
         discount_weight: bool = True,
+        gae: float = 1.0,
         deviation: float = 0.5,
         learn_deviation: bool = True,
         squash: bool = False,
@@ -83,11 +85,12 @@ class PolicyGradient(Oracle):
         checks.choice("activation", activation, ["tanh", "relu"])
         checks.choice("engine", engine, ["auto", "compiled", "gymnasium"])
         checks.choice("correction", correction, ["resimulate", "importance"])
+        if (gae := checks.fraction("gae", gae)) < 1 and baseline != "state":
+            raise SettingsError("gae below 1 needs the value function of baseline='state'")
         self.discount, self.correction = checks.fraction("discount", discount), correction
-        own_env = isinstance(env, Dynamics)
-        self.source = source = EnvSource(env.make_env if own_env else env, env_kwargs, wrappers)
+        self.source = source = EnvSource(env, env_kwargs, wrappers)
         self._pool = EnvPool(source)
-        self._estimator = Estimator(self.discount, discount_weight, baseline, source.time_limit)
+        self._estimator = Estimator(self.discount, discount_weight, baseline, source.time_limit, gae)
 
         deviation = checks.positive("deviation", deviation)
         options: Any = {
@@ -116,8 +119,8 @@ class PolicyGradient(Oracle):
         )
         self.x0 = np.concatenate([body.initial(checks.whole("seed", seed, least=0)), head.initial])
 
-        if dynamics is None:
-            dynamics = (None if wrappers else env) if own_env else stock_dynamics(source)
+        if dynamics is None and not wrappers:
+            dynamics = source.dynamics or stock_dynamics(source)
         self._engine = self._choose_engine(engine, dynamics)
 
     def _choose_engine(self, wanted: str, dynamics: Dynamics | None) -> Engine:
@@ -169,18 +172,14 @@ class PolicyGradient(Oracle):
         sampler: Any = None,
     ) -> Evaluation:
         """Score x on fresh episodes of the real env, here or on a `sampler`'s shards."""
-        horizon = self.horizon if horizon is None else checks.whole("horizon", horizon)
-        query = Query(self.policy(x).x, horizon)
-        request = Request(
-            (query,), checks.whole("episodes", episodes), checks.whole("seed", seed, least=0), 0
+        return evaluation.evaluate(
+            self.source,
+            self.policy(x),
+            episodes=episodes,
+            seed=seed,
+            horizon=horizon,
+            sampler=sampler,
         )
-        parts = evaluation.episodes_in_parts(self.source, request.batch_size)
-        if sampler:
-            totals = sampler.evaluate("play", request, parts)
-        else:
-            totals = [self.play(request, part, {}).value for part in parts]
-        returns, lengths = np.concatenate(totals, axis=1)
-        return Evaluation(returns, lengths.astype(int), horizon)
 
     def record(self, x: ArrayLike, path: str | os.PathLike[str], *, seed: int = 0) -> None:
         """Write a GIF of one episode."""
@@ -188,20 +187,16 @@ class PolicyGradient(Oracle):
             self.source, self.policy(x), Path(path), seed=seed, horizon=self.horizon
         )
 
-    def play(self, request: Request, part: tuple[int, int], cache: Cache) -> Piece:
+    def play(self, request: Request, part: Block, cache: Cache) -> Piece:
         """On a shard: one group of the episodes of `evaluate`."""
-        (x, horizon), (number, count) = request.queries[0], part
-        rng = request.rng(number, evaluation.STREAM)
-        totals = evaluation.play(self._pool, Policy(self.architecture, x), count, int(horizon), rng)
+        totals = evaluation.play(
+            self._pool, Policy(self.architecture, request.queries[0].x), request, part
+        )
         return Piece(totals, int(totals[1].sum()))
 
     def compute(self, request: Request, block: Block, cache: Cache) -> Piece:
         queries = request.queries
-        # The sampler gives queries at one point the very same array.
-        points: dict[int, list[int]] = {}
-        for position, query in enumerate(queries):
-            points.setdefault(id(query.x), []).append(position)
-        groups, weighted = list(points.values()), []
+        groups, weighted = [positions for _, positions in request.points()], []
         if self.correction == "importance":
             groups, weighted = groups[:1], [position for group in groups[1:] for position in group]
         others = [(Policy(self.architecture, queries[p].x), queries[p].eta) for p in weighted]
@@ -261,6 +256,7 @@ class PolicyGradient(Oracle):
             "discount": self.discount,
             "discount_weight": self._estimator.weighted,
             "baseline": self._estimator.baseline,
+            "gae": self._estimator.gae,
             "correction": self.correction,
             "normalize": self.normalize,
             "network": self.architecture.network.describe(),

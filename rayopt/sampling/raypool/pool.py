@@ -8,6 +8,7 @@ one that fails is made again part by part, which singles out a block that kills 
 import math
 import time
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -61,10 +62,13 @@ class RayPool:
             raise
 
     def run(self, job: Job, ledger: Ledger) -> list[Output]:
-        outputs = _Round(self, job, ledger).run()
+        outputs = list(_Round(self, job, ledger, singly=False).run())
         if job.request.extendable:
             self.holders = {p: output.shard for output in outputs for p in output.positions}
         return outputs
+
+    def stream(self, job: Job, ledger: Ledger) -> Iterator[Output]:
+        return _Round(self, job, ledger, singly=True).run()
 
     def close(self) -> None:
         try:
@@ -75,7 +79,8 @@ class RayPool:
 
 
 class _Round:
-    def __init__(self, pool: RayPool, job: Job, ledger: Ledger) -> None:
+    def __init__(self, pool: RayPool, job: Job, ledger: Ledger, *, singly: bool) -> None:
+        self._singly = singly
         self._pool, self._fleet, self._job, self._ledger = pool, pool.fleet, job, ledger
         pickled = cloudpickle.dumps(job)
         self._payload = ray.put(pickled) if len(pickled) > _INLINE_BYTES else pickled
@@ -88,17 +93,18 @@ class _Round:
         self._wasted_parts = 0
         self._timings: dict[Member, tuple[float, float]] = {}
 
-    def run(self) -> list[Output]:
+    def run(self) -> Iterator[Output]:
         try:
             if self._job.request.reached:
                 self._send_to_holders()
             while self._missing:
                 ready = self._fleet.tend()
                 self._dispatch(ready)
+                seen = len(self._outputs)
                 self._collect(ready)
+                yield from self._outputs[seen:]
         finally:
             self._finish()
-        return self._outputs
 
     def _part_seconds(self, member: Member) -> float | None:
         rate = self._pool.rates.get(self._job.method)
@@ -126,8 +132,9 @@ class _Round:
         idle = [member for member in ready if not member.call]
         if idle and not self._queue:
             self._duplicate(ready)
-        if self._suspects:
-            for position in [p for p in self._queue if p in self._suspects][: len(idle)]:
+        if self._singly or self._suspects:
+            alone = [p for p in self._queue if self._singly or p in self._suspects]
+            for position in alone[: len(idle)]:
                 self._queue.remove(position)
                 self._send(idle.pop(), [position], 0.0)
         if not idle or not self._queue:
@@ -144,7 +151,7 @@ class _Round:
 
     def _overdue_at(self, member: Member) -> float:
         call, each = member.call, self._part_seconds(member)
-        if not call.wanted or call.duplicated or each is None:
+        if self._singly or not call.wanted or call.duplicated or each is None:
             return math.inf
         expected = min(call.budget, each * len(call.positions))
         return float(call.sent + expected + 2 * each + (0.1 if member.warm else 2.0))
@@ -204,7 +211,7 @@ class _Round:
         output = actor.read(reply)
         count = len(output.positions)
         self._pool.rates[self._job.method] = output.seconds / count / self._effort / member.slowness
-        if warm:
+        if warm and not self._singly:
             seconds, work = self._timings.get(member, (0.0, 0.0))
             self._timings[member] = seconds + output.seconds, work + float(output.work)
         # Pre-summed blocks cannot be taken apart, so an output that is partly late is dropped.

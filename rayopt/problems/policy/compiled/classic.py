@@ -25,18 +25,18 @@ def _whole_state(state: Numbers) -> Numbers:
     return state
 
 
-def _pendulum_reset(u: Numbers) -> Numbers:
+def pendulum_reset(u: Numbers) -> Numbers:
     return math.pi * (2 * u[0] - 1), 2 * u[1] - 1
 
 
-def _pendulum_step(state: Numbers, action: Numbers, u: Numbers) -> Transition:
+def pendulum_step(state: Numbers, action: Numbers, u: Numbers) -> Transition:
     (angle, speed), torque = state, action[0]
     cost = _wrap(angle) ** 2 + 0.1 * speed**2 + 0.001 * torque**2
     speed = _clip(speed + 0.05 * (15 * math.sin(angle) + 3 * torque), 8.0)
     return (angle + 0.05 * speed, speed), -cost, False
 
 
-def _pendulum_observe(state: Numbers) -> Numbers:
+def pendulum_observe(state: Numbers) -> Numbers:
     return math.cos(state[0]), math.sin(state[0]), state[1]
 
 
@@ -130,7 +130,7 @@ def _continuous_car_step(state: Numbers, action: Numbers, u: Numbers) -> Transit
 
 #: By entry point, so that an id registered anew for another class is not mistaken for these.
 _STOCK: dict[str, tuple[Any, ...]] = {
-    "pendulum:PendulumEnv": (_pendulum_reset, _pendulum_step, _pendulum_observe, Box(-2, 2, (1,))),
+    "pendulum:PendulumEnv": (pendulum_reset, pendulum_step, pendulum_observe, Box(-2, 2, (1,))),
     "cartpole:CartPoleEnv": (_cart_reset, _cart_step, _whole_state, Discrete(2)),
     "acrobot:AcrobotEnv": (_acrobot_reset, _acrobot_step, _acrobot_observe, Discrete(3)),
     "mountain_car:MountainCarEnv": (_car_reset, _car_step, _whole_state, Discrete(3)),
@@ -149,7 +149,7 @@ def _dynamics(key: str) -> Dynamics:
 def stock_dynamics(source: EnvSource) -> Dynamics | None:
     """The dynamics of an env that is Gymnasium's own, with nothing but its time limit changed."""
     spec = source.spec
-    if spec is None or source.wrappers or spec.additional_wrappers:
+    if spec is None or spec.additional_wrappers:
         return None
     if {*spec.kwargs, *source.kwargs} - {"max_episode_steps", "render_mode"}:
         return None

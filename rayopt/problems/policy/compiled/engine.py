@@ -45,6 +45,7 @@ class Baseline(NamedTuple):
     high: float
     shrinkage: float
     discount: float
+    decay: float
 
 
 class Job(NamedTuple):
@@ -180,9 +181,7 @@ class CompiledEngine:
             _floats(value.quadratic),
             low,
             high,
-            shrinkage,
-            estimator.discount,
-        )
+            shrinkage, estimator.discount, estimator.decay(request.context))
         cached = lengths.ravel()[: job.size].astype(np.int64)
         filled = _kernel()(net, baseline, job)
         if request.extendable and self.holds(request):

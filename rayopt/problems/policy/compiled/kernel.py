@@ -132,12 +132,15 @@ def _advantages(net: Any, value: Any, job: Any, tile: int, level: int, steps: in
     """Write each step's coefficient, and return the tile's total reward."""
     tape, width = pointer(job.tape[tile % len(job.tape)]), job.tape.shape[2]
     tables, gain, rewards = job.tables[level], fill(0), fill(0)
+    ahead = fill(0)
     for t in range(steps - 1, -1, -1):
         extra = rows(pointer(job.units), t * job.units.shape[1] + net.units + net.learned)
         reward, alive = load(tape, (t + 1) * width - 1), load(extra, LIVE)
         gain, rewards = reward + gain * value.discount, rewards + reward
         rate = smaller(larger(load(extra, STATE_VALUE) + tables[2, t], value.low), value.high)
-        residual = (gain - rate * tables[1, t]) * alive
+        expected = rate * tables[1, t] * alive
+        residual = reward + ahead * value.discount - expected
+        ahead = expected + residual * value.decay
         share = 1 / (total(alive) - 1 + value.shrinkage)
         residual = residual - (total(residual) - residual) * share
         store(extra, RETURN, gain)

@@ -1,0 +1,62 @@
+"""What lets `rayopt fit` run with no tuning: its solver, its first step, and when it stops."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from rayopt.cli.flags import SolverFlags, with_defaults
+from rayopt.cli.solvers import takes
+from rayopt.runs.result import Step
+
+MOST_STEPS = 20_000
+#: The most that the objective may still move, over the last stretch of a run that has settled.
+_SETTLED = 1e-3
+_CURVATURE = {"logistic": 1 / 4, "softmax": 1 / 2, "squared": 1.0}
+
+
+def _top_eigenvalue(features: Any) -> float:
+    """Of the covariance, roughly: a few power iterations on a few thousand rows."""
+    rows = np.ascontiguousarray(features[:: max(1, len(features) // 2000)])
+    vector = np.random.default_rng(0).normal(size=rows.shape[1]).astype(rows.dtype)
+    for _ in range(10):
+        vector = rows.T @ (rows @ (vector / (np.linalg.norm(vector) or 1))) / len(rows)
+    return float(np.linalg.norm(vector))
+
+
+def solver_flags(flags: SolverFlags, oracle: Any) -> SolverFlags:
+    # The intercept's column of ones has the eigenvalue 1.
+    smoothness = _CURVATURE[oracle.model.loss] * max(_top_eigenvalue(oracle.features), 1.0)
+    rows = oracle.row_count
+    # Below a thousand rows a step's time is all overhead, so a smaller sample saves nothing.
+    eta = (
+        str(min(rows, 1024))
+        if "dual_step_size" in takes(flags.solver or "absg")
+        else f"{min(rows, 1024)}:{rows}:2"
+    )
+    if "probabilities" in takes(flags.solver or "absg"):
+        eta = f"{min(math.ceil(rows / 8), 1024)}:{rows}:2"
+    defaults = {"solver": "prox-absg", "batch_size": "1", "eta": eta}
+    return with_defaults(flags, defaults | {"step_size": f"auto:{0.1 / smoothness:.2g}"})
+
+
+def stop_when_settled(step: Step) -> None:
+    """Stop when the objective has all but stopped falling, and falls no faster than before."""
+    if step.index < 300 or "objective" not in step.history or math.isnan(step.row["objective"]):
+        return
+    objective, work = step.history["objective"], step.history["work"]
+    scored = np.flatnonzero(~np.isnan(objective))
+
+    def stretch_before(end: int) -> int:
+        # Half the steps, or fewer where eta has grown so much that they hold most of the work.
+        start = max(end / 2, min(int(np.searchsorted(work, work[end] / 4)), end - 200))
+        return int(scored[scored <= start].max(initial=scored[0]))
+
+    middle = stretch_before(step.index)
+    recent, first = objective[scored[scored >= middle]], objective[scored[0]]
+    moved = max(recent[0], recent[-1]) - recent.min()
+    # The second term ends a fit whose optimum is 0, as on separable classes.
+    enough = _SETTLED * max(abs(recent[-1]), 1e-3 * abs(first))
+    slowing = moved <= abs(objective[stretch_before(middle)] - recent[0])
+    if len(recent) > 1 and moved <= (enough if slowing else enough / 30):
+        step.settle()

@@ -1,0 +1,51 @@
+"""The `rayopt` command."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+from cyclopts import App, CycloptsError, Parameter
+
+from rayopt import __version__
+from rayopt.cli import fit, policies, resume, run, studies
+from rayopt.errors import RayoptError
+
+app = App(
+    name="rayopt",
+    help="Stochastic optimisation with an adaptive accuracy knob, on Ray shards.",
+    version=__version__,
+    help_format="plaintext",
+    default_parameter=Parameter(negative_iterable=()),
+    result_action="return_value",
+    suppress_keyboard_interrupt=False,
+)
+for order, command in enumerate(
+    [
+        *(policies.train, policies.evaluate, policies.export, fit.fit, fit.predict, run.run),
+        *(studies.calibrate, studies.compare, resume.resume, studies.report),
+    ]
+):
+    app.command(command, sort_key=order)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command. The exit code is 2 for bad input, 1 for a failed run, 130 if interrupted."""
+    if os.getcwd() not in sys.path:  # MODULE:FACTORY may name a file in this folder
+        sys.path.append(os.getcwd())
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+            return app(arguments, exit_on_error=False, print_error=False) or 0
+    except (CycloptsError, RayoptError) as error:
+        _say("error", error)
+        return 1 if isinstance(error, RuntimeError) else 2
+    except KeyboardInterrupt:
+        return 130
+    except BrokenPipeError:  # the reader, such as `head`, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+
+
+def _say(kind: str, message: object) -> None:
+    print(f"rayopt: {kind}: {' '.join(str(message).split())}", file=sys.stderr)

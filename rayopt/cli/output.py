@@ -1,0 +1,89 @@
+"""What the commands print: live progress, summaries and tables."""
+
+import math
+import sys
+import time
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+from rich.console import Console
+from rich.live import Live
+from rich.table import Table
+from rich.text import Text
+
+from rayopt.runs.result import Result, Step
+from rayopt.text import number
+
+_SHOWN = {"score": "return", "return": "rollout return", "objective": "objective"}
+
+
+class Progress:
+    """A callback: one line that is redrawn on a terminal, and a plain line now and then elsewhere."""
+
+    def __init__(self, unit: str) -> None:
+        self._unit, self._latest = unit, dict[str, float]()
+        self._live = Live(console=Console(), transient=True) if sys.stdout.isatty() else None
+        self._shown = -math.inf
+        self._since: dict[str, float] | None = None
+
+    def __enter__(self) -> Self:
+        if self._live:
+            self._live.start()
+            self._live.update(Text("starting"))
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._live:
+            self._live.stop()
+
+    def __call__(self, step: Step) -> None:
+        row = self._latest = self._latest | {k: v for k, v in step.row.items() if not math.isnan(v)}
+        if time.monotonic() < self._shown + (0.1 if self._live else 2.0):
+            return
+        parts = [f"step {step.index + 1}"]
+        name = next((name for name in _SHOWN if name in row), "stationarity")
+        parts += [
+            f"{_SHOWN.get(name, name)} {row[name]:.5g}",
+            f"eta {row['eta']:.5g}",
+            f"work {number(row['work'])}",
+        ]
+        if self._since:  # the first step also pays for starting the shards
+            rate = (row["work"] - self._since["work"]) / (row["seconds"] - self._since["seconds"])
+            parts.append(f"{rate:,.0f} {self._unit}/s")
+        self._since, self._shown = self._since or row, time.monotonic()
+        if self._live:
+            self._live.update(Text("  ".join(parts)))
+        else:
+            print("  ".join(parts), flush=True)
+
+
+def print_facts(facts: Mapping[str, Any]) -> None:
+    for name, value in facts.items():
+        print(f"{name:<16}{number(value)}")
+
+
+def print_summary(result: Result, unit: str, more: Mapping[str, Any]) -> None:
+    cost = result.cost
+    apart = {"evaluation": cost.evaluation, "setup": cost.setup, "lost to faults": cost.lost}
+    facts = {
+        "status": f"{result.status}: {result.status.advice}",
+        "steps": f"{result.steps} in {result.seconds:.1f} s",
+        "objective": result.objective,
+        **more,
+        "work": f"{number(cost.work)} {unit}, {number(cost.calibration)} of them to measure the bias",
+        "by shard": "; ".join(f"{name} {number(work)}" for name, work in cost.by_shard.items()),
+        "outside work": "; ".join(f"{name} {number(work)}" for name, work in apart.items() if work),
+        "paper's cost": f"B {number(cost.samples)}; eta {number(cost.eta)}; eta x B {number(cost.eta_batch)}",
+        "faults": len(result.faults) or None,
+        "outvoted": f"{cost.outvoted} non-finite blocks" if cost.outvoted else None,
+        "folder": result.folder,
+    }
+    print()
+    print_facts({name: value for name, value in facts.items() if value not in (None, "")})
+
+
+def print_table(rows: Sequence[Mapping[str, Any]]) -> None:
+    table = Table(*rows[0], box=None, pad_edge=False)
+    for row in rows:
+        table.add_row(*(Text(number(cell)) for cell in row.values()))
+    Console(width=None if sys.stdout.isatty() else 200).print(table)

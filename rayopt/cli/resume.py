@@ -1,0 +1,88 @@
+"""`rayopt resume`: call the command that started a folder again, with its stored arguments."""
+
+import contextlib
+import dataclasses
+import inspect
+import os
+import sys
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from rayopt.cli.flags import ShardFlags
+from rayopt.errors import FolderError, SettingsError
+
+
+@contextlib.contextmanager
+def original_directory(notes: Mapping[str, Any]) -> Iterator[None]:
+    """Where the command's relative paths and modules were, if that folder still exists."""
+    directory = notes["directory"] if os.path.isdir(notes["directory"]) else os.getcwd()
+    sys.path.append(directory)
+    with contextlib.chdir(directory):
+        yield
+
+
+def _revive(parameter: inspect.Parameter, value: Any) -> Any:
+    if dataclasses.is_dataclass(parameter.default):
+        return type(parameter.default)(
+            **{k: tuple(v) if isinstance(v, list) else v for k, v in value.items()}
+        )
+    return Path(value) if parameter.annotation is Path else value
+
+
+def resume(
+    folder: Path,
+    /,
+    *,
+    steps: int | None = None,
+    max_work: float | None = None,
+    max_seconds: float | None = None,
+    placement: ShardFlags = ShardFlags(),
+) -> Any:
+    """Go on with a run or a comparison, to the same bits as an unbroken one.
+
+    Args:
+        folder: The folder of the run or the comparison.
+        steps: A new budget of updates, counted from the start. A new budget replaces the old.
+        max_work: A new budget of work.
+        max_seconds: A new budget of time.
+    """
+    from rayopt import storage
+    from rayopt.cli import fit, policies, run, studies
+    from rayopt.runs.folder import RUN, restore
+    from rayopt.runs.trials import COMPARISON
+
+    folder = folder.resolve()
+    notes = storage.read_json(folder / (COMPARISON if (folder / COMPARISON).exists() else RUN))[
+        "notes"
+    ]
+    commands: Any = {
+        "train": policies.train,
+        "fit": fit.fit,
+        "run": run.run,
+        "compare": studies.compare,
+    }
+    if notes.get("command") not in commands:
+        raise FolderError(f"{folder} was started from Python; call it there again with resume=True")
+    command = commands[notes["command"]]
+    parameters = inspect.signature(command).parameters
+    arguments = {
+        name: _revive(parameters[name], value) for name, value in notes["arguments"].items()
+    }
+    budget = {"steps": steps, "max_work": max_work, "max_seconds": max_seconds}
+    renewed = any(limit is not None for limit in budget.values())
+    if "run" not in arguments:
+        if renewed:
+            raise SettingsError(
+                "a comparison's budget cannot change, since its finished runs had the old one"
+            )
+        arguments |= {"out": folder, "resume": True}
+    else:
+        if renewed:
+            arguments.pop("until_settled", None)
+        else:
+            budget = checkpoint.budget if (checkpoint := restore(folder)) else {}
+        changes: Any = budget | {"out": folder, "resume": True}
+        arguments["run"] = dataclasses.replace(arguments["run"], **changes)
+    with original_directory(notes):
+        return command(arguments.pop(next(iter(parameters))), **arguments, placement=placement)

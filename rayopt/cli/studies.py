@@ -1,0 +1,169 @@
+"""`rayopt calibrate`, `compare` and `report`."""
+
+import dataclasses
+import warnings
+from pathlib import Path
+from typing import Annotated, Any
+
+from cyclopts import Parameter
+
+import rayopt
+from rayopt.cli.flags import PolicyFlags, ShardFlags, SolverFlags, with_defaults
+
+
+def _oracle(problem: str, policy: PolicyFlags) -> tuple[Any, PolicyFlags]:
+    from rayopt.cli import problems
+
+    if problems.is_factory(problem):
+        return problems.user_problem(problem)[0], policy
+    policy = with_defaults(policy, problems.preset(problem))
+    return problems.policy_oracle(problem, policy, seed=0), policy
+
+
+def calibrate(
+    problem: str,
+    /,
+    *,
+    eta: str | None = None,
+    batch_size: int = 1024,
+    at: Path | None = None,
+    seed: int = 0,
+    out: Path | None = None,
+    policy: PolicyFlags = PolicyFlags(),
+    placement: ShardFlags = ShardFlags(),
+) -> None:
+    """Measure bias, variance and coupling over a grid.
+
+    Args:
+        problem: An env id, or MODULE:FACTORY of an oracle.
+        eta: A list like 10,20,40, or a grid LOW:HIGH or LOW:HIGH:GROWTH.
+        batch_size: Samples in all.
+        at: Measure at the last iterate of this run folder, and not at the start.
+        seed: The same seed gives the same bits.
+        out: A folder for the figures and the picture. The default is a new one under runs/.
+    """
+    from rayopt import storage
+    from rayopt.cli import launch, output, problems, solvers
+    from rayopt.runs import plots
+    from rayopt.runs.folder import CALIBRATION, claim
+
+    oracle, _ = _oracle(problem, policy)
+    etas = solvers.parse_levels(str(problems.user_solver_flags(SolverFlags(eta=eta), oracle).eta))
+    x, folder = rayopt.load_result(at).x if at else None, out or launch.new_folder("calibration")
+    with claim(folder), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module=__name__)  # they are printed below the table
+        found = rayopt.calibrate(
+            oracle, x, etas=etas, batch_size=batch_size, seed=seed, **placement.arguments()
+        )
+        names = ("bias", "bias_error", "variance", "variance_error", "coupling", "coupling_error")
+        figures = {name: getattr(found, name).tolist() for name in ("etas", *names)}
+        storage.write_json(
+            folder / CALIBRATION, figures | {"model": str(found.model), "warnings": found.warnings}
+        )
+    rows = [{"eta": level} for level in figures["etas"]]
+    for title, name in [("bias", "bias"), ("variance", "variance"), ("q", "coupling")]:
+        for row, value, error in zip(rows, figures[name], figures[f"{name}_error"], strict=True):
+            row[title] = f"{value:.3g} +- {error:.2g}"
+    output.print_table(rows)
+    left, right = plots.side_by_side(2)
+    plots.bias(found, ax=left)
+    launch.save_figure(plots.variance(found, ax=right).figure, folder / "calibration.png")
+    print()
+    output.print_facts(
+        {
+            "model": found.model,
+            "gradient norm": found.gradient_norm,
+            "recommended": f"--eta {found.grid.start:g}:{found.grid.stop:g}",
+            "work": found.cost.work,
+            "picture": folder / "calibration.png",
+        }
+    )
+    for text in found.warnings:
+        print(f"warning: {text}")
+
+
+def compare(
+    problem: str,
+    /,
+    *,
+    max_work: float,
+    solvers: str = "bsgd,absg,abvsg",
+    seeds: int = 5,
+    sweep: str = "0.25,1,4",
+    out: Path | None = None,
+    resume: Annotated[bool, Parameter(negative="")] = False,
+    policy: PolicyFlags = PolicyFlags(),
+    method: SolverFlags = SolverFlags(),
+    placement: ShardFlags = ShardFlags(),
+) -> None:
+    """Compare solvers on one problem at equal work.
+
+    Args:
+        problem: An env id, or MODULE:FACTORY of an oracle.
+        max_work: The budget of each run.
+        solvers: The solvers, with commas between them.
+        seeds: How many seeds.
+        sweep: What every solver's step size is multiplied by.
+        out: The folder. The default is a new one under runs/.
+        resume: Use the runs that --out already holds.
+    """
+    from rayopt.cli import launch, output, parsing, problems
+    from rayopt.cli.solvers import build_solver
+
+    (oracle, policy), built, monitor = _oracle(problem, policy), {}, None
+    for name in (method.solver or solvers).split(","):
+        flags = dataclasses.replace(method, solver=name.strip())
+        if problems.is_factory(problem):
+            flags = problems.user_solver_flags(flags, oracle)
+        else:
+            defaults = {k: v for k, v in problems.preset(problem).items() if k != "eta"}
+            flags = problems.policy_solver_flags(flags, oracle, defaults)
+        built[name.strip()] = build_solver(
+            flags, free=getattr(oracle, "intercepts", None), strict=False
+        )
+    if hasattr(oracle, "evaluate"):
+
+        def monitor(x: Any) -> dict[str, float]:
+            score = oracle.evaluate(x, episodes=8).mean
+            return {"score": score, "objective": -score}
+
+    def progress(trial: Any) -> None:
+        print(
+            f"{trial.solver}, step x {trial.scale:g}, seed {trial.seed}: {trial.status}", flush=True
+        )
+
+    folder = out or launch.new_folder("comparison")
+    arguments = {
+        "problem": problem,
+        "max_work": max_work,
+        "solvers": solvers,
+        "seeds": seeds,
+        "sweep": sweep,
+    }
+    comparison = rayopt.compare(
+        oracle,
+        built,
+        max_work=max_work,
+        seeds=seeds,
+        sweep=parsing.numbers("--sweep", sweep, ",", "numbers like 0.25,1,4"),
+        monitor=monitor,
+        points=20 if monitor else 50,
+        out=folder,
+        resume=resume,
+        callback=progress,
+        notes=launch.notes_of("compare", arguments | {"policy": policy, "method": method}),
+        **placement.arguments(),
+    )
+    print()
+    output.print_table(comparison.table())
+    print(f"\nwrote {rayopt.report(folder)}")
+
+
+def report(folder: Path, /, *, out: Path | None = None) -> None:
+    """Write one HTML page for a run or a comparison.
+
+    Args:
+        folder: The folder of the run or the comparison.
+        out: The page. The default is report.html in the folder.
+    """
+    print(f"wrote {rayopt.report(folder, out=out)}")

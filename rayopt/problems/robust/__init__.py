@@ -1,0 +1,1 @@
+"""Distributionally robust learning: uncertainty sets, the oracle, and fitting tables."""

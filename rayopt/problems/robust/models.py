@@ -1,0 +1,122 @@
+"""Per-example losses and their weighted gradients: linear models in NumPy, and any torch model."""
+
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import numpy as np
+
+from rayopt import checks
+from rayopt.errors import OracleError, SettingsError
+from rayopt.oracle import Array
+
+#: From a weight for each example to the gradient of the weighted loss.
+Backward = Callable[[Array], Array]
+
+
+class Model(Protocol):
+    x0: Array
+
+    def bind(self, x: Array) -> Callable[[Array, Array], tuple[Array, Backward]]:
+        """A function from features and targets to the losses at x, and their backward pass."""
+
+
+class Linear:
+    """x holds a (features, outputs) matrix by rows, and then the intercepts."""
+
+    def __init__(self, loss: str, features: Array, targets: Array) -> None:
+        checks.choice("loss", loss, ["logistic", "softmax", "squared"])
+        if features.ndim != 2 or targets.ndim != 1:
+            raise SettingsError("a linear model takes a 2-D array of features and flat targets")
+        top = 1 if loss == "logistic" else len(targets)
+        if (
+            loss != "squared"
+            and ((targets != targets.round()) | (targets < 0) | (targets > top)).any()
+        ):
+            labels = "0 and 1" if loss == "logistic" else "0, 1, 2, ..."
+            raise SettingsError(f"the {loss} loss takes the targets {labels}")
+        self.loss, self.outputs = loss, int(targets.max()) + 1 if loss == "softmax" else 1
+        self.x0 = np.zeros((features.shape[1] + 1) * self.outputs)
+        if loss == "squared":
+            self.x0[-1] = targets.mean()
+
+    def bind(self, x: Array) -> Callable[[Array, Array], tuple[Array, Backward]]:
+        def evaluate(features: Array, targets: Array) -> tuple[Array, Backward]:
+            losses, slopes = getattr(self, f"_{self.loss}")(scores(x, features), targets)
+
+            def backward(weights: Array) -> Array:
+                weighted = weights[:, None] * slopes
+                by_weights = weighted.astype(features.dtype).T @ features
+                return np.concatenate([by_weights.T.ravel(), weighted.sum(axis=0)])
+
+            return losses, backward
+
+        return evaluate
+
+    @staticmethod
+    def _squared(out: Array, targets: Array) -> tuple[Array, Array]:
+        errors = out - targets[:, None]
+        return errors[:, 0] ** 2 / 2, errors
+
+    @staticmethod
+    def _logistic(out: Array, targets: Array) -> tuple[Array, Array]:
+        signs = 1.0 - 2.0 * targets
+        against = signs * out[:, 0]
+        losses = np.maximum(against, 0) + np.log1p(np.exp(-np.abs(against)))
+        return losses, (signs * np.exp(against - losses))[:, None]
+
+    @staticmethod
+    def _softmax(out: Array, targets: Array) -> tuple[Array, Array]:
+        logs, chosen = log_softmax(out), (np.arange(len(out)), targets.astype(int))
+        slopes = np.exp(logs)
+        slopes[chosen] -= 1
+        return -logs[chosen], slopes
+
+
+def scores(x: Array, features: Array) -> Array:
+    """A linear model's outputs, with a row for each example."""
+    table = x.reshape(features.shape[1] + 1, -1)
+    return np.asarray(features @ table[:-1].astype(features.dtype) + table[-1])
+
+
+def log_softmax(out: Array) -> Array:
+    shifted = out - out.max(axis=1, keepdims=True)
+    return np.asarray(shifted - np.log(np.exp(shifted).sum(axis=1, keepdims=True)))
+
+
+class Torch:
+    def __init__(self, module: Any, loss: Any) -> None:
+        from rayopt.problems.torch_parameters import FlatModule
+
+        if not callable(loss):
+            raise SettingsError(
+                "a torch model needs loss(outputs, targets), with a value for each row"
+            )
+        self.flat, self._loss = FlatModule(module, "model"), loss
+        self.x0 = self.flat.initial()
+
+    def bind(self, x: Array) -> Callable[[Array, Array], tuple[Array, Backward]]:
+        import torch
+
+        from rayopt.problems.torch_parameters import flat
+
+        module = self.flat.at(x)
+
+        def tensor(values: Array) -> Any:
+            return torch.tensor(values, dtype=self.flat.dtype if values.dtype.kind == "f" else None)
+
+        def evaluate(features: Array, targets: Array) -> tuple[Array, Backward]:
+            with torch.enable_grad():
+                losses = self._loss(module(tensor(features)), tensor(targets))
+                if losses.numel() != len(features):
+                    raise OracleError(
+                        f"loss gave shape {tuple(losses.shape)} for {len(features)} rows; it must "
+                        "give a value for each row, as with reduction='none'"
+                    )
+                losses = losses.reshape(-1)
+
+            def backward(weights: Array) -> Array:
+                return flat(self.flat.backward(module, losses, tensor(weights), retain_graph=True))
+
+            return losses.detach().double().numpy(), backward
+
+        return evaluate

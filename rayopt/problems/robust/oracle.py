@@ -1,0 +1,227 @@
+"""`RobustRisk`: the oracle whose η is the number of rows in a sample."""
+
+import hashlib
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rayopt import checks
+from rayopt.errors import SettingsError
+from rayopt.oracle import Array, Block, Cache, Oracle, Piece, Request, Rounds
+from rayopt.problems.robust.models import Linear, Model, Torch
+from rayopt.problems.robust.sets import UncertaintySet
+
+#: Rows that are evaluated at once, and one part of a sample that is split over shards.
+CHUNK = 4096
+#: Larger samples are split, unless the batch has enough of them to go round.
+SPLIT_ROWS, SPLIT_BATCH = 4 * CHUNK, 8
+Rows = Array | range
+
+
+def draw_rows(rng: np.random.Generator, total: int, count: int) -> Array:
+    """The first `count` entries of a random permutation of `total` rows, in O(count) time."""
+    rows, taken = np.zeros(0, dtype=np.int64), np.zeros(total, dtype=bool)
+    # The rounds do not depend on `count`, so a short sample is a prefix of a long one.
+    while len(rows) < count and 8 * max(len(rows), 256) < total:
+        drawn = rng.choice(total, max(len(rows), 256), replace=False)
+        rows = np.concatenate([rows, drawn[~taken[drawn]]])
+        taken[drawn] = True
+    if len(rows) < count:
+        rows = np.concatenate([rows, rng.permutation(np.flatnonzero(~taken))])
+    return rows[:count]
+
+
+def _pieces(rows: Rows) -> Iterator[slice]:
+    return (slice(start, start + CHUNK) for start in range(0, len(rows), CHUNK))
+
+
+class RobustRisk(Oracle):
+    """The gradient of sup_q Σ q_i loss_i(x), from the worst-case weights of η rows.
+
+    A sample is η rows drawn without replacement, so η = N gives the exact gradient.
+
+    Args:
+        features, targets: Arrays with a row for each example.
+        uncertainty: `CVaR`, `ChiSquare` or `ChiSquarePenalty`.
+        model: A torch module. None is a linear model with intercepts, at `intercepts` in x.
+        loss: For a linear model "logistic", "softmax" or "squared" (half the squared error). For
+            a torch model, `loss(outputs, targets)` with a value for each row.
+    """
+
+    work_unit = "rows"
+    nested = True
+
+    def __init__(
+        self,
+        features: ArrayLike,
+        targets: ArrayLike,
+        uncertainty: UncertaintySet,
+        *,
+        model: Any = None,
+        loss: str | Callable[[Any, Any], Any] = "logistic",
+    ) -> None:
+        if not isinstance(uncertainty, UncertaintySet):
+            raise SettingsError(f"uncertainty must be CVaR(alpha) or the like, got {uncertainty!r}")
+        self.features, self.targets = _checked("features", features), _checked("targets", targets)
+        if len(self.features) != len(self.targets):
+            raise SettingsError(
+                f"features has {len(self.features)} rows and targets {len(self.targets)}"
+            )
+        self.uncertainty, self.row_count = uncertainty, len(self.features)
+        self.objective_work = self.row_count
+        self.model: Model
+        if model is None:
+            if self.features.dtype not in (np.float32, np.float64):
+                self.features = self.features.astype(np.float64)
+            self.model = Linear(str(loss), self.features, self.targets)
+        else:
+            self.model = Torch(model, loss)
+        self.x0 = self.model.x0
+
+    @property
+    def intercepts(self) -> slice:
+        """Where a linear model's intercepts lie in x, for a regulariser's `free`."""
+        return slice(self.x0.size - getattr(self.model, "outputs", 0), None)
+
+    def module(self, x: ArrayLike) -> Any:
+        """A copy of the torch model with the parameters x."""
+        if not isinstance(self.model, Torch):
+            raise SettingsError("a linear model has no module: x is its weights and intercepts")
+        return self.model.flat.at(checks.vector("x", x, size=self.x0.size))
+
+    def losses(self, x: ArrayLike) -> Array:
+        """The loss of every row."""
+        evaluate = self.model.bind(checks.vector("x", x, size=self.x0.size))
+        rows = range(self.row_count)
+        return np.concatenate([self._evaluate(evaluate, rows[piece])[0] for piece in _pieces(rows)])
+
+    def objective(self, x: Array) -> float:
+        losses = self.losses(x)
+        return self.uncertainty.value(losses) if np.isfinite(losses).all() else np.inf
+
+    def check_eta(self, eta: float) -> None:
+        if checks.whole("eta, the number of rows in a sample,", eta) > self.row_count:
+            raise SettingsError(f"eta={eta} is above the {self.row_count} rows of the data")
+
+    def describe(self) -> dict[str, Any]:
+        loss = getattr(self.model, "loss", "torch")
+        return super().describe() | {
+            "uncertainty": self.uncertainty,
+            "loss": loss,
+            "data": self._digest,
+        }
+
+    @cached_property
+    def _digest(self) -> str:
+        """Of the targets and of at most 2,048 evenly spaced rows, so that it costs next to nothing."""
+        sample = self.features[:: max(1, self.row_count // 1024)]
+        return hashlib.sha256(sample.tobytes() + self.targets.tobytes()).hexdigest()[:16]
+
+    def _evaluate(self, evaluate: Any, rows: Rows) -> Any:
+        index = slice(rows.start, rows.stop) if isinstance(rows, range) else rows
+        with np.errstate(over="ignore", invalid="ignore"):
+            return evaluate(self.features[index], self.targets[index])
+
+    def _rows(self, request: Request, rng: np.random.Generator) -> Rows:
+        etas = [int(query.eta) for query in request.queries]
+        return (
+            range(self.row_count)
+            if min(etas) == self.row_count
+            else draw_rows(rng, self.row_count, max(etas))
+        )
+
+    def _weights(self, losses: Array) -> Array:
+        # NaN passes on to the gradient, where the sampler reports it with its step and block.
+        return self.uncertainty.weights(losses) if np.isfinite(losses).all() else losses * np.nan
+
+    def compute(self, request: Request, block: Block, cache: Cache) -> Piece:
+        total, work = np.zeros((len(request.queries), self.x0.size)), 0
+        points = [(self.model.bind(x), positions) for x, positions in request.points()]
+        for sample in range(block.size):
+            rows = self._rows(request, request.rng(block.number, sample))
+            for evaluate, positions in points:
+                used = rows[: int(max(request.queries[p].eta for p in positions))]
+                passes = [self._evaluate(evaluate, used[piece]) for piece in _pieces(used)]
+                losses = np.concatenate([losses for losses, _ in passes])
+                for position in positions:
+                    eta, weights = int(request.queries[position].eta), np.zeros(len(used))
+                    weights[:eta] = self._weights(losses[:eta])
+                    for piece, (_, backward) in zip(_pieces(range(eta)), passes, strict=False):
+                        total[position] += backward(weights[piece])
+                work += len(used)
+        return Piece(total / block.size, work)
+
+    def gather(self, request: Request, rounds: Rounds) -> None:
+        request = replace(request, reached=0, extendable=False)
+        if request.shared is not None:  # a dual method chose the rows, and weighs them itself
+            rows, weigh = request.shared
+            rounds.supply(
+                [Piece(self._split(replace(request, shared=None), rounds, rows, weigh), 0)]
+            )
+        elif max(q.eta for q in request.queries) > SPLIT_ROWS and request.batch_size < SPLIT_BATCH:
+            pieces = []
+            for block in rounds.blocks:
+                samples = [
+                    self._rows(request, request.rng(block.number, i)) for i in range(block.size)
+                ]
+                gradients = [self._split(request, rounds, rows, self._weights) for rows in samples]
+                pieces.append(Piece(np.mean(gradients, axis=0), 0))
+            rounds.supply(pieces)
+        else:
+            rounds.compute(request)
+
+    def _split(
+        self, request: Request, rounds: Rounds, rows: Rows, weigh: Callable[[Array], Array]
+    ) -> Array:
+        """One sample in two rounds: its losses, the weights on the driver, then its gradient."""
+        total = np.zeros((len(request.queries), self.x0.size))
+        pieces = list(_pieces(rows))
+        found = rounds.spread(
+            "chunk_losses", request, [(piece.start, rows[piece]) for piece in pieces]
+        )
+        weights = np.zeros((len(total), len(rows)))
+        for point, (_, positions) in enumerate(request.points()):
+            losses = np.concatenate([chunk[point] for chunk in found])
+            for position in positions:
+                eta = int(request.queries[position].eta)
+                weights[position, :eta] = weigh(losses[:eta])
+        parts = [(rows[piece], weights[:, piece]) for piece in pieces]
+        return np.asarray(sum(rounds.spread("chunk_gradients", request, parts), total))
+
+    def chunk_losses(self, request: Request, part: tuple[int, Rows], cache: Cache) -> Piece:
+        """On a shard: the losses of some rows of a sample, at each point."""
+        (start, rows), losses = part, []
+        for x, positions in request.points():
+            used = rows[: max(int(max(request.queries[p].eta for p in positions)) - start, 0)]
+            losses.append(self._evaluate(self.model.bind(x), used)[0] if len(used) else np.zeros(0))
+        return Piece(losses, sum(map(len, losses)))
+
+    def chunk_gradients(self, request: Request, part: tuple[Rows, Array], cache: Cache) -> Piece:
+        """On a shard: the weighted gradients of those rows. A row is charged once, with its loss."""
+        rows, weights = part
+        total = np.zeros((len(weights), self.x0.size))
+        for x, positions in request.points():
+            if weights[positions].any():
+                backward = self._evaluate(self.model.bind(x), rows)[1]
+                for position in positions:
+                    total[position] = backward(weights[position]) if weights[position].any() else 0
+        return Piece(total, 0)
+
+
+def _checked(name: str, values: ArrayLike) -> Array:
+    array = np.ascontiguousarray(values)
+    if array.dtype.kind not in "fiub" or not array.size:
+        raise SettingsError(
+            f"{name} must be a non-empty array of numbers, got {array.dtype} {array.shape}"
+        )
+    flat = array.reshape(-1)
+    # One pass with no copy: only NaN, infinity or overflow can make this product non-finite.
+    with np.errstate(over="ignore", invalid="ignore"):
+        suspect = array.dtype.kind == "f" and not np.isfinite(flat @ flat)
+    if suspect and len(bad := np.argwhere(~np.isfinite(array))):
+        raise SettingsError(f"{name} holds NaN or infinity, first in row {bad[0, 0]}")
+    return array.astype(np.int64) if array.dtype.kind == "b" else array

@@ -1,0 +1,186 @@
+"""Uncertainty sets: the worst-case weights of N losses, found exactly by sorting."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rayopt import checks
+from rayopt.errors import SettingsError
+from rayopt.oracle import Array
+
+
+class UncertaintySet(ABC):
+    def weights(self, losses: ArrayLike) -> Array:
+        """The q on the simplex that attains the supremum. Equal losses get equal weights."""
+        return self._weights(checks.vector("losses", losses))
+
+    def value(self, losses: ArrayLike) -> float:
+        """The robust loss."""
+        return float(self.weights(losses) @ np.asarray(losses, dtype=float))
+
+    @abstractmethod
+    def _weights(self, losses: Array) -> Array: ...
+
+    @abstractmethod
+    def project(self, q: Array, step: float) -> Array:
+        """For `PrimalDual`: the proximal map of the set, after an ascent step of that size."""
+
+    @abstractmethod
+    def dual_start(self, losses: Array) -> Array:
+        """For `DualSGD`: the first multipliers."""
+
+    @abstractmethod
+    def dual_step(self, losses: Array, dual: Array, step: float) -> tuple[Array, Array]:
+        """For `DualSGD`: the density N q that the multipliers imply, and the next multipliers."""
+
+
+def _onto_simplex(values: Array) -> Array:
+    # Nothing more than 1 below the top gets weight, and clipping there keeps the sums finite.
+    values = np.maximum(values - values.max(), -2)
+    sums = np.cumsum(np.sort(values)[::-1])
+    return np.asarray(np.maximum(values - ((sums - 1) / np.arange(1, len(sums) + 1)).max(), 0))
+
+
+def _below_top(losses: Array) -> Array:
+    """Half the distance of each loss below the largest. Halving keeps it from overflowing."""
+    return np.asarray(losses.max() / 2 - losses / 2)
+
+
+@dataclass(frozen=True)
+class CVaR(UncertaintySet):
+    """The mean of the worst share `alpha` of the losses: q ≤ 1 / (alpha N).
+
+    >>> round(CVaR(0.25).value([0, 1, 2, 3, 4]), 6)
+    3.8
+    """
+
+    alpha: float
+
+    def __post_init__(self) -> None:
+        checks.fraction("alpha", self.alpha)
+
+    def _weights(self, losses: Array) -> Array:
+        share = self.alpha * len(losses)
+        rank = len(losses) - math.ceil(share)
+        edge = np.partition(losses, rank)[rank]
+        weights, tied = (losses > edge) / max(share, 1), losses == edge
+        weights[tied] = max(1 - weights.sum(), 0) / np.count_nonzero(tied)
+        return np.asarray(weights)
+
+    def project(self, q: Array, step: float) -> Array:
+        from scipy.optimize import brentq
+
+        cap = 1 / (self.alpha * len(q))
+        if self.alpha == 1:
+            return np.full(len(q), cap)
+        shift = brentq(
+            lambda s: np.clip(q - s, 0, cap).sum() - 1, q.min() - cap, q.max(), xtol=1e-15
+        )
+        return np.asarray(np.clip(q - shift, 0, cap))
+
+    def dual_start(self, losses: Array) -> Array:
+        return np.array([np.quantile(losses, 1 - self.alpha)])
+
+    def dual_step(self, losses: Array, dual: Array, step: float) -> tuple[Array, Array]:
+        density = (losses > dual[0]) / self.alpha
+        return density, dual - step * (1 - density.mean())
+
+
+@dataclass(frozen=True)
+class ChiSquare(UncertaintySet):
+    """The χ² ball of the paper: Σ (N q − 1)² / (2 N) ≤ rho.
+
+    >>> round(ChiSquare(1).value([1, 2, 3, 10]), 6)
+    8.979112
+    """
+
+    rho: float
+
+    def __post_init__(self) -> None:
+        checks.non_negative("rho", self.rho)
+
+    def _weights(self, losses: Array) -> Array:
+        # The set is ‖q‖² ≤ limit, and the solution is proportional to (loss − ν)₊.
+        count, depths = len(losses), _below_top(losses)
+        limit, ordered = (1 + 2 * self.rho) / count, np.sort(depths)
+        unit = ordered[min(math.ceil(1 / limit), count) - 1]
+        if unit == 0:  # so many share the top that they can take all the weight
+            return np.asarray((depths == 0) / np.count_nonzero(depths == 0))
+        with np.errstate(over="ignore"):
+            ordered, depths = np.minimum(ordered / unit, 1e100), np.minimum(depths / unit, 1e100)
+        # Σ(loss − ν)₊ and Σ(loss − ν)₊² with ν at each loss in turn. No term is negative.
+        gaps = np.diff(ordered)
+        rises = gaps * np.arange(1, count)
+        first = np.cumsum(rises)
+        second = np.cumsum(gaps * (2 * first - rises))
+        inside = (second <= limit * first * first) & (first >= 1)
+        support = int(inside.argmax()) + 1 if inside.any() else count
+        mean = ordered[:support].mean()
+        spread = ((ordered[:support] - mean) ** 2).sum()
+        slope = math.sqrt(max(limit - 1 / support, 0) / spread) if spread else 0.0
+        weights = np.maximum(1 / support + slope * (mean - depths), 0) * (
+            depths <= ordered[support - 1]
+        )
+        return np.asarray(weights / weights.sum())
+
+    def project(self, q: Array, step: float) -> Array:
+        nearest = _onto_simplex(q)
+        # On the ball's edge, the nearest point is the one that is most aligned with q.
+        return nearest if nearest @ nearest <= (1 + 2 * self.rho) / len(q) else self._weights(q)
+
+    def dual_start(self, losses: Array) -> Array:
+        scale = losses.std() + 0.1 * abs(losses.mean()) or 1.0
+        return np.array([losses.mean(), scale / math.sqrt(2 * self.rho + 1e-6)])
+
+    def dual_step(self, losses: Array, dual: Array, step: float) -> tuple[Array, Array]:
+        density = np.maximum(1 + (losses - dual[0]) / dual[1], 0)
+        moved = dual - step * np.array(
+            [1 - density.mean(), self.rho - ((density - 1) ** 2).mean() / 2]
+        )
+        return density, np.array([moved[0], max(moved[1], dual[1] / 2)])
+
+
+@dataclass(frozen=True)
+class ChiSquarePenalty(UncertaintySet):
+    """The penalised form: the supremum of q·losses − weight × Σ (N q − 1)² / (2 N)."""
+
+    weight: float
+
+    def __post_init__(self) -> None:
+        checks.positive("weight", self.weight)
+
+    def _weights(self, losses: Array) -> Array:
+        with np.errstate(over="ignore"):
+            return _onto_simplex(-_below_top(losses) / (self.weight * len(losses) / 2))
+
+    def value(self, losses: ArrayLike) -> float:
+        q = self.weights(losses)
+        return super().value(losses) - self.weight * float(((len(q) * q - 1) ** 2).mean()) / 2
+
+    def project(self, q: Array, step: float) -> Array:
+        return _onto_simplex(q / (1 + step * self.weight * len(q)))
+
+    def dual_start(self, losses: Array) -> Array:
+        return np.array([losses.mean()])
+
+    def dual_step(self, losses: Array, dual: Array, step: float) -> tuple[Array, Array]:
+        density = np.maximum(1 + (losses - dual[0]) / self.weight, 0)
+        return density, dual - step * (1 - density.mean())
+
+
+def parse_set(text: str) -> UncertaintySet:
+    """`chi2:RHO`, `cvar:ALPHA`, `chi2-penalty:WEIGHT`, or `none` for the mean loss."""
+    kinds = {"chi2": ChiSquare, "cvar": CVaR, "chi2-penalty": ChiSquarePenalty}
+    name, _, number = text.strip().lower().partition(":")
+    if name == "none":
+        return CVaR(1.0)
+    try:
+        kind, size = kinds[name], float(number)
+    except (KeyError, ValueError):
+        raise SettingsError(
+            f"--robust must be chi2:RHO, cvar:ALPHA, chi2-penalty:WEIGHT or none, got {text!r}"
+        ) from None
+    return kind(size)  # type: ignore[no-any-return]

@@ -1,0 +1,65 @@
+"""A table as it was read: named columns of numbers or text, and where each row came from."""
+
+import difflib
+import unicodedata
+from collections import Counter
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from rayopt.errors import SettingsError
+from rayopt.oracle import Array
+
+#: The size limits: of a file, and of the cells of a table or of its encoded features.
+MOST_BYTES, MOST_CELLS = 4 * 2**30, 500_000_000
+
+
+def fold(name: str) -> str:
+    """A column's name, without what people vary: letter case, spaces and Unicode form."""
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def check_size(path: Path, cells: int) -> None:
+    if cells > MOST_CELLS:
+        raise SettingsError(
+            f"{path} is too large: it has {cells:,} cells or more, and the limit is {MOST_CELLS:,}"
+        )
+
+
+@dataclass
+class Table:
+    path: Path
+    names: list[str]
+    #: NumPy arrays of numbers, or Arrow arrays of text.
+    columns: list[Any]
+    #: The line of the file for each row, where it has lines.
+    lines: Array | None = None
+    delimiter: str | None = None
+    #: What the reader assumed or left out, for the user to see.
+    notices: list[str] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        for name, count in Counter(self.names).items():
+            if count > 1:
+                raise SettingsError(f"{self.path} has {count} columns named {name!r}; rename them")
+        if len(lengths := {len(column) for column in self.columns}) > 1:
+            raise SettingsError(f"the columns of {self.path} differ in length: {sorted(lengths)}")
+        if not any(lengths):
+            raise SettingsError(f"{self.path} has no rows of data")
+        self.rows = lengths.pop()
+        self._positions = {name: position for position, name in enumerate(self.names)}
+
+    def find(self, name: str) -> int:
+        if name in self._positions:
+            return self._positions[name]
+        matches = [i for i, own in enumerate(self.names) if fold(own) == fold(name)]
+        if len(matches) == 1:
+            return matches[0]
+        near = [self.names[i] for i in matches] or difflib.get_close_matches(name, self.names)
+        listed = ", ".join(map(repr, near or self.names[:12]))
+        hint = f"did you mean {listed}?" if near else f"its columns begin with {listed}"
+        raise SettingsError(f"{self.path} has no column {name!r}; {hint}")
+
+    def complaint(self, row: int, column: int, problem: str) -> SettingsError:
+        number = row + 1 if self.lines is None else self.lines[row]
+        return SettingsError(f"{self.path}, row {number}, column {self.names[column]!r}: {problem}")

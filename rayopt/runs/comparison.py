@@ -1,0 +1,190 @@
+"""Running solvers × step sizes × seeds on one problem."""
+
+import dataclasses
+import itertools
+import os
+import warnings
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rayopt import checks, storage
+from rayopt.errors import NonFiniteError, SettingsError
+from rayopt.oracle import Array, Block, Cache, Oracle, Piece, Request
+from rayopt.runs import folder as folders
+from rayopt.runs.driver import minimize
+from rayopt.runs.history import History
+from rayopt.runs.result import Status, Step
+from rayopt.runs.settings import as_json
+from rayopt.runs.trials import COMPARISON, TRIALS, Comparison, Trial
+from rayopt.sampling.aggregate import MedianOfMeans
+from rayopt.sampling.sampler import Sampler
+from rayopt.sampling.shard import Job
+from rayopt.solvers.base import Method
+from rayopt.solvers.schedules import AutoStep
+
+Monitor = Callable[[Array], Mapping[str, float]]
+_Key = tuple[str, float, int]
+#: A run whose gradients end so many times larger than they began has diverged, finite or not.
+_BLOWN_UP = 1e6
+
+
+def compare(
+    oracle: Oracle,
+    solvers: Mapping[str, Method],
+    *,
+    max_work: float | None = None,
+    steps: int | None = None,
+    seeds: int | Iterable[int] = 5,
+    sweep: Sequence[float] = (0.25, 1.0, 4.0),
+    monitor: Monitor | None = None,
+    points: int = 50,
+    x0: ArrayLike | None = None,
+    blocks: int | None = None,
+    aggregate: MedianOfMeans | None = None,
+    out: str | os.PathLike[str] | None = None,
+    resume: bool = False,
+    shards: int | str = "auto",
+    callback: Callable[[Trial], object] | None = None,
+    notes: Mapping[str, Any] | None = None,
+    **placement: Any,
+) -> Comparison:
+    """Run each solver on each seed and step size, with one whole run on a shard at a time.
+
+    Args:
+        solvers: By name.
+        max_work: The budget of each run. `steps` gives equal steps in its place.
+        seeds: A count, or the seeds.
+        sweep: What every solver's step size is multiplied by.
+        monitor: From x to history columns. Its "objective", or else the oracle's, ranks the runs.
+        points: How often a run is scored.
+        out, resume: A folder that gets each trial as it ends, and whether to use those it holds.
+        callback: Called with each finished `Trial`.
+    """
+    if (
+        not isinstance(solvers, Mapping)
+        or not solvers
+        or not all(isinstance(s, Method) for s in solvers.values())
+    ):
+        raise SettingsError("solvers must map names to solvers, like {'AB-SG': rayopt.ABSG(...)}")
+    if max_work is None and steps is None:
+        raise SettingsError("give max_work, the budget of each run")
+    if resume and out is None:
+        raise SettingsError("resume=True needs out, the folder of the comparison")
+    listed = seeds if isinstance(seeds, Iterable) else range(checks.whole("seeds", seeds))
+    seeds = sorted({checks.whole("seed", seed, least=0) for seed in listed})
+    scales = sorted({float(checks.positive("sweep", scale)) for scale in sweep})
+    if not (seeds and scales):
+        raise SettingsError("seeds and sweep must not be empty")
+    options: dict[str, Any] = {"max_work": max_work, "steps": steps, "x0": x0}
+    options |= {"blocks": blocks, "aggregate": aggregate}
+    for solver, scale in itertools.product(solvers.values(), scales):  # refuse before any work
+        minimize(oracle, _scaled(solver, scale), shards=0, **options | {"steps": 0})
+    runner = _Runner(oracle, dict(solvers), options, monitor, checks.whole("points", points))
+    settings = as_json(
+        {"oracle": oracle.describe(), "names": list(solvers), "solvers": solvers, **options}
+    )
+    keys = list(itertools.product(solvers, scales, seeds))
+    folder, done = None if out is None else Path(out), dict[_Key, Trial]()
+    with ExitStack() as stack:
+        if folder:
+            stack.enter_context(
+                folders.claim(folder, COMPARISON, settings, resume=resume, notes=notes)
+            )
+            (folder / TRIALS).mkdir(exist_ok=True)
+            done = {(t.solver, t.scale, t.seed): t for t in Comparison.load(folder).trials}
+        if missing := [key for key in keys if key not in done]:
+            # A part here is a whole run, which may well take longer than any block should.
+            placement.setdefault("block_timeout", 86_400.0)
+            sampler = Sampler(runner, shards=shards, **placement)
+            job = Job("trial", Request((), 1, 0, 0), missing)
+            for output in stack.enter_context(sampler).pool.stream(job, sampler.ledger):
+                trial = output.items[0].value
+                done[trial.solver, trial.scale, trial.seed] = trial
+                if folder:
+                    position = list(solvers).index(trial.solver)
+                    trial.write(folder / TRIALS / f"{position}_{trial.scale!r}_{trial.seed}.npz")
+                if callback:
+                    callback(trial)
+        comparison = Comparison(tuple(done[key] for key in keys), settings, folder)
+        if folder:
+            cost = {"work": sum(trial.cost.work for trial in comparison.trials)}
+            summary = {"status": "done", "cost": cost, "solvers": comparison.table()}
+            storage.write_json(folder / folders.SUMMARY, summary)
+    return comparison
+
+
+def _scaled(solver: Method, scale: float) -> Method:
+    step: Any = solver.step_size
+    if isinstance(step, AutoStep):
+        return dataclasses.replace(solver, step_size=AutoStep(scale * step.start))
+    return dataclasses.replace(
+        solver, step_size=(lambda k: scale * step(k)) if callable(step) else scale * step
+    )
+
+
+@dataclasses.dataclass(eq=False)
+class _Runner(Oracle):
+    """Passes for an oracle, so that whole runs get the pool's scheduling and recovery."""
+
+    oracle: Oracle
+    solvers: dict[str, Method]
+    options: dict[str, Any]
+    monitor: Monitor | None
+    points: int
+
+    def compute(self, request: Request, block: Block, cache: Cache) -> Piece:
+        return self.oracle.compute(request, block, cache)
+
+    def trial(self, request: Request, key: _Key, cache: Cache) -> Piece:
+        name, scale, seed = key
+        solver, message = _scaled(self.solvers[name], scale), ""
+        scored: list[tuple[int, int]] = []
+        budget = {
+            "work": self.options["max_work"],
+            "step": min(filter(None, [self.options["steps"], solver.total_steps]), default=None),
+        }
+
+        def score(step: Step) -> None:
+            row = step.row | {"step": step.index + 1}
+            point = int(
+                self.points * max(row[name] / limit for name, limit in budget.items() if limit)
+            )
+            if not scored or point > scored[-1][0]:
+                scored.append((point, step.index))
+                columns = dict(self.monitor(step.x)) if self.monitor else {}
+                if (
+                    "objective" not in columns
+                    and (value := solver.objective(self.oracle, step.x)) is not None
+                ):
+                    columns["objective"] = value
+                step.record(**columns)
+
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", RuntimeWarning)  # a sweep is meant to overflow
+                result = minimize(
+                    self.oracle, solver, seed=seed, shards=0, callback=score, **self.options
+                )
+        except (NonFiniteError, OverflowError, FloatingPointError) as error:
+            result, message = error.result, str(error)  # type: ignore[union-attr]
+        if result.status is Status.INTERRUPTED:
+            raise KeyboardInterrupt
+        norms, status = result.history["stationarity"], result.status
+        if len(norms) > 1 and not norms[-1] <= _BLOWN_UP * (norms[0] or np.inf):
+            status = Status.DIVERGED
+        marks = np.array([index for _, index in scored], dtype=int)
+        rows = np.union1d(
+            np.linspace(0, result.steps - 1, min(result.steps, 200)).astype(int), marks
+        )
+        columns = {name: column[rows] for name, column in result.history.items()}
+        if "objective" in columns:  # the driver's own scores lie at other steps in every run
+            columns["objective"] = np.where(np.isin(rows, marks), columns["objective"], np.nan)
+        return Piece(
+            Trial(name, scale, seed, status, result.cost, History(columns), message),
+            result.cost.work,
+        )
