@@ -24,7 +24,9 @@ def work_to_target(oracle, solver, reached, seed, limit):
         return bool(reached(oracle, step))
 
     try:
-        result = rayopt.minimize(oracle, solver, max_work=limit, steps=3000, seed=seed, shards=0, callback=callback)
+        result = rayopt.minimize(
+            oracle, solver, max_work=limit, steps=3000, seed=seed, shards=0, callback=callback
+        )
     except rayopt.NonFiniteError:
         return math.inf
     return result.cost.work if result.status == "callback" else math.inf
@@ -55,7 +57,9 @@ def contest(name, make_oracle, grid, reached, **settings):
 
 def pendulum(update, step_size):
     def make_oracle(seed):
-        return rayopt.PolicyGradient("Pendulum-v1", discount=0.97, hidden=(16, 16), normalize=True, seed=seed)
+        return rayopt.PolicyGradient(
+            "Pendulum-v1", discount=0.97, hidden=(16, 16), normalize=True, seed=seed
+        )
 
     def reached(oracle, step):
         # Eight episodes rule out a poor policy, which saves most of the scoring.
@@ -64,7 +68,15 @@ def pendulum(update, step_size):
         return oracle.evaluate(step.x, episodes=50).mean >= -200
 
     name = f"pendulum {type(update).__name__}"
-    contest(name, make_oracle, rayopt.Grid(8, 200), reached, step_size=step_size, batch_size=256, update=update)
+    contest(
+        name,
+        make_oracle,
+        rayopt.Grid(8, 200),
+        reached,
+        step_size=step_size,
+        batch_size=256,
+        update=update,
+    )
 
 
 def example(module, gaps):

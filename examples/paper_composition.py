@@ -74,6 +74,11 @@ if __name__ == "__main__":
     )
     print(f"running means at step {steps}")
     for name, trials in comparison.best().items():
-        means = [np.mean([t.history[c].mean() for t in trials if not t.broke]) for c in ("squared gradient", "objective")]
+        means = [
+            np.mean([t.history[c].mean() for t in trials if not t.broke])
+            for c in ("squared gradient", "objective")
+        ]
         print(f"{name:22}squared gradient {means[0]:.4g}, F {means[1]:.3g}")
-    study.present(comparison, ["objective", "squared gradient"], ("samples", "eta_sum", "eta_batch", "work"))
+    study.present(
+        comparison, ["objective", "squared gradient"], ("samples", "eta_sum", "eta_batch", "work")
+    )

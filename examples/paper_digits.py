@@ -20,9 +20,13 @@ def solvers(oracle, bias, budget):
     return {
         "ProxAB-SG": rayopt.ProxABSG(step_size=5e-3, **adaptive),
         "ProxAB-VSG": rayopt.ProxABVSG(step_size=1e-2, beta=0.5, **adaptive),
-        "MProxB-VSG": rayopt.MProxBVSG(step_size=2e-2, beta=0.2, eta=stages, stage_steps=100, **shared),
+        "MProxB-VSG": rayopt.MProxBVSG(
+            step_size=2e-2, beta=0.2, eta=stages, stage_steps=100, **shared
+        ),
         "dual": rayopt.DualSGD(step_size=2e-3, dual_step_size=1e-3, eta=min(1000, top), **shared),
-        "primal-dual": rayopt.PrimalDual(step_size=1e-2, dual_step_size=3e-6, eta=min(1000, top), **shared),
+        "primal-dual": rayopt.PrimalDual(
+            step_size=1e-2, dual_step_size=3e-6, eta=min(1000, top), **shared
+        ),
         "MLMC": rayopt.MLMC(step_size=2e-4, eta=rayopt.Grid(100, top, growth=2), **shared),
     }
 
@@ -33,7 +37,9 @@ def monitor_of(oracle):
     def monitor(x):
         with rayopt.Sampler(oracle, shards=0) as sampler:
             exact = sampler.gradient(x, eta=oracle.row_count, batch_size=1)
-        return {"exact stationarity": np.linalg.norm(x - penalty.prox(x - 0.01 * exact, 0.01)) / 0.01}
+        return {
+            "exact stationarity": np.linalg.norm(x - penalty.prox(x - 0.01 * exact, 0.01)) / 0.01
+        }
 
     return monitor
 

@@ -20,7 +20,11 @@ ANGLE, SPEED = ENV.unwrapped.state.tolist()
 
 def problem():
     dynamics = rayopt.Dynamics(
-        lambda u: (ANGLE, SPEED), pendulum_step, pendulum_observe, action_space=ENV.action_space, max_steps=300
+        lambda u: (ANGLE, SPEED),
+        pendulum_step,
+        pendulum_observe,
+        action_space=ENV.action_space,
+        max_steps=300,
     )
     return rayopt.PolicyGradient(
         dynamics, discount=0.97, hidden=(10, 10), activation="relu", squash=True, deviation=0.5,
@@ -38,7 +42,10 @@ def monitor_of(oracle):
     def monitor(x):
         solver = rayopt.BSGD(step_size=1e-9, batch_size=512, eta=300)
         row = rayopt.minimize(oracle, solver, x0=x, steps=1, shards=0, seed=10**6).history.last()
-        return {"objective": -row["discounted_return"], "return over 300 steps": row["discounted_return"]}
+        return {
+            "objective": -row["discounted_return"],
+            "return over 300 steps": row["discounted_return"],
+        }
 
     return monitor
 
@@ -57,7 +64,9 @@ def solvers(bias):
         "AB-SG": rayopt.ABSG(step_size=1e-3, batch_size=100, **plain),
         "AB-VSG": rayopt.ABVSG(step_size=1e-5, beta=0.5, **momentum),
         "AB-VSG, diminishing": rayopt.ABVSG(
-            step_size=lambda k: 1e-5 * shrink(k), beta=lambda k: 0.5 * shrink(k - 1) ** 2, **momentum
+            step_size=lambda k: 1e-5 * shrink(k),
+            beta=lambda k: 0.5 * shrink(k - 1) ** 2,
+            **momentum,
         ),
         "AB-VSG, step 1e-3": rayopt.ABVSG(step_size=1e-3, beta=0.5, **momentum),
     }
@@ -67,7 +76,7 @@ if __name__ == "__main__":
     flags, oracle = study.options("pendulum", __doc__), problem()
     with warnings.catch_warnings(action="ignore"):
         fitted = rayopt.calibrate(oracle, start(), etas=range(20, 301, 20), batch_size=8192).model
-    print(f"h_b: {fitted}; discounted return at the start {-monitor_of(oracle)(start())['objective']:.1f}")
+    print(f"h_b: {fitted}; first return {-monitor_of(oracle)(start())['objective']:.1f}")
     comparison = study.run(
         oracle, solvers(fitted), flags, seeds=20, steps=10 if flags.quick else 50, x0=start(),
         monitor=monitor_of(oracle),

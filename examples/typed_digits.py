@@ -34,8 +34,11 @@ if __name__ == "__main__":
     parser.add_argument("--quick", action="store_true")
     options = parser.parse_args()
     data = digits_data.load(options.mnist)
-    print(f"{'held-out accuracy':20}{'handwritten':>12}{'worst class':>12}{'typed':>12}{'worst class':>12}")
-    for name, uncertainty in [("plain", rayopt.CVaR(1.0)), ("chi-square, rho = 1", rayopt.ChiSquare(1))]:
+    print("held-out accuracy    handwritten worst class       typed worst class")
+    for name, uncertainty in [
+        ("plain", rayopt.CVaR(1.0)),
+        ("chi-square, rho = 1", rayopt.ChiSquare(1)),
+    ]:
         weights = fit(data, uncertainty, 150 if options.quick else 2000)
         found = [*scores(weights, *data["handwritten"]), *scores(weights, *data["typed"])]
         print(f"{name:20}" + "".join(f"{value:12.1%}" for value in found))

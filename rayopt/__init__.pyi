@@ -1,3 +1,4 @@
+from . import plots as plots
 from .bias.calibration import calibrate as calibrate
 from .bias.grid import Grid as Grid
 from .bias.models import Exponential as Exponential
@@ -25,7 +26,6 @@ from .problems.robust.oracle import RobustRisk as RobustRisk
 from .problems.robust.sets import ChiSquare as ChiSquare
 from .problems.robust.sets import ChiSquarePenalty as ChiSquarePenalty
 from .problems.robust.sets import CVaR as CVaR
-from .runs import plots as plots
 from .runs.comparison import compare as compare
 from .runs.driver import minimize as minimize
 from .runs.folder import load_result as load_result

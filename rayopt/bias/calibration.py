@@ -15,8 +15,9 @@ from rayopt.bias.models import Exponential, NoBias, PowerLaw
 from rayopt.bias.tracker import falling
 from rayopt.errors import SettingsError
 from rayopt.oracle import Array, Oracle, Query
+from rayopt.sampling.blocks import Cut
 from rayopt.sampling.ledger import Cost
-from rayopt.sampling.sampler import Sampler, cut
+from rayopt.sampling.sampler import Sampler
 from rayopt.sampling.threads import one_thread
 
 #: The chance of reporting a bias where there is none.
@@ -83,7 +84,7 @@ def calibrate(
         most = min(
             32 if oracle.independent_blocks else 256, max(8, 2**25 // (len(levels) * x.size))
         )
-        groups, draws = cut(batch_size, min(batch_size, most)), []
+        groups, draws = Cut(batch_size, min(batch_size, most)), []
         for group in groups:
             sampler.progress = group.number / len(groups)
             estimate = sampler.batch(group.size).estimate(

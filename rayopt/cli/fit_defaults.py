@@ -18,7 +18,7 @@ _CURVATURE = {"logistic": 1 / 4, "softmax": 1 / 2, "squared": 1.0}
 def _top_eigenvalue(features: Any) -> float:
     """Of the covariance, roughly: a few power iterations on a few thousand rows."""
     rows = np.ascontiguousarray(features[:: max(1, len(features) // 2000)])
-    vector = np.random.default_rng(0).normal(size=rows.shape[1]).astype(rows.dtype)
+    vector: Any = np.random.default_rng(0).normal(size=rows.shape[1:]).astype(rows.dtype)
     for _ in range(10):
         vector = rows.T @ (rows @ (vector / (np.linalg.norm(vector) or 1))) / len(rows)
     return float(np.linalg.norm(vector))

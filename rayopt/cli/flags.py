@@ -35,10 +35,12 @@ class PolicyFlags:
     "The widths of the hidden layers, like 32,32."
     deviation: float | None = None
     "The first deviation of Box actions, in half-widths of the Box."
+    learn_deviation: bool | None = None
+    "Train that deviation."
     normalize: bool | None = None
     "Scale observations."
-    baseline: Literal["state", "time", "none"] = "state"
-    "The baseline."
+    baseline: Literal["state", "network", "time", "none"] | None = None
+    "The baseline: a quadratic in the state, a small network, or a mean by time."
     engine: Literal["auto", "compiled", "gymnasium"] = "auto"
     "What runs the rollouts."
     env_arg: Annotated[tuple[str, ...], Many] = ()
@@ -60,6 +62,8 @@ class SolverFlags:
     "One level, a list like 10,20,40, or a grid LOW:HIGH or LOW:HIGH:GROWTH."
     update: Literal["sgd", "adam", "natural"] | None = None
     "How a gradient moves x, in the solvers without a prox."
+    damping: float | None = None
+    "What the natural update adds to the Fisher matrix."
     bias: str | None = None
     "A known bias, power:SCALE:RATE or exp:SCALE:RATE. Without it the bias is measured."
     slack: float = 0.0

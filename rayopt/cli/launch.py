@@ -24,9 +24,7 @@ def new_folder(name: str) -> Path:
 
 def notes_of(command: str, arguments: Mapping[str, Any]) -> dict[str, Any]:
     """The command with every default filled in, so that later defaults cannot change its run."""
-    plain = {
-        k: dataclasses.asdict(v) if dataclasses.is_dataclass(v) else v for k, v in arguments.items()
-    }  # type: ignore[arg-type]
+    plain = {k: vars(v) if dataclasses.is_dataclass(v) else v for k, v in arguments.items()}
     return {
         "command": command,
         "directory": os.getcwd(),

@@ -4,6 +4,7 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 from cyclopts import App, CycloptsError, Parameter
 
@@ -20,12 +21,11 @@ app = App(
     result_action="return_value",
     suppress_keyboard_interrupt=False,
 )
-for order, command in enumerate(
-    [
-        *(policies.train, policies.evaluate, policies.export, fit.fit, fit.predict, run.run),
-        *(studies.calibrate, studies.compare, resume.resume, studies.report),
-    ]
-):
+_COMMANDS: list[Any] = [
+    *(policies.train, policies.evaluate, policies.export, fit.fit, fit.predict, run.run),
+    *(studies.calibrate, studies.compare, resume.resume, studies.report),
+]
+for order, command in enumerate(_COMMANDS):
     app.command(command, sort_key=order)
 
 

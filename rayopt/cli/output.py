@@ -18,7 +18,7 @@ _SHOWN = {"score": "return", "return": "rollout return", "objective": "objective
 
 
 class Progress:
-    """A callback: one line that is redrawn on a terminal, and a plain line now and then elsewhere."""
+    """A callback: a line that is redrawn on a terminal, and plain lines elsewhere."""
 
     def __init__(self, unit: str) -> None:
         self._unit, self._latest = unit, dict[str, float]()
@@ -65,15 +65,17 @@ def print_facts(facts: Mapping[str, Any]) -> None:
 def print_summary(result: Result, unit: str, more: Mapping[str, Any]) -> None:
     cost = result.cost
     apart = {"evaluation": cost.evaluation, "setup": cost.setup, "lost to faults": cost.lost}
+    probes = f", {number(cost.calibration)} of them to measure the bias"
+    paper = {"B": cost.samples, "eta": cost.eta, "eta x B": cost.eta_batch}
     facts = {
         "status": f"{result.status}: {result.status.advice}",
         "steps": f"{result.steps} in {result.seconds:.1f} s",
         "objective": result.objective,
         **more,
-        "work": f"{number(cost.work)} {unit}, {number(cost.calibration)} of them to measure the bias",
+        "work": f"{number(cost.work)} {unit}{probes if cost.calibration else ''}",
         "by shard": "; ".join(f"{name} {number(work)}" for name, work in cost.by_shard.items()),
         "outside work": "; ".join(f"{name} {number(work)}" for name, work in apart.items() if work),
-        "paper's cost": f"B {number(cost.samples)}; eta {number(cost.eta)}; eta x B {number(cost.eta_batch)}",
+        "paper's cost": "; ".join(f"{name} {number(total)}" for name, total in paper.items()),
         "faults": len(result.faults) or None,
         "outvoted": f"{cost.outvoted} non-finite blocks" if cost.outvoted else None,
         "folder": result.folder,

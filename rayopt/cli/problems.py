@@ -34,7 +34,15 @@ def policy_oracle(env: str, flags: PolicyFlags, seed: int) -> Any:
     """`flags` has its defaults filled in."""
     options: Any = {
         n: getattr(flags, n)
-        for n in ("discount", "discount_weight", "gae", "deviation", "normalize", "engine")
+        for n in (
+            "discount",
+            "discount_weight",
+            "gae",
+            "deviation",
+            "learn_deviation",
+            "normalize",
+            "engine",
+        )
     }
     return rayopt.PolicyGradient(
         **env_arguments(env, flags),

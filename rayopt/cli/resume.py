@@ -23,8 +23,8 @@ def original_directory(notes: Mapping[str, Any]) -> Iterator[None]:
 
 
 def _revive(parameter: inspect.Parameter, value: Any) -> Any:
-    if dataclasses.is_dataclass(parameter.default):
-        return type(parameter.default)(
+    if isinstance(value, dict):  # a group of flags
+        return parameter.annotation(
             **{k: tuple(v) if isinstance(v, list) else v for k, v in value.items()}
         )
     return Path(value) if parameter.annotation is Path else value

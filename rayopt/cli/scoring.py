@@ -18,7 +18,7 @@ def episode_seed(seed: int, *use: int) -> int:
 
 
 class Scorer:
-    """A callback. It goes by work and by the history alone, so a resumed run stops at the same step."""
+    """A callback. It goes by the history alone, so a resumed run stops at the same step."""
 
     def __init__(self, oracle: Any, target: float | None) -> None:
         self._oracle, self._target = oracle, target

@@ -66,7 +66,8 @@ def build_solver(flags: SolverFlags, *, free: Any = None, strict: bool = True) -
     kind, fields = solver_class(flags.solver), takes(flags.solver)
     levels = parse_levels(str(flags.eta))
     sizes = numbers("--batch-size", str(flags.batch_size), ":", "a number or START:LIMIT", [1, 2])
-    updates = {"adam": rayopt.Adam(), "natural": rayopt.NaturalGradient()}
+    damping: Any = {} if flags.damping is None else {"damping": flags.damping}
+    updates = {"adam": rayopt.Adam(), "natural": rayopt.NaturalGradient(**damping)}
     optional = {
         "--update": ("update", updates.get(str(flags.update))),
         "--l1": ("regularizer", rayopt.L1(flags.l1, free=free) if flags.l1 else None),

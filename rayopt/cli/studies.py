@@ -110,7 +110,7 @@ def compare(
     from rayopt.cli import launch, output, parsing, problems
     from rayopt.cli.solvers import build_solver
 
-    (oracle, policy), built, monitor = _oracle(problem, policy), {}, None
+    (oracle, policy), built = _oracle(problem, policy), {}
     for name in (method.solver or solvers).split(","):
         flags = dataclasses.replace(method, solver=name.strip())
         if problems.is_factory(problem):
@@ -121,11 +121,11 @@ def compare(
         built[name.strip()] = build_solver(
             flags, free=getattr(oracle, "intercepts", None), strict=False
         )
-    if hasattr(oracle, "evaluate"):
+    is_policy = hasattr(oracle, "evaluate")
 
-        def monitor(x: Any) -> dict[str, float]:
-            score = oracle.evaluate(x, episodes=8).mean
-            return {"score": score, "objective": -score}
+    def monitor(x: Any) -> dict[str, float]:
+        score = oracle.evaluate(x, episodes=8).mean
+        return {"score": score, "objective": -score}
 
     def progress(trial: Any) -> None:
         print(
@@ -146,8 +146,8 @@ def compare(
         max_work=max_work,
         seeds=seeds,
         sweep=parsing.numbers("--sweep", sweep, ",", "numbers like 0.25,1,4"),
-        monitor=monitor,
-        points=20 if monitor else 50,
+        monitor=monitor if is_policy else None,
+        points=20 if is_policy else 50,
         out=folder,
         resume=resume,
         callback=progress,

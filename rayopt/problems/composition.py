@@ -158,7 +158,8 @@ class Composition(_Composite):
         """On a shard: for each query, the sum of g over its new samples in one chunk."""
         size, low = chunk.stop - chunk.start, max(request.shared - chunk.start, 0)
         samples = self._draw(self._sample_inner, request.rng(chunk.number, _INNER), size)
-        sums, work = {}, 0
+        sums: dict[int, Array] = {}
+        work = 0
         for x, positions in request.points():
             counts = [min(int(request.queries[p].eta) - chunk.start, size) - low for p in positions]
             if (most := max(counts)) > 0:
@@ -212,7 +213,8 @@ class ConditionalComposition(_Composite):
         (outer,), rng = self._outer_samples(request, block), request.rng(block.number, _INNER)
         chunks = _chunks(0, max(query.eta for query in request.queries), self._chunk)
         drawn = [self._draw(self._sample_inner, rng, outer, c.stop - c.start) for c in chunks]
-        gradients, work = {}, 0
+        gradients: dict[int, Array] = {}
+        work = 0
         for x, positions in request.points():
             etas = [int(request.queries[p].eta) for p in positions]
 

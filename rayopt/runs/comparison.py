@@ -82,8 +82,9 @@ def compare(
         raise SettingsError("seeds and sweep must not be empty")
     options: dict[str, Any] = {"max_work": max_work, "steps": steps, "x0": x0}
     options |= {"blocks": blocks, "aggregate": aggregate}
+    dry_run: Any = options | {"steps": 0, "shards": 0}
     for solver, scale in itertools.product(solvers.values(), scales):  # refuse before any work
-        minimize(oracle, _scaled(solver, scale), shards=0, **options | {"steps": 0})
+        minimize(oracle, _scaled(solver, scale), **dry_run)
     runner = _Runner(oracle, dict(solvers), options, monitor, checks.whole("points", points))
     settings = as_json(
         {"oracle": oracle.describe(), "names": list(solvers), "solvers": solvers, **options}

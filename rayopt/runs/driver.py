@@ -241,7 +241,7 @@ class _Driver:
         )
 
     def _score(self) -> None:
-        """Record the objective now and then: as the steps grow by 5%, and for a fifth of the work."""
+        """Record the objective as the steps grow by 5%, for at most a fifth of the work."""
         run, oracle = self.run, self.sampler.oracle
         steps, work = run.history.rows, run.ledger.work
         if steps >= 1.05 * run.scored[0] and work - run.scored[1] >= 5 * oracle.objective_work:

@@ -36,20 +36,24 @@ def _weights(rows: Array, tolerance: float) -> Array:
     probe = rows[:, :: max(1, rows.shape[1] // 64)]
     with np.errstate(over="ignore", invalid="ignore"):
         centre = np.abs(probe - np.median(probe, axis=0)).max(axis=1).argmin()
-    for _ in range(2):
+    for _ in rows:
         directions, lengths = _polar(rows, rows[centre])
         if not lengths.any():
             return np.eye(1, len(rows), centre)[0]
         # Beyond this reach a row pulls by its direction alone, and squares cannot overflow.
-        typical = np.sort(lengths[lengths > 0])[(np.count_nonzero(lengths) - 1) // 4]
+        typical = np.median(lengths) or lengths[lengths > 0].min()
         with np.errstate(over="ignore"):
             reach = np.minimum(lengths / typical, 1e100)
-        weights = _solve(directions * reach[:, None], tolerance)
-        far = reach == 1e100
-        weights[far] *= 1e100 * typical / lengths[far]
-        if weights.max() == 1 or weights[centre] > 1e-3 * weights.max():
+        points = directions * reach[:, None]
+        other = np.argsort(reach)[len(rows) // 2]
+        if (
+            np.sort(np.linalg.norm(points - points[other], axis=1))[len(rows) // 2]
+            >= 1e-2 * reach[other]
+        ):
             break
-        centre = weights.argmax()  # the probed columns hid that this row is an outlier
+        centre = other  # most rows crowd far from here: the probed columns hid an outlier
+    weights, far = _solve(points, tolerance), reach == 1e100
+    weights[far] *= typical / lengths[far] * 1e100
     return weights
 
 

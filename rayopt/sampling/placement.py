@@ -19,7 +19,7 @@ class Placement:
 
     Args:
         shards: A number of Ray actors, 0 for this process, or "auto".
-        address: A Ray cluster. The default is the caller's Ray, then RAY_ADDRESS, then a private one.
+        address: A Ray cluster. By default the caller's Ray, RAY_ADDRESS, or a private one.
         resources_per_shard: Ray resources of one shard. The default is one CPU.
         spread: Spread shards over nodes, so that losing a node loses few of them.
         min_shards: Accept a cluster that has room for only so many of `shards` at present.
@@ -45,9 +45,9 @@ class Placement:
             raise SettingsError("shards=0 stays in this process, so it takes no address")
         for name, amount in (self.resources_per_shard or {}).items():
             checks.positive(f"resources_per_shard[{name!r}]", amount)
-        if self.min_shards is not None:
-            if checks.whole("min_shards", self.min_shards) > (self.count or self.min_shards):
-                raise SettingsError(f"min_shards={self.min_shards} is above shards={self.shards}")
+        least = 1 if self.min_shards is None else checks.whole("min_shards", self.min_shards)
+        if self.count and least > self.count:
+            raise SettingsError(f"min_shards={self.min_shards} is above shards={self.shards}")
         checks.positive("block_timeout", self.block_timeout)
         checks.positive("start_timeout", self.start_timeout)
         checks.whole("retries", self.retries, least=0)

@@ -1,7 +1,6 @@
 """The sampler: it cuts batches, sends them to a pool, aggregates, and enters the cost."""
 
 from collections.abc import Iterable, Sequence
-from functools import lru_cache
 from typing import Any, Self
 
 import numpy as np
@@ -12,18 +11,12 @@ from rayopt.errors import SettingsError
 from rayopt.oracle import Array, Arrays, Block, Cache, Oracle, Piece, Query, Request
 from rayopt.sampling import tree
 from rayopt.sampling.aggregate import Estimate, MeanEstimate, MedianEstimate, MedianOfMeans
+from rayopt.sampling.blocks import Cut
 from rayopt.sampling.ledger import Cost, Ledger
 from rayopt.sampling.placement import Placement
 from rayopt.sampling.pool import Pool, open_pool
 from rayopt.sampling.shard import Job, Output, checked
 from rayopt.sampling.threads import one_thread
-
-
-@lru_cache(maxsize=16)
-def cut(batch_size: int, count: int) -> tuple[Block, ...]:
-    """`count` blocks whose sizes differ by at most one."""
-    size, larger = divmod(batch_size, count)
-    return tuple(Block(number, size + (number < larger)) for number in range(count))
 
 
 class Sampler:
@@ -107,7 +100,7 @@ class Sampler:
 
     def batch(self, size: int, *, blocks: int | None = None) -> "Batch":
         """The next batch of fresh samples, cut as usual or into so many `blocks`."""
-        batch = Batch(self, cut(size, blocks) if blocks else self.cut(size), self.seed, self.draws)
+        batch = Batch(self, Cut(size, blocks) if blocks else self.cut(size), self.seed, self.draws)
         self.draws += 1
         return batch
 
@@ -116,7 +109,7 @@ class Sampler:
         spawn_key = (0, 0, 0, 0, *key)
         return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=spawn_key))
 
-    def cut(self, batch_size: int) -> tuple[Block, ...]:
+    def cut(self, batch_size: int) -> Cut:
         """The blocks of a batch. The number of shards plays no part."""
         batch_size = checks.whole("batch_size", batch_size)
         count = self.block_count(batch_size)
@@ -125,7 +118,7 @@ class Sampler:
                 f"a batch of {batch_size} cannot fill {count} blocks; "
                 "raise batch_size or lower blocks"
             )
-        return cut(batch_size, count)
+        return Cut(batch_size, count)
 
     def block_count(self, batch_size: int) -> int:
         if self.blocks:
@@ -159,8 +152,8 @@ class Sampler:
 class Batch:
     """One draw of samples, which any number of requests may use."""
 
-    def __init__(self, sampler: Sampler, blocks: Sequence[Block], seed: int, draw: int) -> None:
-        self.blocks, self.size = blocks, sum(block.size for block in blocks)
+    def __init__(self, sampler: Sampler, blocks: Cut, seed: int, draw: int) -> None:
+        self.blocks, self.size = blocks, blocks.batch_size
         self.cache: Cache = {}
         self._sampler, self._seed, self._draw = sampler, seed, draw
         self._held: Query | None = None
@@ -221,7 +214,8 @@ class _Rounds:
 
     def __init__(self, sampler: Sampler, request: Request, batch: Batch, calibration: bool) -> None:
         self._sampler, self._request, self._calibration = sampler, request, calibration
-        self.blocks, self.cache = batch.blocks, batch.cache
+        self.blocks: Sequence[Block] = batch.blocks
+        self.cache = batch.cache
         self.estimate: Estimate | None = None
 
     def spread(self, method: str, request: Request, parts: Sequence[Any]) -> list[Any]:

@@ -65,7 +65,9 @@ class Method(Solver):
         if not isinstance(self.batch_size, GrowingBatch):
             at("batch_size", self.batch_size, 0, checks.whole)
         if isinstance(self.step_size, AutoStep) and getattr(self, "update", None):
-            raise SettingsError("an automatic step_size sizes plain steps only; with update, give a number")
+            raise SettingsError(
+                "an automatic step_size sizes plain steps only; with update, give a number"
+            )
         # Building the parts checks their settings.
         _ = self.stepper, self.levels
 

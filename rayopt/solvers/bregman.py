@@ -50,17 +50,15 @@ class ProximalStep(Update):
             raise SettingsError(f"geometry must be None, Diagonal or Entropy(), got {geometry!r}")
         if isinstance(geometry, Entropy) and not isinstance(regularizer, Simplex):
             raise SettingsError("the Entropy geometry has an exact step only with Simplex()")
-        if isinstance(geometry, Diagonal) and regularizer and not regularizer.takes_diagonal:
-            regularizer.prox([0.0], np.ones(1))
+        if isinstance(geometry, Diagonal) and regularizer:
+            regularizer.require_diagonal()
 
     def check(self, x: Array, oracle: Oracle) -> None:
         if isinstance(self.geometry, Diagonal):
             checks.vector("the weights of Diagonal", self.geometry.weights, size=x.size)
-        if isinstance(self.geometry, Entropy) and self.regularizer:
-            if x[self.regularizer.covered(x.size)].min() <= 0:
-                raise SettingsError(
-                    "Entropy steps cannot leave 0, so x0 must be above 0 throughout"
-                )
+        entropic = self.regularizer if isinstance(self.geometry, Entropy) else None
+        if entropic and x[entropic.covered(x.size)].min() <= 0:
+            raise SettingsError("Entropy steps cannot leave 0, so x0 must be above 0 throughout")
         self.move(x, np.zeros_like(x), 1.0)
 
     def move(self, x: Array, gradient: Array, alpha: float) -> Array:

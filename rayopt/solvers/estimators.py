@@ -63,7 +63,7 @@ def multilevel(
 ) -> Sample:
     """The mean of g(η₀) + (g(η_J) − g(η_{J−1})) / P(J), where `counts[J − 1]` samples drew J."""
     size, parts = int(counts.sum()), []
-    for level in np.flatnonzero(counts) + 1:
+    for level in (np.flatnonzero(counts) + 1).tolist():
         count, boost = int(counts[level - 1]), 1 / chances[level - 1]
         mix = {level: boost, level - 1: -boost}
         mix[0] = mix.get(0, 0) + 1

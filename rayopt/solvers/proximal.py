@@ -58,12 +58,12 @@ class ProxABSG(Adaptive, Proximal):
     def __post_init__(self) -> None:
         super().__post_init__()
         at("slack", self.slack, 0, checks.non_negative)
-        if self.lipschitz is not None:
-            if checks.positive("lipschitz", self.lipschitz) * self.alpha({"k": 0}) >= 1:
-                raise SettingsError(
-                    "step_size must be below 1 / lipschitz, or no level passes the rule; "
-                    "the theorem asks for at most half of that"
-                )
+        lipschitz = 0 if self.lipschitz is None else checks.positive("lipschitz", self.lipschitz)
+        if lipschitz * self.alpha({"k": 0}) >= 1:
+            raise SettingsError(
+                "step_size must be below 1 / lipschitz, or no level passes the rule; "
+                "the theorem asks for at most half of that"
+            )
 
     def _lipschitz(self, alpha: float) -> float:
         return self.lipschitz or 1 / (2 * alpha)

@@ -31,11 +31,7 @@ class Regularizer(ABC):
         result = np.array(v, dtype=float)
         covered = self.covered(result.size)
         if isinstance(step, np.ndarray) and step.ndim:
-            if not self.takes_diagonal:
-                raise SettingsError(
-                    f"{type(self).__name__} has no exact step in a Diagonal geometry; "
-                    "use the Euclidean one"
-                )
+            self.require_diagonal()
             step = step[covered]
         result[covered] = self._prox(result[covered], step)
         return result
@@ -54,6 +50,12 @@ class Regularizer(ABC):
     @property
     def takes_diagonal(self) -> bool:
         return True
+
+    def require_diagonal(self) -> None:
+        if not self.takes_diagonal:
+            raise SettingsError(
+                f"{type(self).__name__} has no exact step with Diagonal; leave geometry out"
+            )
 
     @abstractmethod
     def _value(self, x: Array) -> Any: ...

@@ -29,12 +29,9 @@ def _find(name: str) -> Any:
     module, _, key = name.rpartition(":")
     try:
         found = importlib.import_module(module) if module else None
-        if (
-            found
-            and key not in gym.registry
-            and isinstance(getattr(found, key, None), Callable | Dynamics)
-        ):
-            return getattr(found, key)
+        named = None if key in gym.registry else getattr(found, key, None)
+        if found and (callable(named) or isinstance(named, Dynamics)):
+            return named
         versions = [s for s in gym.registry.values() if s.id.rpartition("-v")[0] == key]
         return max(versions, key=lambda s: s.version or 0) if versions else gym.spec(key)
     except (gym.error.Error, ImportError) as error:

@@ -36,6 +36,8 @@ def _example(space: Any) -> Any:
 class PolicyModule(torch.nn.Module):
     """A batch of observations, laid out as a Gymnasium vector env gives them, to actions."""
 
+    first_: torch.Tensor
+
     def __init__(self, policy: Policy) -> None:
         super().__init__()
         design, self._head = policy.architecture, policy.head

@@ -32,16 +32,16 @@ class PolicyGradient(Oracle):
     """The truncated policy gradient of −J, where J is the discounted return.
 
     Args:
-        env: An id, `module:Id`, an env class, a factory of an env or of a `VectorEnv`, or `Dynamics`.
+        env: An id, `module:Id`, a class, a factory of an env or a `VectorEnv`, or `Dynamics`.
         discount: γ.
         hidden, activation: The built-in network: its widths, and "tanh" or "relu".
         network: A torch module in its place, from flat observations to means or logits.
         engine: "compiled", "gymnasium", or "auto" for the first wherever it is exact.
         dynamics: Compiled dynamics to train on in place of `env`, which still gives the scores.
         env_kwargs, wrappers: Arguments for the env, and functions that wrap it, innermost first.
-        baseline: "state", "time", or None. All are unbiased.
+        baseline: "state" (a quadratic), "network", "time", or None. All are unbiased.
         discount_weight: False drops the paper's γᵗ weight, so that late steps count in full.
-        gae: λ of Schulman et al. (2016). Below 1 it trades noise for a bias that η does not control.
+        gae: λ of Schulman et al. (2016). Below 1 it trades noise for a bias that η cannot remove.
         deviation: The deviation of Box actions at the start, in half-widths of the Box.
         learn_deviation: Whether the deviation is trained.
         squash: Pass the mean of Box actions through tanh.
@@ -81,16 +81,18 @@ class PolicyGradient(Oracle):
         seed: int = 0,
     ) -> None:
         baseline = "state" if baseline is True else baseline or None
-        checks.choice("baseline", baseline, ["state", "time", None])
+        checks.choice("baseline", baseline, ["state", "network", "time", None])
         checks.choice("activation", activation, ["tanh", "relu"])
         checks.choice("engine", engine, ["auto", "compiled", "gymnasium"])
         checks.choice("correction", correction, ["resimulate", "importance"])
-        if (gae := checks.fraction("gae", gae)) < 1 and baseline != "state":
-            raise SettingsError("gae below 1 needs the value function of baseline='state'")
+        if (gae := checks.fraction("gae", gae)) < 1 and baseline not in ("state", "network"):
+            raise SettingsError("gae below 1 needs a value function: baseline 'state' or 'network'")
         self.discount, self.correction = checks.fraction("discount", discount), correction
         self.source = source = EnvSource(env, env_kwargs, wrappers)
         self._pool = EnvPool(source)
-        self._estimator = Estimator(self.discount, discount_weight, baseline, source.time_limit, gae)
+        self._estimator = Estimator(
+            self.discount, discount_weight, baseline, source.time_limit, gae
+        )
 
         deviation = checks.positive("deviation", deviation)
         options: Any = {
@@ -233,7 +235,7 @@ class PolicyGradient(Oracle):
         checks.whole("eta, the number of steps in a rollout,", eta)
 
     def adapt(self, context: Arrays, rows: Arrays) -> Arrays:
-        return self._estimator.fit(rows) if self._estimator.baseline == "state" else context
+        return self._estimator.fit(context, rows)
 
     def metrics(self, sums: Mapping[str, Any]) -> dict[str, float]:
         means = (sums["rollouts"][1:] / sums["rollouts"][0]).tolist()
@@ -241,7 +243,7 @@ class PolicyGradient(Oracle):
 
     def curvature(self, x: Array, rows: Arrays) -> Callable[[Array], Array]:
         return Policy(self.architecture, x).fisher(
-            rows["observations"], self._estimator.row_weights(rows)
+            rows["observations"], self._estimator.weights(rows["time"])
         )
 
     def release(self) -> None:

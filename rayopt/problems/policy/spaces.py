@@ -46,7 +46,7 @@ def flatten(space: Any, observation: Any) -> Array:
     batch = values.shape[: max(values.ndim - len(space.shape), 0)]
     if len(batch) > 1 or values.shape[len(batch) :] != space.shape:
         raise SettingsError(
-            f"an observation must have shape {space.shape}, or be a batch of those; got {values.shape}"
+            f"expected one observation of shape {space.shape} or a batch, got {values.shape}"
         )
     values = values.reshape(*batch, math.prod(space.shape))
     if isinstance(space, spaces.Box | spaces.MultiBinary):

@@ -117,7 +117,7 @@ class RobustRisk(Oracle):
 
     @cached_property
     def _digest(self) -> str:
-        """Of the targets and of at most 2,048 evenly spaced rows, so that it costs next to nothing."""
+        """Of the targets and of at most 2,048 evenly spaced rows, so that it is cheap."""
         sample = self.features[:: max(1, self.row_count // 1024)]
         return hashlib.sha256(sample.tobytes() + self.targets.tobytes()).hexdigest()[:16]
 
@@ -201,7 +201,7 @@ class RobustRisk(Oracle):
         return Piece(losses, sum(map(len, losses)))
 
     def chunk_gradients(self, request: Request, part: tuple[Rows, Array], cache: Cache) -> Piece:
-        """On a shard: the weighted gradients of those rows. A row is charged once, with its loss."""
+        """On a shard: the weighted gradients of those rows. They were charged with their losses."""
         rows, weights = part
         total = np.zeros((len(weights), self.x0.size))
         for x, positions in request.points():

@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -173,7 +174,7 @@ class ChiSquarePenalty(UncertaintySet):
 
 def parse_set(text: str) -> UncertaintySet:
     """`chi2:RHO`, `cvar:ALPHA`, `chi2-penalty:WEIGHT`, or `none` for the mean loss."""
-    kinds = {"chi2": ChiSquare, "cvar": CVaR, "chi2-penalty": ChiSquarePenalty}
+    kinds: dict[str, Any] = {"chi2": ChiSquare, "cvar": CVaR, "chi2-penalty": ChiSquarePenalty}
     name, _, number = text.strip().lower().partition(":")
     if name == "none":
         return CVaR(1.0)
@@ -183,4 +184,4 @@ def parse_set(text: str) -> UncertaintySet:
         raise SettingsError(
             f"--robust must be chi2:RHO, cvar:ALPHA, chi2-penalty:WEIGHT or none, got {text!r}"
         ) from None
-    return kind(size)  # type: ignore[no-any-return]
+    return kind(size)

@@ -2,17 +2,19 @@
 
 import logging
 import os
+import re
 import secrets
 import shutil
 import signal
 import site
 import socket
+import subprocess
 import tempfile
 import threading
 from collections.abc import Iterator, Mapping
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 from unittest.mock import patch
 from urllib.parse import urlsplit
 
@@ -62,6 +64,20 @@ def private_environment(home: Path, token: str) -> Iterator[Environment]:
         _set_environment(before)
 
 
+@contextmanager
+def lean_start() -> Iterator[None]:
+    """While it is open, Ray starts only what actors need."""
+    with (
+        _replaced(ray_constants, "RAY_ENABLE_UV_RUN_RUNTIME_ENV", False),
+        # Even without a dashboard, Ray starts its server, an autoscaler and full metrics
+        # agents. They take most of the start-up time, and a private Ray has no use for them.
+        _replaced(Node, "start_api_server", _nothing),
+        _replaced(Node, "start_monitor", _nothing),
+        _replaced(ray._private.utils, "get_dashboard_dependency_error", ImportError),
+    ):
+        yield
+
+
 def _replaced(owner: Any, name: str, value: Any) -> AbstractContextManager[Any]:
     # These names are Ray's own business, so a later Ray may lack them.
     return patch.object(owner, name, value, create=True)
@@ -90,6 +106,33 @@ def _undisturbed() -> Iterator[None]:
             signal.raise_signal(pending)
 
 
+@contextmanager
+def _janitor(home: Path) -> Iterator[None]:
+    """Cleans up if this process is killed. Ray's agents would otherwise linger for minutes."""
+    import psutil  # Ray brings its own
+
+    raylet = psutil.Process(ray._private.worker._global_node.all_processes["raylet"][0].process.pid)
+    agents = []
+    for child in raylet.children():
+        with suppress(psutil.Error):
+            title = " ".join(child.cmdline())
+            agents += (
+                [str(child.pid)] if re.search(r"ray::\w+Agent|agent(/main)?\.py", title) else []
+            )
+    # `read` returns when our end of the pipe closes.
+    script = 'read _; folder=$1; shift; kill -9 "$@"; sleep 1; rm -rf "$folder"'
+    quiet: Any = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+    command = ["sh", "-c", script, "rayopt-janitor", str(home), *agents]
+    with subprocess.Popen(
+        command, stdin=subprocess.PIPE, start_new_session=True, **quiet
+    ) as janitor:
+        try:
+            yield
+        finally:
+            janitor.kill()
+            janitor.wait()
+
+
 class Session:
     """A share in this process's Ray. The last share to close stops a Ray that rayopt started."""
 
@@ -97,7 +140,7 @@ class Session:
     _shares = 0
     _cleanup = ExitStack()
     #: What shards must put back, so that users' code sees their own environment.
-    environment: Environment = {}
+    environment: ClassVar[Environment] = {}
 
     def __init__(self, placement: Placement) -> None:
         with self._lock:
@@ -131,12 +174,7 @@ class Session:
         self._cleanup.callback(ray.shutdown, wait_for_processes=True)
         with (
             private_environment(home, secrets.token_hex(32)) as Session.environment,
-            _replaced(ray_constants, "RAY_ENABLE_UV_RUN_RUNTIME_ENV", False),
-            # Even without a dashboard, Ray starts its server, an autoscaler and full metrics
-            # agents. They take most of the start-up time, and a private Ray has no use for them.
-            _replaced(Node, "start_api_server", _nothing),
-            _replaced(Node, "start_monitor", _nothing),
-            _replaced(ray._private.utils, "get_dashboard_dependency_error", ImportError),
+            lean_start(),
         ):
             ray.init(
                 address="local",
@@ -146,6 +184,7 @@ class Session:
                 logging_level=logging.ERROR,
                 _temp_dir=str(home),
             )
+        self._cleanup.enter_context(_janitor(home))
 
     def close(self) -> None:
         with self._lock:

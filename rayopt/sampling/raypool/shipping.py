@@ -29,9 +29,10 @@ def pack_oracle(oracle: Any) -> tuple[bytes, list[Any]]:
         _, culprits = inspect_serializability(
             oracle, name="oracle", depth=6, print_file=io.StringIO()
         )
-        names = ", ".join(sorted({repr(culprit.name) for culprit in culprits}))
+        names = ", ".join(sorted({".".join(map(str, culprit.path)) for culprit in culprits}))
+        where = f" (at {names})" if names else ""
         raise SettingsError(
-            f"the oracle cannot be sent to shards: {error}{f' (held as {names})' if names else ''}; "
+            f"the oracle cannot be sent to shards: {error}{where}; "
             "create that object inside the function that uses it, or use shards=0"
         ) from error
     return pickled, [np.frombuffer(buffer.raw(), dtype=np.uint8) for buffer in buffers]

@@ -68,7 +68,7 @@ def check(
                     ("reward", "terminated"), twin.step(action), (reward, terminated), strict=True
                 )
                 # No policy sees the observation that ends an episode, so the kernel skips it.
-                seen = [
+                seen: Any = [
                     (
                         "observation",
                         twin.observation,
@@ -78,8 +78,8 @@ def check(
                 for name, got, wanted in [*pairs, *([] if terminated else seen)]:
                     if not np.allclose(got, wanted, rtol=tolerance, atol=tolerance):
                         raise SettingsError(
-                            f"episode {episode}, step {t}: from state {before} with action {action}, "
-                            f"{name} is {got} in the dynamics and {wanted} in {source.name}"
+                            f"episode {episode}, step {t}: from state {before} with action "
+                            f"{action}, {name} is {got} here and {wanted} in {source.name}"
                         )
             if terminated or truncated:
                 break
@@ -87,9 +87,10 @@ def check(
         ours.append(_random_episode(_Lane(dynamics, episode), env.action_space, horizon))
     env.close()
     names = [f"entry {i} of the first observation" for i in range(dynamics.observation_size)]
+    names += [] if state else ["the return"]
     # Rounding keeps a constant in float32 from differing from the same constant in float64.
     columns = (np.array(rows, dtype=np.float32).round(5).T for rows in (ours, theirs))
-    for name, got, wanted in zip([*names, "the return"], *columns, strict=True):
+    for name, got, wanted in zip(names, *columns, strict=False):
         if ks_2samp(got, wanted, method="asymp").pvalue < 1e-5:
             raise SettingsError(
                 f"{name} is {got.mean():.4g} ± {got.std():.2g} in the dynamics and "

@@ -107,8 +107,8 @@ class Dynamics:
 
         Args:
             env: An id, a class or a factory.
-            state: Reads the state from the unwrapped env. With it, every step must also agree
-                within `tolerance`, which suits only dynamics whose steps are not random.
+            state: Reads the state from the unwrapped env. With it, every step must agree within
+                `tolerance` in place of the returns, which suits steps that are not random.
         """
         from rayopt.problems.policy.compiled.checking import check
 

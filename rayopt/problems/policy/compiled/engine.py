@@ -10,10 +10,11 @@ from rayopt.oracle import Array, Request
 from rayopt.problems.policy.compiled.dynamics import Dynamics
 from rayopt.problems.policy.compiled.layout import LANES, OBSERVATION, aligned
 from rayopt.problems.policy.engine import Outcome, Task
-from rayopt.problems.policy.estimator import Estimator, Rollouts, Value
+from rayopt.problems.policy.estimator import Estimator, Rollouts
 from rayopt.problems.policy.heads import Gaussian
 from rayopt.problems.policy.networks import MLP
 from rayopt.problems.policy.policy import Policy
+from rayopt.problems.policy.values import Quadratic, time_terms
 
 #: The most rollouts in a block by default.
 BLOCK = 4096
@@ -60,7 +61,7 @@ class Job(NamedTuple):
     #: observation, the sample and the reward.
     lanes: Array
     tape: Array
-    #: By level.
+    #: By level. A table has, by time, the weight of the score, the span and the time terms.
     horizons: Array
     tables: Array
     gradients: Array
@@ -137,16 +138,19 @@ class CompiledEngine:
         return self._scratch[name][:size].reshape(*shape, LANES)
 
     def simulate(self, task: Task, *, record: bool) -> tuple[Job, Array, int]:
-        """Run the kernel. Return its arrays, the lengths found in the cache, and the rows filled."""
+        """Run the kernel. Return its arrays, the cached lengths, and the rows filled."""
         from rayopt.problems.policy.compiled.kernel import CHUNK, EXTRA_ROWS
 
         request, dynamics, estimator = task.request, self._dynamics, self._estimator
-        net, value = _net(task.policy), Value.of(request.context)
+        net = _net(task.policy)
+        value = Quadratic(**request.context) if estimator.baseline == "state" else Quadratic()
         horizons = sorted({estimator.horizon(eta) for eta in [*task.etas, task.top]})
         steps, tiles = horizons[-1], math.ceil(task.block.size / LANES)
         tables = np.zeros((len(horizons), 3, steps), dtype=np.float32)
         for table, horizon in zip(tables, horizons, strict=True):
-            table[:, :horizon] = estimator.tables(value, horizon, horizon)
+            time = np.arange(horizon)
+            terms = time_terms(time, horizon, estimator.discount) @ value.time
+            table[:, :horizon] = estimator.weights(time), estimator.span(horizon - time), terms
         tables[:, 0][tables[:, 0] < 1e-20] = 0  # denormal numbers are very slow
 
         x, held = task.cache.pop(("tiles", task.block.number), (None, None))
@@ -168,7 +172,7 @@ class CompiledEngine:
         # An odd stride keeps the time steps of one unit out of each other's cache sets.
         stride = (net.units + net.learned + EXTRA_ROWS) | 1
         job = Job(
-            *(function.address for function in dynamics.compiled),
+            dynamics.compiled[0].address, dynamics.compiled[1].address,
             task.block.size, keys, recorded, lengths, lanes, tape,
             np.array(horizons), tables, np.zeros((len(horizons), len(task.policy.x))),
             self._space("units", steps, stride), self._space("deltas", CHUNK, stride),
@@ -181,7 +185,10 @@ class CompiledEngine:
             _floats(value.quadratic),
             low,
             high,
-            shrinkage, estimator.discount, estimator.decay(request.context))
+            shrinkage,
+            estimator.discount,
+            estimator.decay(request.context),
+        )
         cached = lengths.ravel()[: job.size].astype(np.int64)
         filled = _kernel()(net, baseline, job)
         if request.extendable and self.holds(request):
@@ -193,14 +200,18 @@ class CompiledEngine:
 
     def run(self, task: Task) -> Outcome:
         request, estimator = task.request, self._estimator
-        job, cached, filled = self.simulate(
-            task, record=bool(task.others) or (request.extendable and self.holds(request))
-        )
+        # The kernel knows no importance weights and no value network, so NumPy takes those
+        # gradients on its rollouts.
+        fused = estimator.baseline != "network"
+        rest = [(task.policy, eta, None) for eta in task.etas if not fused]
+        weighted = [(policy, eta, task.policy) for policy, eta in task.others]
+        record = bool(rest or weighted) or (request.extendable and self.holds(request))
+        job, cached, filled = self.simulate(task, record=record)
         levels = job.horizons.tolist()
-        gradients = [job.gradients[levels.index(estimator.horizon(eta))] for eta in task.etas]
-        for policy, eta in task.others:
+        gradients = [job.gradients[levels.index(estimator.horizon(e))] for e in task.etas if fused]
+        for policy, eta, behaviour in [*rest, *weighted]:
             parts = [
-                estimator.gradient(policy, r, eta, request.context, task.policy)
+                estimator.gradient(policy, r, eta, request.context, behaviour)
                 for r in self.rollouts(job)
             ]
             gradients.append(np.sum(parts, axis=0))

@@ -108,8 +108,13 @@ def _with_fast_functions(module: ModuleType) -> ModuleType:
     return copy
 
 
+@functions.inline
+def _float(value: Any) -> Any:
+    return value * 1.0  # Numba's own refuses a bool
+
+
 def _jitted(value: Any, done: dict[Any, Any]) -> Any:
-    """`value` as compiled code should see it. Plain functions are compiled, with those they call."""
+    """`value` as compiled code sees it. Plain functions are compiled, with those they call."""
     if value is math or value is np:
         return _with_fast_functions(value)
     if any(value is function for function in (math.sin, math.cos, np.sin, np.cos)):
@@ -117,7 +122,7 @@ def _jitted(value: Any, done: dict[Any, Any]) -> Any:
     if not isinstance(value, FunctionType) or (value.__module__ or "").startswith("numpy"):
         return value
     if value not in done:
-        names = dict(value.__globals__)
+        names = {"float": _float} | value.__globals__
         cells = tuple(CellType() for _ in value.__closure__ or ())
         done[value] = functions.inline(
             FunctionType(value.__code__, names, None, value.__defaults__, cells)

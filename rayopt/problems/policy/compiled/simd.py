@@ -1,4 +1,4 @@
-"""A vector of 32 float32 lanes as a Numba type, so that the kernel does not rely on autovectorisation.
+"""A vector of 32 float32 lanes as a Numba type, so that the kernel is sure to vectorise.
 
 `+ - * /` work on vectors and mix them with numbers. Comparisons give 1 or 0 in each lane. A
 pointer addresses rows of 32 floats.
@@ -116,7 +116,7 @@ def load(_: Any, start: Any, row: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         kind = ir.VectorType(context.get_value_type(start.dtype), LANES)
-        loaded = builder.load(_row(builder, *values, kind), align=4)
+        loaded = builder.load(_row(builder, values[0], values[1], kind), align=4)
         return loaded if kind == _VECTOR else builder.fptrunc(loaded, _VECTOR)
 
     return vector(start, types.intp), emit

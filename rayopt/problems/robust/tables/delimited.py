@@ -110,15 +110,14 @@ def _parse(path: Path, encoding: str, wanted: set[str]) -> Table:
                     else "it has too many"
                 )
                 raise SettingsError(
-                    f"{path}, row {line}: {len(cells)} cells under a header of {width}, so {where}; "
+                    f"{path}, row {line}: {len(cells)} cells under a header of {width}; {where}; "
                     f"a cell that holds {delimiter!r} needs quotes"
                 )
         lines.append(np.array([line for line, _ in batch]))
         check_size(path, (rows := rows + len(batch)) * width)
-        for column, cells in zip(
-            chunks, zip(*(cells for _, cells in batch), strict=False), strict=False
-        ):  # type: ignore[assignment]
-            column.append(pc.utf8_trim_whitespace(pa.array(cells, pa.string())))
+        by_column = zip(*(cells for _, cells in batch), strict=False)
+        for column, texts in zip(chunks, by_column, strict=False):
+            column.append(pc.utf8_trim_whitespace(pa.array(texts, pa.string())))
     notices = [
         f"row {line} lies above the header, and was taken for a title" for line, _ in top[:-1]
     ]

@@ -28,7 +28,7 @@ def read_table(
     try:
         if (size := path.stat().st_size) > MOST_BYTES:
             raise SettingsError(
-                f"{path} is too large: {size / 2**30:.1f} GiB, and the limit is {MOST_BYTES >> 30} GiB"
+                f"{path} has {size / 2**30:.1f} GiB, and the limit is {MOST_BYTES >> 30} GiB"
             )
         with open_bytes(path) as file:
             start = file.read(4)

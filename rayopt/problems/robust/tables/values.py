@@ -103,7 +103,7 @@ class Values:
         values = [_convert(cells, mark) for mark in marks]
         if len(marks) == 2 and (differ := values[0] != values[1]).any():
             if self._convention is None:
-                problem = "CELL is ambiguous: is that a decimal or a thousands mark? Say --decimal . or --decimal ,"
+                problem = "CELL is ambiguous; name the decimal mark: --decimal . or --decimal ,"
                 self._fail(differ, column, problem)
             values = [values[marks.index(str(self._convention))]]
         self._fail(~np.isfinite(values[0]), column, "CELL is too large a number")

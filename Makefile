@@ -1,0 +1,31 @@
+PYTHON ?= python3
+BIN := .venv/bin
+PINS := pyproject.toml constraints.txt
+
+.PHONY: demo test lint install
+
+demo: .venv/.core
+	$(BIN)/rayopt train Pendulum-v1 --shards 2
+
+test: .venv/.dev
+	$(BIN)/pytest -q -n 2 --dist loadfile
+
+lint: .venv/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+install: .venv/.dev
+
+# The stamps keep a finished install from touching the network again.
+.venv/.core: $(PINS) | $(BIN)/python
+	$(BIN)/pip install --quiet -c constraints.txt -e .
+	touch $@
+
+.venv/.dev: $(PINS) | $(BIN)/python
+	$(BIN)/pip install --quiet -c constraints.txt -e '.[dev]'
+	touch $@ .venv/.core
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv

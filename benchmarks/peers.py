@@ -1,0 +1,182 @@
+"""rayopt and its peers, in turn, on the same work and the same cores.
+
+    python benchmarks/peers.py install     # once: an environment for each peer, from PyPI
+    python benchmarks/peers.py [CASE ...]
+
+Each program under peer_programs/ prints one JSON object as its last line.
+"""
+
+import json
+import statistics
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import common
+import numpy as np
+
+import rayopt
+
+TORCH = "torch==2.13.0"
+ENVIRONMENTS = {
+    "gymnax": ["gymnax"],
+    "rllib": ["ray[rllib]==2.61.0", TORCH],
+    "sb3": ["stable-baselines3", "gymnasium[box2d,mujoco]==1.4.0", TORCH],
+    "convex": ["cvxpy", "geom-median", TORCH],
+}
+
+
+def python(name):
+    return sys.executable if name == "ours" else common.HERE / ".peers" / name / "bin" / "python"
+
+
+def install():
+    for name, packages in ENVIRONMENTS.items():
+        subprocess.run([sys.executable, "-m", "venv", python(name).parents[1]], check=True)
+        subprocess.run([python(name), "-m", "pip", "install", "--quiet", *packages], check=True)
+
+
+def run(environment, program, *arguments):
+    if not Path(python(environment)).exists():
+        raise SystemExit("run `python benchmarks/peers.py install` first")
+    with tempfile.TemporaryDirectory() as home:
+        # These keep a peer's Ray on loopback, and from asking a cloud's metadata server.
+        Path(home, "ray_bootstrap_config.yaml").write_text("{}\n")
+        env = {
+            "HOME": home,
+            "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
+            "RAY_USAGE_STATS_ENABLED": "0",
+        }
+        command = [
+            python(environment),
+            common.HERE / "peer_programs" / program,
+            *map(str, arguments),
+        ]
+        done = common.process(command, env=env, cwd=home)
+    return json.loads(done.output.splitlines()[-1]) | {"process_seconds": done.seconds}
+
+
+def ratio(top, bottom):
+    return statistics.median(top) / statistics.median(bottom)
+
+
+def against_gymnax():
+    for width, batch in [(10, 131_072), (64, 16_384)]:
+        peer = run("gymnax", "gymnax_rollouts.py", width)
+        ours = common.rates(
+            rayopt.PolicyGradient("Pendulum-v1", hidden=(width, width)),
+            eta=200,
+            batch_size=batch,
+            shards=2,
+        )
+        # Three products a layer, but the first layer has no backward pass to its input.
+        limit = run("ours", "matrix_products.py")["flops"] / (
+            2 * (3 * (width**2 + width) + 2 * 3 * width)
+        )
+        common.record(
+            f"gymnax {width}",
+            rayopt=ours,
+            **peer,
+            ratio=ratio(ours, peer["rates"]),
+            share_of_limit=statistics.median(ours) / limit,
+        )
+
+
+def against_rllib():
+    peer = run("rllib", "rllib_sampling.py")
+    ours = common.rates(
+        rayopt.PolicyGradient("Pendulum-v1", hidden=(64, 64), engine="gymnasium"),
+        eta=200,
+        batch_size=512,
+        shards=2,
+    )
+    common.record("rllib", rayopt=ours, **peer, ratio=ratio(ours, peer["rates"]))
+
+
+def against_bare_steps():
+    for env, eta, batch in [("LunarLander-v3", 1000, 512), ("HalfCheetah-v5", 1000, 64)]:
+        peer = run("ours", "bare_steps.py", env)
+        ours = common.rates(rayopt.PolicyGradient(env), eta=eta, batch_size=batch, shards=2)
+        common.record(f"bare {env}", rayopt=ours, **peer, ratio=ratio(ours, peer["rates"]))
+
+
+def against_ppo(env, score, peer_seeds, shards):
+    ours = [run("ours", "rayopt_training.py", env, score, seed, shards) for seed in range(5)]
+    peer = [run("sb3", "sb3_ppo.py", env, score, seed) for seed in range(peer_seeds)]
+    figures = {
+        f"{name}_{key}": [one[key] for one in runs]
+        for name, runs in [("rayopt", ours), ("ppo", peer)]
+        for key in ("seconds", "process_seconds", "steps", "reached")
+    }
+    common.record(
+        f"ppo {env}",
+        **figures,
+        version=peer[0]["version"],
+        ratio=ratio(figures["ppo_seconds"], figures["rayopt_seconds"]),
+    )
+
+
+def against_geom_median():
+    points = np.random.default_rng(0).normal(size=(32, 100_000))
+    points[:6] += 3
+    with tempfile.TemporaryDirectory() as folder:
+        np.save(path := f"{folder}/points.npy", points)
+        peer = run("convex", "geom_median_peer.py", path)
+    ours = common.timings(lambda: rayopt.geometric_median(points), 15)
+    total = np.linalg.norm(points - rayopt.geometric_median(points), axis=1).sum()
+    common.record(
+        "geom-median",
+        rayopt=ours,
+        **peer,
+        our_excess=total / peer["total"] - 1,
+        ratio=ratio(peer["seconds"], ours),
+    )
+
+
+def against_convex_solvers():
+    from rayopt.cli import fit_defaults, flags, solvers
+
+    rng = np.random.default_rng(0)
+    features = rng.normal(size=(100_000, 100)).astype(np.float32)
+    weights = 2 * rng.normal(size=100) * (rng.random(100) < 0.3)
+    labels = (features @ weights + rng.logistic(size=len(features)) > 0).astype(int)
+
+    def fit(seed, **options):
+        oracle = rayopt.RobustRisk(features, labels, rayopt.ChiSquare(1))
+        solver = solvers.build_solver(fit_defaults.solver_flags(flags.SolverFlags(), oracle))
+        return oracle, solver, rayopt.minimize(oracle, solver, seed=seed, shards=0, **options)
+
+    with tempfile.TemporaryDirectory() as folder:
+        np.savez(path := f"{folder}/data.npz", features=features, labels=labels)
+        lbfgs = run("convex", "robust_fit.py", "lbfgs", path)
+        goal, ours, oracle = 1.01 * lbfgs["optimum"], [], fit(0, steps=0)[0]
+        for seed in range(5):
+            # Each side is timed up to its first iterate within 1%, without the scoring.
+            result = fit(
+                seed,
+                steps=20_000,
+                callback=lambda s: s.index % 10 == 9 and oracle.objective(s.x) <= goal,
+            )[2]
+            steps = result.steps
+            ours.append(float(fit(seed, steps=steps)[2].history["seconds"][-1]))
+        common.record("robust L-BFGS", rayopt=ours, **lbfgs, ratio=ratio(lbfgs["seconds"], ours))
+        convex = run("convex", "robust_fit.py", "cvxpy", path, goal)
+        common.record("robust cvxpy", **convex, ratio=ratio(convex["seconds"], ours))
+
+
+if __name__ == "__main__":
+    if sys.argv[1:] == ["install"]:
+        raise SystemExit(install())
+    common.choose(
+        {
+            "gymnax": against_gymnax,
+            "rllib": against_rllib,
+            "bare": against_bare_steps,
+            "geom-median": against_geom_median,
+            "robust": against_convex_solvers,
+            "ppo-pendulum": lambda: against_ppo("Pendulum-v1", -200, 5, 0),
+            "ppo-lander": lambda: against_ppo("LunarLander-v3", 200, 3, 2),
+            "ppo-cheetah": lambda: against_ppo("HalfCheetah-v5", 3000, 3, 2),
+        }
+    )

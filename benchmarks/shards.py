@@ -1,0 +1,175 @@
+"""The cost of the Ray pool: overhead, scaling, stragglers, the driver's limit, and leaks."""
+
+import os
+import statistics
+import tempfile
+import time
+
+import common
+import numpy as np
+import psutil
+
+import rayopt
+from rayopt.sampling.placement import Placement
+from rayopt.sampling.raypool.session import Session
+
+
+class Sleeper(rayopt.Oracle):
+    """A block sleeps for `seconds`. The first shard to claim `slow` takes five times as long."""
+
+    def __init__(self, dimension=1, seconds=0.0, slow=None):
+        self.x0, self.seconds, self.slow = np.ones(dimension), seconds, slow
+
+    def compute(self, request, block, cache):
+        factor = 1
+        if self.slow:
+            try:
+                os.symlink(str(os.getpid()), self.slow)
+            except FileExistsError:
+                factor = 5 if os.readlink(self.slow) == str(os.getpid()) else 1
+        if self.seconds:
+            time.sleep(factor * self.seconds)
+        return rayopt.Piece([query.x for query in request.queries], block.size)
+
+
+def empty_round():
+    import ray
+
+    session, ours, bare = Session(Placement(shards=4)), [], []
+
+    @ray.remote(num_cpus=1, enable_task_events=False)
+    class Bare:
+        def call(self):
+            return None
+
+    actors, oracle = [Bare.remote() for _ in range(2)], Sleeper()
+    with rayopt.Sampler(oracle, shards=2) as sampler:
+        for _ in range(9):  # in turn, so that both meet the same noise
+            bare.append(
+                statistics.median(
+                    common.timings(lambda: ray.get([a.call.remote() for a in actors]), 300)
+                )
+            )
+            ours.append(
+                statistics.median(
+                    common.timings(lambda: sampler.gradient(oracle.x0, eta=1, batch_size=2), 300)
+                )
+            )
+    session.close()
+    ratios = [a / b for a, b in zip(ours, bare, strict=True)]
+    common.record(
+        "empty round",
+        rayopt_ms=[1e3 * s for s in ours],
+        bare_ms=[1e3 * s for s in bare],
+        ratio=ratios,
+    )
+
+
+def two_shards():
+    for name, oracle, eta, batch in [
+        ("kernel", rayopt.PolicyGradient("Pendulum-v1", hidden=(10, 10)), 200, 32_768),
+        ("LunarLander", rayopt.PolicyGradient("LunarLander-v3"), 100, 128),
+    ]:
+        one, two = (
+            common.rates(oracle, eta=eta, batch_size=batch, shards=n, repeats=15) for n in (1, 2)
+        )
+        common.record(
+            f"two shards {name}", speed_up=[rate / statistics.median(one) for rate in two]
+        )
+
+
+def slow_shard():
+    for shards, blocks in [(2, 24), (4, 64)]:
+        with tempfile.TemporaryDirectory() as folder:
+            oracle = Sleeper(seconds=0.02, slow=f"{folder}/slow")
+            seconds, _ = common.gradient_seconds(
+                oracle, eta=1, batch_size=blocks, blocks=blocks, shards=shards, repeats=10
+            )
+        ideal = blocks * 0.02 / (shards - 0.8)
+        common.record(f"slow shard among {shards}", time_over_ideal=[s / ideal for s in seconds])
+
+
+def driver():
+    """Fit the driver's CPU time on up to 16 shards, check it at 32, and project it."""
+    session, found, step = Session(Placement(shards=32)), {}, 0.2
+
+    def measure(shards, dimension, **options):
+        oracle = Sleeper(dimension, step / 4)
+        with rayopt.Sampler(oracle, shards=shards, blocks=4 * shards, **options) as sampler:
+
+            def gradient():
+                sampler.gradient(oracle.x0, eta=1, batch_size=4 * shards)
+
+            while len(sampler.cost.by_shard) < shards:
+                gradient()
+            start, seconds = time.process_time(), common.timings(gradient, 14)
+            return (time.process_time() - start) / 15, statistics.median(seconds)
+
+    for shards in (2, 8, 16, 32):
+        for dimension in (1000, 100_000):
+            found[shards, dimension] = measure(shards, dimension)
+    unsummed = measure(16, 100_000, aggregate=rayopt.MedianOfMeans())[0]
+    session.close()
+
+    def terms(shards, dimension):
+        return [1, shards, shards * 8 * dimension]
+
+    small = [key for key in found if key[0] < 32]
+    scaled = [np.array(terms(*key)) / found[key][0] for key in small]
+    model = np.linalg.lstsq(np.array(scaled), np.ones(len(small)))[0]
+    common.record(
+        "driver", fixed_ms=1e3 * model[0], ms_a_shard=1e3 * model[1], ns_a_byte=1e9 * model[2]
+    )
+    common.record(
+        "driver under the median",
+        ms_at_16_shards=1e3 * unsummed,
+        under_the_mean=1e3 * found[16, 100_000][0],
+    )
+    for dimension in (1000, 100_000):
+        cpu, wall = found[32, dimension]
+        predicted = model @ terms(32, dimension)
+        common.record(
+            f"driver at 32 shards, d = {dimension}",
+            measured_ms=1e3 * cpu,
+            predicted_ms=1e3 * predicted,
+            efficiency=step / wall,
+            predicted_efficiency=step / (step + predicted),
+        )
+        projected = {
+            f"{n} shards, {t} s steps": round(t / (t + model @ terms(n, dimension)), 2)
+            for n in (100, 1000)
+            for t in (1, 10)
+        }
+        common.record(
+            f"projection, d = {dimension}", efficiency={k: float(v) for k, v in projected.items()}
+        )
+
+
+def memory():
+    def look(step):
+        if step.index in (499, 4999):
+            from ray._private.internal_api import get_memory_info_reply, get_state_from_address
+
+            shards = [
+                p
+                for p in psutil.Process().children(recursive=True)
+                if "RayoptShard" in " ".join(p.cmdline())
+            ]
+            common.record(
+                f"memory at step {step.index + 1}",
+                driver_megabytes=psutil.Process().memory_info().rss / 1e6,
+                shard_megabytes=[p.memory_info().rss / 1e6 for p in shards],
+                store_megabytes=get_memory_info_reply(
+                    get_state_from_address()
+                ).store_stats.object_store_bytes_used
+                / 1e6,
+            )
+
+    solver = rayopt.BSGD(step_size=1e-4, batch_size=4, eta=1)
+    rayopt.minimize(Sleeper(100_000), solver, steps=5000, shards=2, callback=look)
+    common.record("after the run", processes_left=len(psutil.Process().children(recursive=True)))
+
+
+if __name__ == "__main__":
+    cases = (empty_round, two_shards, slow_shard, driver, memory)
+    common.choose({case.__name__.replace("_", "-"): case for case in cases})

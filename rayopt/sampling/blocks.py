@@ -1,0 +1,25 @@
+"""How a batch is cut."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from rayopt.oracle import Block
+
+
+class Cut(Sequence[Block]):
+    """`count` blocks whose sizes differ by at most one.
+
+    It is two numbers and not a list, because every shard is sent the whole of it.
+    """
+
+    def __init__(self, batch_size: int, count: int) -> None:
+        self.batch_size, self._numbers = batch_size, range(count)
+
+    def __len__(self) -> int:
+        return len(self._numbers)
+
+    def __getitem__(self, position: Any) -> Any:
+        if isinstance(position, slice):
+            return [self[number] for number in self._numbers[position]]
+        (size, larger), number = divmod(self.batch_size, len(self)), self._numbers[position]
+        return Block(number, size + (number < larger))
