@@ -1,17 +1,17 @@
 """Work to a target: AB-SG with no hints, against B-SGD at every level of the same grid.
 
-Both take the same step and batch. Work includes calibration, and is the median of 10 seeds. A
-fixed level is given up once it has spent four times the median of AB-SG, except the top one.
+Both take the same step and batch. Work includes calibration, and is the median of 10 seeds. A run
+is given up after 200 steps on Pendulum, and 400 elsewhere.
 """
 
 import math
-import statistics
 
 import common
 import numpy as np
 import scipy.optimize
 
 import rayopt
+from rayopt.oracle import Query
 
 import bilevel  # isort: skip
 import sde_control  # isort: skip
@@ -19,84 +19,96 @@ import sde_control  # isort: skip
 SEEDS = range(10)
 
 
-def work_to_target(oracle, solver, reached, seed, limit):
+def work_to_targets(oracle, solver, targets, seed, steps):
+    found = dict.fromkeys(targets, math.inf)
+
     def callback(step):
-        return bool(reached(oracle, step))
+        for name, reached in targets.items():
+            if found[name] == math.inf and reached(oracle, step):
+                found[name] = step.cost.work
+        return math.inf not in found.values()
 
-    try:
-        result = rayopt.minimize(
-            oracle, solver, max_work=limit, steps=3000, seed=seed, shards=0, callback=callback
-        )
-    except rayopt.NonFiniteError:
-        return math.inf
-    return result.cost.work if result.status == "callback" else math.inf
+    # A fixed level has no use for the blocks' spread, and one block takes less Python time.
+    blocks = 1 if isinstance(solver, rayopt.BSGD) else None
+    result = rayopt.minimize(
+        oracle, solver, steps=steps, seed=seed, shards=0, blocks=blocks, callback=callback
+    )
+    if result.status == "interrupted":
+        raise KeyboardInterrupt
+    return list(found.values())
 
 
-def contest(name, make_oracle, grid, reached, **settings):
-    def median(solver, limit):
+def contest(make_oracle, grid, targets, steps, **settings):
+    def medians(solver):
         works = []
         for seed in SEEDS:
-            works.append(work_to_target(make_oracle(seed), solver, reached, seed, limit))
-            if works.count(math.inf) > len(SEEDS) / 2:
-                return math.inf
-        return statistics.median(works)
+            works.append(work_to_targets(make_oracle(seed), solver, targets, seed, steps))
+            if np.isinf(works).sum(axis=0).min() >= len(SEEDS) / 2:
+                return [math.inf] * len(targets)
+        return np.median(works, axis=0).tolist()
 
-    ours = median(rayopt.ABSG(eta=grid, **settings), None)
-    fixed = {eta: median(rayopt.BSGD(eta=eta, **settings), 4 * ours) for eta in list(grid)[:-1]}
-    fixed[grid.stop] = median(rayopt.BSGD(eta=grid.stop, **settings), None)
-    best = min(fixed, key=fixed.get)
-    common.record(
-        name,
-        measured=float(ours),
-        fixed={eta: f"{work:.3g}" for eta, work in fixed.items()},
-        best_level=best,
-        against_best=ours / fixed[best],
-        saving_against_top=fixed[grid.stop] / ours,
-    )
+    ours = medians(rayopt.ABSG(eta=grid, **settings))
+    by_level = {eta: medians(rayopt.BSGD(eta=eta, **settings)) for eta in grid}
+    for position, name in enumerate(targets):
+        fixed = {eta: works[position] for eta, works in by_level.items()}
+        best = min(fixed, key=fixed.get)
+        common.record(
+            name,
+            measured=ours[position],
+            fixed={eta: f"{work:.3g}" for eta, work in fixed.items()},
+            best_level=best,
+            against_best=ours[position] / fixed[best],
+            saving_against_top=fixed[grid.stop] / ours[position],
+        )
 
 
-def pendulum(update, step_size):
+def pendulum():
+    """The settings of `rayopt train`, to a mean return of −200."""
+
     def make_oracle(seed):
         return rayopt.PolicyGradient(
             "Pendulum-v1", discount=0.97, hidden=(16, 16), normalize=True, seed=seed
         )
 
     def reached(oracle, step):
-        # Eight episodes rule out a poor policy, which saves most of the scoring.
-        if oracle.evaluate(step.x, episodes=8).mean < -350:
+        # The kernel, with the deviation all but off, rules out a poor policy at little cost.
+        with rayopt.Sampler(oracle, shards=0, blocks=1) as sampler:
+            sums = sampler.batch(256).estimate([Query(np.append(step.x[:-1], -9), 200)]).sums
+        if oracle.metrics(sums)["return"] < -200:
             return False
-        return oracle.evaluate(step.x, episodes=50).mean >= -200
+        return oracle.evaluate(step.x, episodes=50, seed=step.index).mean >= -200
 
-    name = f"pendulum {type(update).__name__}"
-    contest(
-        name,
-        make_oracle,
-        rayopt.Grid(8, 200),
-        reached,
-        step_size=step_size,
-        batch_size=256,
-        update=update,
-    )
+    settings = {"step_size": 0.05, "batch_size": 256, "update": rayopt.NaturalGradient()}
+    contest(make_oracle, rayopt.Grid(8, 200), {"pendulum": reached}, 200, **settings)
 
 
-def example(module, gaps):
+def example(module, gaps, norms):
+    """Two kinds of target: the objective's gap, and the true gradient's norm, as in the paper."""
     oracle, solver = module.problem()
+    settings = {"step_size": solver.step_size, "batch_size": solver.batch_size}
     least = scipy.optimize.minimize(module.objective, np.ones_like(oracle.x0), tol=1e-12).fun
-    for gap in gaps:
-
-        def reached(_, step, gap=gap):
-            return module.objective(step.x) - least <= gap
-
-        settings = {"step_size": solver.step_size, "batch_size": solver.batch_size}
-        contest(f"{module.__name__} {gap:g}", lambda _: oracle, module.GRID, reached, **settings)
+    measures = {
+        "gap": (gaps, lambda x: module.objective(x) - least),
+        "norm": (
+            norms,
+            lambda x: np.linalg.norm(scipy.optimize.approx_fprime(x, module.objective)),
+        ),
+    }
+    targets = {
+        f"{module.__name__} {kind} {limit:g}": lambda _, step, f=measure, limit=limit: (
+            f(step.x) <= limit
+        )
+        for kind, (limits, measure) in measures.items()
+        for limit in limits
+    }
+    contest(lambda _: oracle, module.GRID, targets, 400, **settings)
 
 
 if __name__ == "__main__":
     common.choose(
         {
-            "pendulum": lambda: pendulum(rayopt.NaturalGradient(), 0.05),
-            "pendulum-adam": lambda: pendulum(rayopt.Adam(), 0.02),
-            "bilevel": lambda: example(bilevel, [1e-2, 1e-4]),
-            "sde": lambda: example(sde_control, [1e-3, 1e-4]),
+            "pendulum": pendulum,
+            "bilevel": lambda: example(bilevel, [1e-2, 1e-3], [0.1, 0.03]),
+            "sde": lambda: example(sde_control, [1e-2, 1e-3], [0.03, 0.01]),
         }
     )

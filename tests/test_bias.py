@@ -145,7 +145,7 @@ def test_probes_keep_to_their_share_and_steps_to_one_round_trip():
     solver = adaptive_solvers(step_size=0.02)[0]
     pilot = rayopt.minimize(oracle, solver, steps=1, shards=0).cost.calibration
     cost = rayopt.minimize(Counting(oracle.gradient, oracle.x0), solver, steps=400, shards=0).cost
-    assert 0.05 * cost.work < cost.calibration - pilot <= 0.1 * cost.work
+    assert 0.005 * cost.work < cost.calibration - pilot <= 0.05 * cost.work
     assert requests.count(1) < 1.1 * 400
     once = adaptive_solvers(bias=rayopt.MeasuredBias(share=0))[0]
     assert rayopt.minimize(oracle, once, steps=100, shards=0).cost.calibration == pilot
@@ -160,3 +160,10 @@ def test_the_level_falls_again_when_the_bias_does():
     )
     assert result.history["eta"][0] >= 4
     assert result.history["eta"][-1] == 1
+
+
+@each_adaptive_solver
+def test_a_level_whose_gradient_points_uphill_is_not_taken(solver):
+    oracle = rayopt.FunctionOracle(lambda x, eta, *_: np.array([1 - 8 / eta]), [0.0])
+    result = rayopt.minimize(oracle, solver, steps=30, shards=0)
+    assert result.history["eta"].min() > 8

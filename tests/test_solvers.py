@@ -155,8 +155,8 @@ def test_every_solver_reaches_the_optimum(name, aggregate):
         aggregate=aggregate,
         callback=lambda s: tail.append(s.x),
     )
-    floor = 0.4 if name == "BSGD" else 0.15
-    assert np.linalg.norm(np.mean(tail[-40:], axis=0)) < floor
+    floor = 0.2 if name == "BSGD" else 0.1  # B-SGD stays at a level whose bias is 1/8
+    assert np.linalg.norm(CURVATURES * np.mean(tail[-40:], axis=0)) < floor
 
 
 def test_a_momentum_step_is_one_request():

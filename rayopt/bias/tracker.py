@@ -17,6 +17,8 @@ from rayopt.sampling.sampler import Sampler
 
 #: The fewest independent groups from which a probe judges its own noise.
 _GROUPS = 4
+#: Beyond so many samples a probe grows four times more slowly with the batch.
+_ENOUGH = 64
 #: The share of an estimate's variance that counts as bias, so that noise cannot hide it.
 _CAUTION = 0.25
 
@@ -28,11 +30,11 @@ class MeasuredBias:
     Args:
         share: The share of the work, after the pilot, that probes may take. With 0, the bias
             is measured once at the start.
-        probe: A probe's batch, as a fraction of a step's.
+        probe: A probe's work at most, as a fraction of a step's at the top of the grid.
     """
 
     _: KW_ONLY
-    share: float = 0.1
+    share: float = 0.05
     probe: float = 0.25
 
     def __post_init__(self) -> None:
@@ -106,6 +108,17 @@ class Tracker:
                 state["bias.spent"] = state["bias.spent"] + work * np.eye(2)[account]
                 return
 
+    def along(self, state: dict[str, Any], directions: Array) -> Array:
+        """Each level's bias along one direction, or along a direction of its own."""
+        steps = state["bias.steps"]
+        with np.errstate(over="ignore", invalid="ignore"):
+            units = directions / np.linalg.norm(directions, axis=-1, keepdims=True)
+            if units.ndim == 1:
+                parts = np.cumsum((steps @ units)[::-1])[::-1]
+            else:
+                parts = (np.cumsum(steps[::-1], axis=0)[::-1] * units[:-1]).sum(axis=1)
+        return np.append(np.where(np.isfinite(parts), parts, 0), 0)
+
     def coupling(self, state: dict[str, Any]) -> Array:
         """q at each level: the variance of the step to the next level, for one unit of η."""
         return falling(np.append(state["bias.step_variance"] / np.diff(self.levels) ** 2, 0))
@@ -117,12 +130,16 @@ class Tracker:
             spread = max(state["bias.variance"][level] - shared, 0) / batch_size
         return float(shared + spread)
 
-    def _size(self, batch_size: int) -> int:
-        return math.ceil(self.settings.probe * batch_size)
+    def _size(self, sampler: Sampler, batch_size: int) -> int:
+        most = self.settings.probe * batch_size
+        size = min(most, max(most / 4, _ENOUGH))
+        return math.ceil(
+            size if sampler.oracle.nested else size * self.levels[-1] / sum(self.levels)
+        )
 
     def _effort(self, sampler: Sampler, span: slice, batch_size: int) -> float:
         """A figure that a probe's work is about proportional to."""
-        size = self._size(batch_size)
+        size = self._size(sampler, batch_size)
         size = max(size, _GROUPS, sampler.block_count(size))
         return size * (max if sampler.oracle.nested else sum)(self.levels[span])
 
@@ -130,7 +147,7 @@ class Tracker:
         self, state: dict[str, Any], sampler: Sampler, span: slice, batch_size: int
     ) -> tuple[Probe, float]:
         before = sampler.ledger.work
-        found = probe(sampler, state["x"], self.levels[span], self._size(batch_size))
+        found = probe(sampler, state["x"], self.levels[span], self._size(sampler, batch_size))
         work = sampler.ledger.work - before
         state["bias.price"] = work / self._effort(sampler, span, batch_size)
 

@@ -100,7 +100,7 @@ class _Composite(Oracle):
         import torch
 
         before = torch.get_rng_state()
-        torch.default_generator.manual_seed(int(rng.integers(2**63)))
+        torch.default_generator.manual_seed(int(rng.spawn(1)[0].integers(2**63)))
         try:
             yield
         finally:

@@ -117,7 +117,8 @@ class Method(Solver):
             stationarity = float(np.linalg.norm(mapping))
             # Coordinates that the prox holds still pass none of their noise on.
             noise = sample.noise * np.count_nonzero(mapping) / x.size
-        state.update(x=moved, k=state["k"] + 1, alpha=alpha, stationarity=stationarity, noise=noise)
+        state.update(x=moved, k=state["k"] + 1, alpha=alpha)
+        state.update(mapping=mapping, stationarity=stationarity, noise=noise)
         if isinstance(self.batch_size, GrowingBatch):
             self.batch_size.adjust(state)
         return state, Report(sample, alpha, stationarity, self.weight(alpha))

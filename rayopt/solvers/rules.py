@@ -86,10 +86,14 @@ class Rule(ABC):
     def _bias(self, state: State) -> Array:
         return self.given_bias if self.given_bias is not None else state["bias.h"]
 
+    def _harm(self, state: State) -> Array:
+        """The bias that is held against each level."""
+        return self._bias(state)
+
     def _needs(self, state: State, condition: Condition) -> Array:
         """The least s² at which each level passes. The cap η̄ always does."""
         with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-            needs = (self._bias(state) / np.sqrt(condition.scale) + condition.slack) ** 2
+            needs = (self._harm(state) / np.sqrt(condition.scale) + condition.slack) ** 2
             if condition.tau is not None and self.given_coupling is not None:
                 needs = np.maximum(needs, self.given_coupling / condition.tau)
             elif condition.tau is not None and self.tracker:
@@ -173,21 +177,48 @@ class Measured(Rule):
             self.tracker.refresh(state, sampler, state["level"], size)
             return self._needs(state, condition)
         pilot = self.tracker.pilot(state, sampler, size)
+        state["mapping"] = pilot.gradients
         needs = self._needs(state, condition)
         norms = np.array([condition.measure(gradient) for gradient in pilot.gradients])
         _move(state, int(np.argmax(np.sqrt(np.maximum(needs, 0)) <= norms)))
         return needs
 
+    def _harm(self, state: State) -> Array:
+        # Only the part of the bias along the step can spoil descent, so that counts in full. The
+        # rest mostly shortens the step or lies in stiff directions, and counts half.
+        bias = self._bias(state)
+        return np.clip(self.tracker.along(state, state["mapping"]), bias / 2, bias)
+
+    def noise(self, state: State, spread: float, size: int) -> float:
+        return max(super().noise(state, spread, size), state.get("jitter", 0.0))
+
+    def label(self, state: State, sample: Sample) -> Sample:
+        if state["bias.shared"].any() or math.isnan(sample.estimate.noise()):
+            # The blocks do not show all the noise, but the change from step to step does.
+            if state.get("jitter.eta") == sample.eta:
+                with np.errstate(over="ignore", invalid="ignore"):
+                    change = float(np.sum((sample.gradient - state["jitter.g"]) ** 2)) / 2
+                state["jitter"] = 0.8 * state.get("jitter", change) + 0.2 * change
+            state["jitter.g"], state["jitter.eta"] = sample.gradient, sample.eta
+        return super().label(state, sample)
+
 
 def _move(state: State, level: int) -> None:
-    state.update(level=level, shortfall=0.0, surplus=0.0)
+    state.pop("jitter", None)
+    state.update(level=level, stay=0, signal=0.0, shortfall=0.0, surplus=0.0)
 
 
 def _climb(state: State, needs: Array, signal: float, noise: float) -> bool:
     level = state["level"]
     if level == len(needs) - 1 or not math.isfinite(signal):
         return False
-    state["shortfall"] = max(0.0, float(state["shortfall"] + needs[level] - signal))
+    # A mean over the stay at this level, weighted toward its end, and never above what this step
+    # plainly shows.
+    state["stay"] += 1
+    mean = state["signal"] + (signal - state["signal"]) * 2 / (state["stay"] + 1)
+    state["signal"] = float(min(mean, signal + 2 * noise))
+    shortfall = state["shortfall"] + needs[level] - max(state["signal"], 0)
+    state["shortfall"] = max(0.0, float(shortfall))
     if state["shortfall"] <= 2 * noise:
         return False
     # One level at a time: a vanishing biased gradient says nothing of how high to go.

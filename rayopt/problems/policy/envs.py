@@ -47,10 +47,10 @@ class EnvSource:
     def __init__(
         self,
         env: Any,
-        kwargs: Mapping[str, Any] | None = None,
+        env_kwargs: Mapping[str, Any] | None = None,
         wrappers: Sequence[Callable[[Any], Any]] = (),
     ) -> None:
-        self.kwargs, self.wrappers = dict(kwargs or {}), tuple(wrappers)
+        self.kwargs, self.wrappers = dict(env_kwargs or {}), tuple(wrappers)
         maker = _find(env) if isinstance(env, str) else env
         #: Set where the env is nothing but a user's compiled dynamics.
         self.dynamics = maker if isinstance(maker, Dynamics) else None
