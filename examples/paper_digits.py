@@ -48,16 +48,28 @@ if __name__ == "__main__":
     flags = study.options("digits", __doc__, [("--mnist", "a folder with MNIST's IDX files")])
     features, labels = digits_data.load(flags.mnist, held_out=0.0)["train"]
     oracle = rayopt.RobustRisk(features, labels, rayopt.ChiSquare(1), loss="softmax")
-    # At 0 all losses are equal, and the estimate has no bias to measure.
-    x0 = 0.01 * np.random.default_rng(0).normal(size=oracle.x0.size)
-    etas = [10, 20, 40, 80, 160, 320, 640, oracle.row_count]
+    # At the start all losses are equal and there is no bias, so h_b is fitted a little way in.
+    warm_up = rayopt.BSGD(step_size=0.02, batch_size=1, eta=1000)
+    x = rayopt.minimize(oracle, warm_up, steps=300, shards=0).x
+    etas = [5, 10, 20, 40, 80, 320]
     with warnings.catch_warnings(action="ignore"):
-        found = rayopt.calibrate(oracle, x0, etas=etas, batch_size=32 if flags.quick else 512)
-    slope = np.polyfit(np.log(etas[:-1]), np.log(found.variance[:-1]), 1)[0]
+        found = rayopt.calibrate(oracle, x, etas=etas, batch_size=256 if flags.quick else 2**15)
+    slope = np.polyfit(np.log(etas), np.log(found.variance), 1)[0]
     print(f"h_b: {found.model}; variance ~ eta^{slope:.2f}")
+    literal = rayopt.minimize(
+        oracle,
+        solvers(oracle, found.model, 0)["ProxAB-SG"],
+        steps=200 if flags.quick else 3000,
+        shards=0,
+    )
+    print(
+        f"with that h_b, ProxAB-SG's largest eta in {literal.steps} steps: {literal.history['eta'].max()}"
+    )
+    # Noise alone passes the rule, so the study bounds the bias by the whole error of a sample.
+    error = rayopt.PowerLaw(np.sqrt(np.max((found.bias**2 + found.variance) * found.etas)), 0.5)
     budget = 30_000 if flags.quick else 2_000_000
     comparison = study.run(
-        oracle, solvers(oracle, found.model, budget), flags, seeds=10, max_work=budget, x0=x0,
+        oracle, solvers(oracle, error, budget), flags, seeds=10, max_work=budget,
         monitor=monitor_of(oracle), points=20,
     )  # fmt: skip
     study.present(comparison, ["objective", "exact stationarity"], ("eta_batch", "work"))

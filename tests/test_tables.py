@@ -115,6 +115,7 @@ def test_tables_as_people_save_them_give_the_clean_result(name, tmp_path):
         (CLEAN.replace("town", "weight"), "2 columns named 'weight'"),
         (CLEAN.replace("thé", "café"), "1 different values"),
         (CLEAN.splitlines()[0], "no rows"),
+        (CLEAN.encode().replace(b"950", b"9\xff0"), "row 3: this row is not UTF-8"),
         ("", "is empty"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR" + b"x" * 50, "is not CSV"),
         (frame().to_parquet()[:-20], "cannot read"),

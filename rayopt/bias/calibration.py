@@ -147,8 +147,9 @@ def _norm_of_mean(groups: Array) -> tuple[float, float, float]:
     noise, square = float(np.trace(gram)), float(mean @ mean)
     if noise == 0:
         return math.sqrt(square), 0.0, 0.0 if square else 1.0
-    # The effective dimension, by Satterthwaite. Finite groups understate it, which is cautious.
-    freedom = 1 / float(((gram / noise) ** 2).sum())
+    # The effective dimension (tr C)² / tr C², with Bai and Saranadasa's correction for few groups.
+    excess = float(((gram / noise) ** 2).sum()) - 1 / (count - 1)
+    freedom = 1 / min(max(excess * (count - 1) / (count - 2), 1 / mean.size, count**-2.0), 1)
     norm = math.sqrt(max(square - noise, 0))
     along = float((centred @ mean).var(ddof=1)) / count * (norm**2 / square if square else 0)
     spread = math.sqrt(4 * along + 2 * noise**2 / freedom)

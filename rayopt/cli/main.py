@@ -1,5 +1,6 @@
 """The `rayopt` command."""
 
+import io
 import os
 import sys
 import warnings
@@ -33,6 +34,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command. The exit code is 2 for bad input, 1 for a failed run, 130 if interrupted."""
     if os.getcwd() not in sys.path:  # MODULE:FACTORY may name a file in this folder
         sys.path.append(os.getcwd())
+    if isinstance(sys.stdout, io.TextIOWrapper):  # users' labels may not fit an ASCII locale
+        sys.stdout.reconfigure(encoding="utf-8")
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)

@@ -153,7 +153,8 @@ class _Runner(Oracle):
         def score(step: Step) -> None:
             row = step.row | {"step": step.index + 1}
             point = int(
-                self.points * max(row[name] / limit for name, limit in budget.items() if limit)
+                self.points
+                * max(row[name] / limit + 1e-12 for name, limit in budget.items() if limit)
             )
             if not scored or point > scored[-1][0]:
                 scored.append((point, step.index))

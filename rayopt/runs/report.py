@@ -49,6 +49,9 @@ def report(folder: str | os.PathLike[str], *, out: str | os.PathLike[str] | None
     others = [
         n for n in dict.fromkeys(n for run in runs for n in run) if n not in (*COLUMNS, *main)
     ]
+    others = [
+        n for n in others if n not in ("score_length", "target_met")
+    ]  # bookkeeping of `train`
     if others:
         parts += [_heading("Other columns"), _figures(plots.progress(source, y) for y in others)]
     if isinstance(source, Result):
@@ -65,7 +68,11 @@ def report(folder: str | os.PathLike[str], *, out: str | os.PathLike[str] | None
 
 def _run_summary(result: Result) -> list[str]:
     cost = result.cost
-    facts = {"steps": result.steps, "objective": result.objective, "seconds": result.seconds}
+    facts = {
+        "steps": result.steps,
+        "objective": result.objective,
+        "seconds": round(result.seconds, 2),
+    }
     facts |= {"real work": cost.work, "ΣB": cost.samples, "Ση": cost.eta, "ΣηB": cost.eta_batch}
     facts |= {
         "calibration": cost.calibration,

@@ -46,6 +46,8 @@ def read_delimited(path: Path, wanted: Collection[str], encoding: str | None) ->
         try:
             table = _parse(path, str(attempt), {fold(name) for name in wanted})
         except UnicodeError:
+            if attempt == "utf-8":
+                _refuse_a_mixture(path)
             continue
         except LookupError:
             raise SettingsError(
@@ -57,6 +59,23 @@ def read_delimited(path: Path, wanted: Collection[str], encoding: str | None) ->
             )
         return table
     raise SettingsError(f"{path} is not valid {attempt} text; name its encoding with --encoding")
+
+
+def _refuse_a_mixture(path: Path) -> None:
+    """Reading UTF-8 with one stray byte as a legacy file would garble every accent."""
+    broken, sound = None, False
+    with open_bytes(path) as file:
+        for number, line in enumerate(file, start=1):
+            if not line.isascii():
+                if "\ufffd" in line.decode(errors="replace"):
+                    broken = broken or number
+                else:
+                    sound = True
+    if broken and sound:
+        raise SettingsError(
+            f"{path}, row {broken}: this row is not UTF-8, but others are; "
+            "correct it, or name the encoding with --encoding"
+        )
 
 
 def _records(path: Path, encoding: str, delimiter: str) -> Iterator[Record]:

@@ -1,0 +1,32 @@
+import re
+import sys
+
+import pytest
+from support import ROOT, run
+
+NUMBER = r"(-?[\d.]+(?:e-?\d+)?)"
+#: Arguments, a pattern of the output, and the range that its number must lie in.
+EXAMPLES = [
+    (["pendulum.py"], f"mean return: {NUMBER}", -200, 0),
+    (["own_oracle.py"], rf"x: \[ *{NUMBER}", -0.05, 0.05),
+    (["bilevel.py"], f"optimum by {NUMBER}", 0, 0.003),
+    (["sde_control.py"], f"gain {NUMBER}", 2.3, 2.5),
+    (["portfolio.py"], f"risk: {NUMBER}", -0.055, -0.054),
+    (["inventory.py"], f"learned policy: {NUMBER}", 1500, 2000),
+    (["typed_digits.py", "--quick"], f"rho = 1 +{NUMBER}%", 88, 100),
+    (["paper_composition.py", "--quick"], f"B-SGD +squared gradient {NUMBER}", 50, 300),
+    (["paper_pendulum.py", "--quick"], f"first return {NUMBER}", -222, -214),
+    (["paper_digits.py", "--quick"], f"MProxB-VSG +{NUMBER}", 0.5, 2),
+]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "pattern", "low", "high"), EXAMPLES, ids=[e[0][0] for e in EXAMPLES]
+)
+def test_example(arguments, pattern, low, high, tmp_path):
+    printed = run([sys.executable, ROOT / "examples" / arguments[0], *arguments[1:]], tmp_path)
+    assert low <= float(re.search(pattern, printed)[1]) <= high, printed
+
+
+def test_the_own_oracle_example_is_short():
+    assert len((ROOT / "examples" / "own_oracle.py").read_text().splitlines()) < 30
