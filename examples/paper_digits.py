@@ -59,12 +59,11 @@ if __name__ == "__main__":
     literal = rayopt.minimize(
         oracle,
         solvers(oracle, found.model, 0)["ProxAB-SG"],
-        steps=200 if flags.quick else 3000,
+        steps=200 if flags.quick else 20_000,
         shards=0,
     )
-    print(
-        f"with that h_b, ProxAB-SG's largest eta in {literal.steps} steps: {literal.history['eta'].max()}"
-    )
+    print(f"ProxAB-SG with that h_b: largest eta {literal.history['eta'].max()}", end=", ")
+    print(f"objective {literal.objective:.3g} after {literal.cost.work:,} rows")
     # Noise alone passes the rule, so the study bounds the bias by the whole error of a sample.
     error = rayopt.PowerLaw(np.sqrt(np.max((found.bias**2 + found.variance) * found.etas)), 0.5)
     budget = 30_000 if flags.quick else 2_000_000

@@ -37,7 +37,7 @@ def _weights(rows: Array, tolerance: float) -> Array:
     with np.errstate(over="ignore", invalid="ignore"):
         centre = np.abs(probe - np.median(probe, axis=0)).max(axis=1).argmin()
     for _ in rows:
-        directions, lengths = _polar(rows, rows[centre])
+        directions, lengths = _polar(rows, int(centre))
         if not lengths.any():
             return np.eye(1, len(rows), centre)[0]
         # Beyond this reach a row pulls by its direction alone, and squares cannot overflow.
@@ -57,11 +57,14 @@ def _weights(rows: Array, tolerance: float) -> Array:
     return weights
 
 
-def _polar(rows: Array, centre: Array) -> tuple[Array, Array]:
-    """Each row less `centre`, as a unit direction in at most n dimensions and a length."""
+def _polar(rows: Array, position: int) -> tuple[Array, Array]:
+    """Each row less the one at `position`, as a unit direction in at most n dimensions and a length."""
+    wide = rows.shape[1] > len(rows)
+    if wide and (gram := _gram_without_a_copy(rows, position)) is not None:
+        return _from_gram(gram), np.sqrt(gram.diagonal())
+    centre = rows[position]
     with np.errstate(over="ignore", invalid="ignore"):
         offsets = rows - centre
-        wide = rows.shape[1] > len(rows)
         gram = offsets @ offsets.T if wide else None
         squares = np.einsum("nd,nd->n", offsets, offsets) if gram is None else gram.diagonal()
     scales = np.ones(len(rows))
@@ -75,12 +78,33 @@ def _polar(rows: Array, centre: Array) -> tuple[Array, Array]:
         gram = offsets @ offsets.T if wide else None
         squares = np.einsum("nd,nd->n", offsets, offsets)
     norms = np.sqrt(squares)
-    divisors = np.where(norms > 0, norms, 1.0)
     if gram is None:
-        return offsets / divisors[:, None], norms * scales
-    values, vectors = np.linalg.eigh(gram / np.outer(divisors, divisors))
-    keep = values > len(rows) * _EPS * values[-1]
-    return vectors[:, keep] * np.sqrt(values[keep]), norms * scales
+        return offsets / np.where(norms > 0, norms, 1.0)[:, None], norms * scales
+    return _from_gram(gram), norms * scales
+
+
+def _gram_without_a_copy(rows: Array, position: int) -> Array | None:
+    """The Gram matrix of the offsets from one row, where their cancellation costs few digits."""
+
+    def centred(part: Array) -> Array | None:
+        with np.errstate(over="ignore", invalid="ignore"):
+            raw = part @ part.T
+            own = raw[position, position]
+            gram = raw - raw[position] - raw[position][:, None] + own
+        others = np.delete(gram.diagonal(), position)
+        gram[position] = gram[:, position] = 0
+        safe = own < 1e280 and ((max(own / 16, 1e-280) < others) & (others < 1e280)).all()
+        return gram if safe else None
+
+    return None if centred(rows[:, :: max(1, rows.shape[1] // 64)]) is None else centred(rows)
+
+
+def _from_gram(gram: Array) -> Array:
+    """Unit vectors with the angles that a Gram matrix holds."""
+    norms = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1.0))
+    values, vectors = np.linalg.eigh(gram / np.outer(norms, norms))
+    keep = values > len(gram) * _EPS * values[-1]
+    return vectors[:, keep] * np.sqrt(values[keep])
 
 
 def _solve(points: Array, tolerance: float) -> Array:

@@ -46,8 +46,32 @@ def _onto_simplex(values: Array) -> Array:
 
 
 def _below_top(losses: Array) -> Array:
-    """Half the distance of each loss below the largest. Halving keeps it from overflowing."""
-    return np.asarray(losses.max() / 2 - losses / 2)
+    """In place: half of each loss's distance below the largest. Half cannot overflow."""
+    losses /= -2
+    losses -= losses.min()
+    return losses
+
+
+def _sorted(depths: Array) -> Array:
+    if len(depths) < 1000 or depths.max() == 0:
+        return np.sort(depths)
+    # A radix sort on 16 bits leaves little to do. NumPy's default is far slower on some CPUs.
+    ordered = depths[np.argsort((depths / depths.max() * 65535).astype(np.uint16), kind="stable")]
+    ordered.sort(kind="stable")
+    return ordered
+
+
+def _support(ordered: Array, limit: float) -> int:
+    """How many of the sorted depths get weight, when ‖q‖² may be at most `limit`."""
+    # Σ(loss − ν)₊ and Σ(loss − ν)₊², with ν at each loss in turn. No term is negative.
+    second, first = np.diff(ordered), np.arange(1.0, len(ordered))
+    np.cumsum(np.multiply(first, second, out=first), out=first)
+    second[:1] *= first[:1]
+    second[1:] *= first[1:] + first[:-1]
+    np.cumsum(second, out=second)
+    # The edge lies at least one unit deep, and squares of less might underflow.
+    inside = (first >= 1) & (second <= np.multiply(np.square(first, out=first), limit, out=first))
+    return int(inside.argmax()) + 1 if inside.any() else len(ordered)
 
 
 @dataclass(frozen=True)
@@ -106,31 +130,29 @@ class ChiSquare(UncertaintySet):
     def _weights(self, losses: Array) -> Array:
         # The set is ‖q‖² ≤ limit, and the solution is proportional to (loss − ν)₊.
         count, depths = len(losses), _below_top(losses)
-        limit, ordered = (1 + 2 * self.rho) / count, np.sort(depths)
+        limit, ordered = (1 + 2 * self.rho) / count, _sorted(depths)
         unit = ordered[min(math.ceil(1 / limit), count) - 1]
         if unit == 0:  # so many share the top that they can take all the weight
             return np.asarray((depths == 0) / np.count_nonzero(depths == 0))
+        # Arrays are reused from here on, because fresh pages cost more than the arithmetic.
         with np.errstate(over="ignore"):
-            ordered, depths = np.minimum(ordered / unit, 1e100), np.minimum(depths / unit, 1e100)
-        # Σ(loss − ν)₊ and Σ(loss − ν)₊² with ν at each loss in turn. No term is negative.
-        gaps = np.diff(ordered)
-        rises = gaps * np.arange(1, count)
-        first = np.cumsum(rises)
-        second = np.cumsum(gaps * (2 * first - rises))
-        inside = (second <= limit * first * first) & (first >= 1)
-        support = int(inside.argmax()) + 1 if inside.any() else count
-        mean = ordered[:support].mean()
-        spread = ((ordered[:support] - mean) ** 2).sum()
-        slope = math.sqrt(max(limit - 1 / support, 0) / spread) if spread else 0.0
-        weights = np.maximum(1 / support + slope * (mean - depths), 0) * (
-            depths <= ordered[support - 1]
-        )
-        return np.asarray(weights / weights.sum())
+            for array in (ordered, depths):
+                np.minimum(np.divide(array, unit, out=array), 1e100, out=array)
+        support = _support(ordered, limit)
+        edge, kept = ordered[support - 1], ordered[:support]
+        kept -= (mean := kept.mean())
+        slope = math.sqrt(max(limit - 1 / support, 0) / (kept @ kept)) if edge else 0.0
+        outside, weights = depths > edge, np.subtract(mean, depths, out=depths)
+        weights *= slope
+        weights += 1 / support
+        np.putmask(weights, outside | (weights < 0), 0)
+        weights /= weights.sum()
+        return weights
 
     def project(self, q: Array, step: float) -> Array:
         nearest = _onto_simplex(q)
         # On the ball's edge, the nearest point is the one that is most aligned with q.
-        return nearest if nearest @ nearest <= (1 + 2 * self.rho) / len(q) else self._weights(q)
+        return nearest if nearest @ nearest <= (1 + 2 * self.rho) / len(q) else self.weights(q)
 
     def dual_start(self, losses: Array) -> Array:
         scale = losses.std() + 0.1 * abs(losses.mean()) or 1.0

@@ -10,17 +10,30 @@ import ray
 from ray import cloudpickle
 
 from rayopt.errors import OracleError
-from rayopt.sampling.shard import Output, Shard
+from rayopt.sampling.shard import Job, Output, Shard
 
 
 class RemoteTraceback(Exception):
     """Shows, as the cause of an exception, where a shard raised it."""
 
 
-def serve(shard: Shard, job: bytes, positions: Sequence[int], budget: float) -> bytes:
-    """On a shard: answer a call. Plain bytes skip Ray's slower serialiser."""
+def dumps(value: Any, job: Job) -> bytes:
+    """Plain pickle is several times faster, but only cloudpickle can take users' own objects."""
+    plain = job.returns == "sum" and job.request.shared is None
+    return (pickle if plain else cloudpickle).dumps(value, protocol=5)
+
+
+def order(positions: Sequence[int], budget: float, job: bytes) -> bytes:
+    """A call as one argument of bytes, which is what Ray handles fastest."""
+    return pickle.dumps((positions, budget, job))
+
+
+def serve(shard: Shard, call: bytes, stored_job: bytes = b"") -> bytes:
+    """On a shard: answer a call. A large job comes apart from it, through the object store."""
     try:
-        return bytes(cloudpickle.dumps(shard.run(pickle.loads(job), positions, budget)))
+        positions, budget, inline_job = pickle.loads(call)
+        job = pickle.loads(inline_job or stored_job)
+        return dumps(shard.run(job, positions, budget), job)
     except Exception as error:
         text = f"on {shard.name}\n{traceback.format_exc()}"
         try:
@@ -92,7 +105,7 @@ def actor_class() -> Any:
                         os.rename(os.path.join(scratch, "code"), folder)
             return folder
 
-        def run(self, job: bytes, positions: Any, budget: float) -> bytes:
-            return self.serve(self.shard, job, positions, budget)
+        def run(self, *call: bytes) -> bytes:
+            return self.serve(self.shard, *call)
 
     return ray.remote(enable_task_events=False, max_restarts=0)(RayoptShard)

@@ -9,7 +9,7 @@ from rayopt.sampling.raypool.fleet import Member
 from rayopt.sampling.shard import Job
 
 #: Shorter calls say more about the network than about the shard.
-_MEASURABLE = 2e-3
+_MEASURABLE = 0.01
 
 
 def effort(job: Job) -> float:

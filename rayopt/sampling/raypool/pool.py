@@ -13,7 +13,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import ray
-from ray import cloudpickle
 
 from rayopt.errors import BlockError
 from rayopt.oracle import Oracle
@@ -82,8 +81,9 @@ class _Round:
     def __init__(self, pool: RayPool, job: Job, ledger: Ledger, *, singly: bool) -> None:
         self._singly = singly
         self._pool, self._fleet, self._job, self._ledger = pool, pool.fleet, job, ledger
-        pickled = cloudpickle.dumps(job)
-        self._payload = ray.put(pickled) if len(pickled) > _INLINE_BYTES else pickled
+        pickled = actor.dumps(job, job)
+        large = len(pickled) > _INLINE_BYTES
+        self._inline, self._stored = (b"", [ray.put(pickled)]) if large else (pickled, [])
         self._effort = pace.effort(job)
         self._queue = list(range(len(job.parts)))
         self._missing = set(self._queue)
@@ -111,7 +111,7 @@ class _Round:
         return None if rate is None else rate * self._effort * member.slowness
 
     def _send(self, member: Member, positions: list[int], budget: float) -> None:
-        reply = member.actor.run.remote(self._payload, positions, budget)
+        reply = member.actor.run.remote(actor.order(positions, budget, self._inline), *self._stored)
         now, tries = time.monotonic(), self._suspects[positions[0]]
         deadline = now + budget + self._pool.placement.block_timeout * 2**tries
         member.call = _Call(reply, positions, now, budget, deadline)
