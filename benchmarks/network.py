@@ -18,7 +18,7 @@ import common
 HOSTS = {f"rayopt{os.getpid()}-{number}": f"10.201.0.{number + 1}" for number in range(3)}
 HEAD, *WORKERS = HOSTS
 RAY = str(Path(sys.executable).with_name("ray"))
-JOB = [sys.executable, "cluster_job.py", "--steps", "40", "--batch-size", "32768"]
+JOB = [sys.executable, "cluster_job.py", "--steps", "200", "--batch-size", "32768"]
 EXAMPLES = common.HERE.parent / "examples"
 
 
@@ -86,8 +86,14 @@ def main(stack):
             "--object-store-memory=200000000",
             *role,
         ]
+        # Real hosts do not share Ray's folder, and they delete files in it. `ip netns exec` keeps
+        # this mount to the host's own processes.
+        own = ["sh", "-c", 'mkdir -p "$0" && mount -t tmpfs tmpfs "$0" && exec "$@"', f"{home}/ray"]
         subprocess.run(
-            ["ip", "netns", "exec", host, *start], env=env, check=True, stdout=subprocess.DEVNULL
+            ["ip", "netns", "exec", host, *own, *start],
+            env=env,
+            check=True,
+            stdout=subprocess.DEVNULL,
         )
     submit = [
         "ip",
@@ -112,11 +118,11 @@ def main(stack):
     ) as job:
         for line in job.stdout:
             lines.append(line.strip())
-            if not cut and line.startswith("step 5:"):
-                assert line.strip().endswith("2 shards"), line
+            if not cut and line.strip().endswith("2 shards"):
                 ip("-n", HEAD, "link", "set", "port1", "down")
                 cut = True
     assert job.returncode == 0, "\n".join(lines)
+    assert cut, "the second worker never joined"
     assert "faults: 0" not in lines, "the cut went unnoticed"
     return next(line for line in lines if line.startswith("digest"))
 

@@ -5,6 +5,7 @@ import random
 import threading
 import time
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 
 import common
 import psutil
@@ -22,8 +23,8 @@ SOLVER = rayopt.ABSG(
 )
 
 
-def harm(cluster, dealt, over):
-    while dealt.total() < FAULTS and not over.is_set():
+def harm(cluster, dealt, run):
+    while dealt.total() < FAULTS and not run.done():
         time.sleep(RNG.uniform(1.0, 2.5))
         nodes = sorted(cluster.worker_nodes, key=lambda node: node.node_manager_port)
         shards = [
@@ -45,23 +46,29 @@ def harm(cluster, dealt, over):
 
 
 if __name__ == "__main__":
-    dealt, over = Counter(), threading.Event()
-    with local_cluster(workers=3) as cluster:
-        thread = threading.Thread(target=harm, args=(cluster, dealt, over))
+    dealt, started, over = Counter(), threading.Event(), threading.Event()
 
-        def callback(step):
-            if step.index == 0:
-                thread.start()
-            time.sleep(0.05)  # fewer steps for the undisturbed run to repeat
-            return not thread.is_alive()
+    def callback(step):
+        started.set()
+        time.sleep(0.05)  # fewer steps for the undisturbed run to repeat
+        return over.is_set()
 
+    # Ray starts nodes only from the main thread, so the run takes another.
+    with local_cluster(workers=3) as cluster, ThreadPoolExecutor() as executor:
+        run = executor.submit(
+            rayopt.minimize,
+            ORACLE,
+            SOLVER,
+            address=cluster.address,
+            callback=callback,
+            block_timeout=5,
+        )
         try:
-            result = rayopt.minimize(
-                ORACLE, SOLVER, address=cluster.address, callback=callback, block_timeout=5
-            )
+            started.wait(120)
+            harm(cluster, dealt, run)
         finally:
             over.set()
-            thread.join()
+        result = run.result()
     assert dealt.total() == FAULTS
     assert_same(result, rayopt.minimize(ORACLE, SOLVER, steps=result.steps, shards=0))
     common.record(

@@ -53,25 +53,23 @@ def _below_top(losses: Array) -> Array:
 
 
 def _sorted(depths: Array) -> Array:
-    if len(depths) < 1000 or depths.max() == 0:
+    if len(depths) < 1000 or (deepest := depths.max()) < 1e-300:
         return np.sort(depths)
     # A radix sort on 16 bits leaves little to do. NumPy's default is far slower on some CPUs.
-    ordered = depths[np.argsort((depths / depths.max() * 65535).astype(np.uint16), kind="stable")]
+    ordered = depths[np.argsort((depths * (65535 / deepest)).astype(np.uint16), kind="stable")]
     ordered.sort(kind="stable")
     return ordered
 
 
-def _support(ordered: Array, limit: float) -> int:
-    """How many of the sorted depths get weight, when ‖q‖² may be at most `limit`."""
-    # Σ(loss − ν)₊ and Σ(loss − ν)₊², with ν at each loss in turn. No term is negative.
-    second, first = np.diff(ordered), np.arange(1.0, len(ordered))
-    np.cumsum(np.multiply(first, second, out=first), out=first)
-    second[:1] *= first[:1]
-    second[1:] *= first[1:] + first[:-1]
-    np.cumsum(second, out=second)
-    # The edge lies at least one unit deep, and squares of less might underflow.
-    inside = (first >= 1) & (second <= np.multiply(np.square(first, out=first), limit, out=first))
-    return int(inside.argmax()) + 1 if inside.any() else len(ordered)
+def _support(ordered: Array, least: int, limit: float) -> int:
+    """How many of the sorted depths get weight: `least` or more, so that ‖q‖² ≤ `limit`."""
+    # Σ(loss − ν)₊ and Σ(loss − ν)₊², with ν at each further loss in turn. No term is negative.
+    above, gaps = ordered[least - 1] - ordered[:least], np.diff(ordered[least - 1 :])
+    rises = gaps * np.arange(float(least), len(ordered))
+    first = above.sum() + np.cumsum(rises)
+    second = above @ above + np.cumsum(gaps * (2 * first - rises))
+    inside = second <= limit * first * first
+    return least + int(inside.argmax()) if inside.any() else len(ordered)
 
 
 @dataclass(frozen=True)
@@ -131,17 +129,20 @@ class ChiSquare(UncertaintySet):
         # The set is ‖q‖² ≤ limit, and the solution is proportional to (loss − ν)₊.
         count, depths = len(losses), _below_top(losses)
         limit, ordered = (1 + 2 * self.rho) / count, _sorted(depths)
-        unit = ordered[min(math.ceil(1 / limit), count) - 1]
+        least = min(math.ceil(1 / limit), count)
+        unit = ordered[least - 1]
         if unit == 0:  # so many share the top that they can take all the weight
             return np.asarray((depths == 0) / np.count_nonzero(depths == 0))
         # Arrays are reused from here on, because fresh pages cost more than the arithmetic.
         with np.errstate(over="ignore"):
-            for array in (ordered, depths):
-                np.minimum(np.divide(array, unit, out=array), 1e100, out=array)
-        support = _support(ordered, limit)
+            ordered /= unit
+            depths /= unit
+        if ordered[-1] > 1e100:  # so far down nothing gets weight, and squares would overflow
+            ordered, depths = np.minimum(ordered, 1e100), np.minimum(depths, 1e100)
+        support = _support(ordered, least, limit)
         edge, kept = ordered[support - 1], ordered[:support]
         kept -= (mean := kept.mean())
-        slope = math.sqrt(max(limit - 1 / support, 0) / (kept @ kept)) if edge else 0.0
+        slope = math.sqrt(max(limit - 1 / support, 0) / (kept @ kept))
         outside, weights = depths > edge, np.subtract(mean, depths, out=depths)
         weights *= slope
         weights += 1 / support

@@ -91,6 +91,12 @@ class Fleet:
             self._last_ready = since
         return ready
 
+    def answers(self, member: Member) -> bool:
+        try:
+            return bool(ray.get(member.actor.__ray_ready__.remote(), timeout=2))
+        except ray.exceptions.RayError:
+            return False
+
     def dismiss(self, member: Member) -> None:
         """End a shard. `tend` starts another in its place."""
         self.members.remove(member)

@@ -7,7 +7,6 @@ one that fails is made again part by part, which singles out a block that kills 
 
 import math
 import time
-from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -42,6 +41,8 @@ class _Call:
     #: False once its round is over.
     wanted: bool = True
     duplicated: bool = False
+    #: What its failure adds to the count against its block.
+    blame: float = 0.0
 
 
 class RayPool:
@@ -89,7 +90,7 @@ class _Round:
         self._missing = set(self._queue)
         self._outputs: list[Output] = []
         #: Parts of failed calls, and how often each has failed in a call of its own.
-        self._suspects: Counter[int] = Counter()
+        self._suspects: dict[int, float] = {}
         self._wasted_parts = 0
         self._timings: dict[Member, tuple[float, float]] = {}
 
@@ -112,7 +113,7 @@ class _Round:
 
     def _send(self, member: Member, positions: list[int], budget: float) -> None:
         reply = member.actor.run.remote(actor.order(positions, budget, self._inline), *self._stored)
-        now, tries = time.monotonic(), self._suspects[positions[0]]
+        now, tries = time.monotonic(), int(self._suspects.get(positions[0], 0))
         deadline = now + budget + self._pool.placement.block_timeout * 2**tries
         member.call = _Call(reply, positions, now, budget, deadline)
 
@@ -136,7 +137,11 @@ class _Round:
             alone = [p for p in self._queue if self._singly or p in self._suspects]
             for position in alone[: len(idle)]:
                 self._queue.remove(position)
-                self._send(idle.pop(), [position], 0.0)
+                member = idle.pop()
+                # A shard that was gone before the block came says next to nothing about it.
+                sound = position not in self._suspects or self._fleet.answers(member)
+                self._send(member, [position], 0.0)
+                member.call.blame = 1.0 if sound else 0.1
         if not idle or not self._queue:
             return
         queue, self._queue, start = self._queue, [], 0
@@ -231,9 +236,12 @@ class _Round:
             return
         self._wasted_parts += len(call.positions)
         for position in call.positions:
-            self._suspects[position] += len(call.positions) == 1
+            self._suspects[position] = self._suspects.get(position, 0) + call.blame
         position = call.positions[0]
-        if position in self._missing and self._suspects[position] > self._pool.placement.retries:
+        if (
+            position in self._missing
+            and self._suspects[position] >= self._pool.placement.retries + 1
+        ):
             raise self._give_up(position, cause)
         self._requeue(call.positions, self._fleet.members)
 
@@ -245,7 +253,7 @@ class _Round:
         job, oracle, request = self._job, self._pool.oracle, self._job.request
         error = BlockError(
             f"block {position} (seed {request.seed}, draw {request.draw}) killed or hung its shard "
-            f"{self._suspects[position]} times ({cause}); raise block_timeout if it is only slow, "
+            f"{self._suspects[position]:.0f} times ({cause}); raise block_timeout if it is only slow, "
             "or debug it in this process: call error.replay(), or run again with shards=0"
         )
         error.block, error.seed, error.draw = position, request.seed, request.draw
@@ -260,7 +268,8 @@ class _Round:
         for member in self._fleet.members:
             if (call := member.call) and call.wanted:
                 call.wanted = False
-                call.deadline = min(call.deadline, now + _PATIENCE + 3 * (now - call.sent))
+                if member.warm:  # a first call may still be importing or compiling
+                    call.deadline = min(call.deadline, now + _PATIENCE + 3 * (now - call.sent))
                 self._wasted_parts += len(call.positions)
                 if call.duplicated and parts:
                     self._fault(member, "straggler")
