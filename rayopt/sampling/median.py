@@ -58,7 +58,7 @@ def _weights(rows: Array, tolerance: float) -> Array:
 
 
 def _polar(rows: Array, position: int) -> tuple[Array, Array]:
-    """Each row less the one at `position`, as a unit direction in at most n dimensions and a length."""
+    """Each row less one of them, as a unit direction in at most n dimensions and a length."""
     wide = rows.shape[1] > len(rows)
     if wide and (gram := _gram_without_a_copy(rows, position)) is not None:
         return _from_gram(gram), np.sqrt(gram.diagonal())

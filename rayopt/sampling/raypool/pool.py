@@ -253,7 +253,7 @@ class _Round:
         job, oracle, request = self._job, self._pool.oracle, self._job.request
         error = BlockError(
             f"block {position} (seed {request.seed}, draw {request.draw}) killed or hung its shard "
-            f"{self._suspects[position]:.0f} times ({cause}); raise block_timeout if it is only slow, "
+            f"{self._suspects[position]:.0f} times ({cause}); raise block_timeout if it is slow, "
             "or debug it in this process: call error.replay(), or run again with shards=0"
         )
         error.block, error.seed, error.draw = position, request.seed, request.draw
