@@ -146,8 +146,11 @@ def driver():
 
 
 def memory():
+    def own(process):  # without the object store's pages, which are counted apart
+        return (process.memory_info().rss - process.memory_info().shared) / 1e6
+
     def look(step):
-        if step.index in (499, 4999):
+        if step.index + 1 in (500, 2000, 3500, 5000):
             from ray._private.internal_api import get_memory_info_reply, get_state_from_address
 
             shards = [
@@ -157,8 +160,8 @@ def memory():
             ]
             common.record(
                 f"memory at step {step.index + 1}",
-                driver_megabytes=psutil.Process().memory_info().rss / 1e6,
-                shard_megabytes=[p.memory_info().rss / 1e6 for p in shards],
+                driver_megabytes=own(psutil.Process()),
+                shard_megabytes=[own(shard) for shard in shards],
                 store_megabytes=get_memory_info_reply(
                     get_state_from_address()
                 ).store_stats.object_store_bytes_used

@@ -59,7 +59,7 @@ if __name__ == "__main__":
     literal = rayopt.minimize(
         oracle,
         solvers(oracle, found.model, 0)["ProxAB-SG"],
-        steps=200 if flags.quick else 20_000,
+        steps=200 if flags.quick else 3000,
         shards=0,
     )
     print(f"ProxAB-SG with that h_b: largest eta {literal.history['eta'].max()}", end=", ")

@@ -33,20 +33,31 @@ def test_a_run_survives_each_fault_and_takes_in_a_new_node(cluster):
             time.sleep(0.02)
             yield
 
+    def noticed(step):
+        before = len(step.sampler.ledger.faults)
+        while len(step.sampler.ledger.faults) == before:
+            time.sleep(0.02)
+            yield
+        yield from everyone_works(step, 2)
+
     def story(step):
         yield from everyone_works(step, 2)
         shards()[0].kill()
-        yield from everyone_works(step, 2)
+        yield from noticed(step)
         add_node(cluster)
         yield from everyone_works(step, 3)
         frozen.append(shards()[0])
         frozen[0].suspend()
-        yield from everyone_works(step, 2)
+        yield from noticed(step)
+        while alive(frozen[0]):  # until it has been replaced
+            time.sleep(0.02)
+            yield
+        yield from everyone_works(step, 3)
         cluster.remove_node(
-            next(n for n in cluster.worker_nodes if frozen[0] not in shard_processes(n)),
+            next(node for node in cluster.worker_nodes if shard_processes(node)),
             allow_graceful=False,
         )
-        yield from everyone_works(step, 2)
+        yield from noticed(step)
 
     frozen, stories = [], []
 

@@ -96,7 +96,9 @@ def update_seconds(threads):
     policy = build(threads).policy
     batch = torch.zeros(64, *policy.observation_space.shape)
     return sorted(
-        measuring.seconds(lambda: sum(out.sum() for out in policy(batch)[1:]).backward(), 101)
+        measuring.seconds(
+            lambda: sum(out.sum() for out in policy.mlp_extractor(batch)).backward(), 101
+        )
     )[50]
 
 

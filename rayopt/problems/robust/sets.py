@@ -61,15 +61,20 @@ def _sorted(depths: Array) -> Array:
     return ordered
 
 
-def _support(ordered: Array, least: int, limit: float) -> int:
-    """How many of the sorted depths get weight: `least` or more, so that ‖q‖² ≤ `limit`."""
-    # Σ(loss − ν)₊ and Σ(loss − ν)₊², with ν at each further loss in turn. No term is negative.
-    above, gaps = ordered[least - 1] - ordered[:least], np.diff(ordered[least - 1 :])
-    rises = gaps * np.arange(float(least), len(ordered))
-    first = above.sum() + np.cumsum(rises)
-    second = above @ above + np.cumsum(gaps * (2 * first - rises))
-    inside = second <= limit * first * first
-    return least + int(inside.argmax()) if inside.any() else len(ordered)
+def _support(ordered: Array, least: int, limit: float) -> tuple[int, float, float]:
+    """How many of the sorted depths get weight, their mean, and the weight lost for each unit.
+
+    On a given support the weights have a closed form. A row that comes out negative there has no
+    weight in the solution either, so dropping those rows ends at the exact support in a few passes.
+    """
+    size = len(ordered)
+    while True:
+        centred = ordered[:size] - (mean := float(ordered[:size].sum()) / size)
+        slope = math.sqrt(max(limit - 1 / size, 0) / (centred @ centred))
+        kept = max(int(ordered.searchsorted(mean + 1 / (size * slope))), least) if slope else size
+        if kept >= size:
+            return size, mean, slope
+        size = kept
 
 
 @dataclass(frozen=True)
@@ -139,14 +144,13 @@ class ChiSquare(UncertaintySet):
             depths /= unit
         if ordered[-1] > 1e100:  # so far down nothing gets weight, and squares would overflow
             ordered, depths = np.minimum(ordered, 1e100), np.minimum(depths, 1e100)
-        support = _support(ordered, least, limit)
-        edge, kept = ordered[support - 1], ordered[:support]
-        kept -= (mean := kept.mean())
-        slope = math.sqrt(max(limit - 1 / support, 0) / (kept @ kept))
-        outside, weights = depths > edge, np.subtract(mean, depths, out=depths)
+        support, mean, slope = _support(ordered, least, limit)
+        inside, weights = depths <= ordered[support - 1], np.subtract(mean, depths, out=depths)
         weights *= slope
         weights += 1 / support
-        np.putmask(weights, outside | (weights < 0), 0)
+        inside &= weights > 0
+        np.abs(weights, out=weights)
+        weights *= inside
         weights /= weights.sum()
         return weights
 
