@@ -11,6 +11,7 @@ import statistics
 import subprocess
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 import common
@@ -142,25 +143,31 @@ def against_convex_solvers():
     weights = 2 * rng.normal(size=100) * (rng.random(100) < 0.3)
     labels = (features @ weights + rng.logistic(size=len(features)) > 0).astype(int)
 
-    def fit(seed, **options):
+    def fit(seed, solver, stop):
+        """The steps and the seconds until `stop`, from the arrays on, as `rayopt fit` would run."""
+
+        def callback(step):
+            ends.append(time.perf_counter())
+            return stop(oracle, step)
+
+        start, ends = time.perf_counter(), []
         oracle = rayopt.RobustRisk(features, labels, rayopt.ChiSquare(1))
-        solver = solvers.build_solver(fit_defaults.solver_flags(flags.SolverFlags(), oracle))
-        return oracle, solver, rayopt.minimize(oracle, solver, seed=seed, shards=0, **options)
+        method = fit_defaults.solver_flags(flags.SolverFlags(solver=solver), oracle)
+        rayopt.minimize(oracle, solvers.build_solver(method), seed=seed, callback=callback)
+        return len(ends), ends[-1] - start
+
+    def seconds(seed, solver=None):
+        # Each side is timed up to its first iterate within 1%. A second run leaves out the scoring.
+        steps, _ = fit(seed, solver, lambda oracle, step: oracle.objective(step.x) <= goal)
+        return fit(seed, solver, lambda _, step: step.index + 1 == steps)[1]
 
     with tempfile.TemporaryDirectory() as folder:
         np.savez(path := f"{folder}/data.npz", features=features, labels=labels)
         lbfgs = run("convex", "robust_fit.py", "lbfgs", path)
-        goal, ours, oracle = 1.01 * lbfgs["optimum"], [], fit(0, steps=0)[0]
-        for seed in range(5):
-            # Each side is timed up to its first iterate within 1%, without the scoring.
-            result = fit(
-                seed,
-                steps=20_000,
-                callback=lambda s: s.index % 10 == 9 and oracle.objective(s.x) <= goal,
-            )[2]
-            steps = result.steps
-            ours.append(float(fit(seed, steps=steps)[2].history["seconds"][-1]))
+        goal = 1.01 * lbfgs["optimum"]
+        ours = [seconds(seed) for seed in range(15)]
         common.record("robust L-BFGS", rayopt=ours, **lbfgs, ratio=ratio(lbfgs["seconds"], ours))
+        common.record("robust ProxAB-SG", rayopt=[seconds(seed, "prox-absg") for seed in range(3)])
         convex = run("convex", "robust_fit.py", "cvxpy", path, goal)
         common.record("robust cvxpy", **convex, ratio=ratio(convex["seconds"], ours))
 

@@ -44,6 +44,7 @@ from .solvers.multilevel import MLMC as MLMC
 from .solvers.proximal import MProxBVSG as MProxBVSG
 from .solvers.proximal import ProxABSG as ProxABSG
 from .solvers.proximal import ProxABVSG as ProxABVSG
+from .solvers.quasi_newton import LBFGS as LBFGS
 from .solvers.regularizers import L1 as L1
 from .solvers.regularizers import Box as Box
 from .solvers.regularizers import CustomProx as CustomProx

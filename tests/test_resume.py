@@ -30,13 +30,15 @@ def problem(name):
     if name in every_solver():
         return quadratic(), every_solver()[name]
     rng = np.random.default_rng(0)
-    oracle = rayopt.RobustRisk(
-        rng.normal(size=(60, 3)), rng.integers(2, size=60), rayopt.ChiSquare(1)
-    )
+    features = rng.normal(size=(60, 3))
+    labels = features[:, 0] > 0.2 * rng.logistic(size=60)
+    oracle = rayopt.RobustRisk(features, labels, rayopt.ChiSquare(1))
+    if name == "LBFGS":
+        return oracle, rayopt.LBFGS(eta=[8, 20, 60], regularizer=rayopt.L1(0.01))
     return oracle, getattr(rayopt, name)(step_size=0.05, eta=10, dual_step_size=1e-3)
 
 
-@pytest.mark.parametrize("name", [*every_solver(), "DualSGD", "PrimalDual"])
+@pytest.mark.parametrize("name", [*every_solver(), "DualSGD", "PrimalDual", "LBFGS"])
 def test_sigkill_at_random_moments_then_resume_gives_the_same_bits(name, tmp_path):
     # Most of the time goes into saving, so most kills land in the middle of a write.
     source = f"""

@@ -10,7 +10,7 @@ from support import assert_same
 import rayopt
 from rayopt import ChiSquare, ChiSquarePenalty, CVaR
 from rayopt.oracle import Query
-from rayopt.problems.robust.oracle import draw_rows
+from rayopt.problems.robust.rows import CHUNK, Fetcher, draw_rows
 
 SETS = [
     CVaR(0.2),
@@ -115,6 +115,16 @@ def test_rows_are_distinct_nested_and_uniform(total):
     assert np.bincount(tenths).min() > 65
 
 
+def test_fetched_rows_are_the_tables_whatever_was_kept():
+    rng = np.random.default_rng(0)
+    features, targets = rng.normal(size=(5 * CHUNK, 2)), np.arange(5 * CHUNK)
+    fetch = Fetcher(features, targets, 2 * CHUNK)
+    one, other = rng.permutation(5 * CHUNK)[: 2 * CHUNK].reshape(2, -1)
+    for start, rows in [(0, one[:9]), (0, one), (0, one), (CHUNK, one), (0, other), (0, range(7))]:
+        for found, whole in zip(fetch(start, rows), (features, targets), strict=True):
+            np.testing.assert_array_equal(found, whole[rows])
+
+
 def data(rows, classes=2, seed=0):
     rng = np.random.default_rng(seed)
     features = rng.normal(size=(rows, 3))
@@ -190,8 +200,9 @@ class Inspected(rayopt.RobustRisk):
             step_size=0.1, batch_size=1, eta=[20_000, 40_000], beta=0.5, regularizer=rayopt.L1(0.01)
         ),
         rayopt.PrimalDual(step_size=0.1, dual_step_size=1e-6, eta=20_000),
+        rayopt.LBFGS(eta=[2000, 9000, 40_000], regularizer=rayopt.L1(0.01)),
     ],
-    ids=["ProxABVSG", "PrimalDual"],
+    ids=["ProxABVSG", "PrimalDual", "LBFGS"],
 )
 def test_a_large_sample_splits_over_shards_that_share_the_data(solver):
     oracle = Inspected(*data(40_000), ChiSquare(1))

@@ -239,7 +239,9 @@ def test_labels_that_look_like_formulas_stay_text(cli):
     )
 
 
-@pytest.mark.parametrize("solver", ["prox-abvsg", "mprox-bvsg", "mlmc", "dual", "primal-dual"])
+@pytest.mark.parametrize(
+    "solver", ["prox-absg", "prox-abvsg", "mprox-bvsg", "mlmc", "dual", "primal-dual"]
+)
 def test_fit_offers_the_other_solvers(cli, solver):
     load_breast_cancer(as_frame=True).frame.to_csv("cancer.csv", index=False)
     cli(

@@ -36,7 +36,7 @@ def lbfgs():
 
     optimum = attempt(0, 300)[1]
     measuring.report(
-        "torch", seconds=[attempt(1.01 * optimum, 100)[0] for _ in range(5)], optimum=optimum
+        "torch", seconds=[attempt(1.01 * optimum, 100)[0] for _ in range(15)], optimum=optimum
     )
 
 

@@ -82,7 +82,7 @@ def fit(
         "fit", arguments | {"method": method, "run": run, "until_settled": until_settled}
     )
     solver = solvers.build_solver(method, free=oracle.intercepts)
-    watch = fit_defaults.stop_when_settled if until_settled else None
+    watch = fit_defaults.stopping_rule(solver) if until_settled else None
     result = launch.launch(oracle, solver, table.stem, notes, run, placement, watch)
     assert result.folder is not None
     found = oracle.report(result.x)

@@ -1,6 +1,7 @@
 """What lets `rayopt fit` run with no tuning: its solver, its first step, and when it stops."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,10 +9,14 @@ import numpy as np
 from rayopt.cli.flags import SolverFlags, with_defaults
 from rayopt.cli.solvers import takes
 from rayopt.runs.result import Step
+from rayopt.solvers.base import Solver
+from rayopt.solvers.quasi_newton import LBFGS
 
 MOST_STEPS = 20_000
 #: The most that the objective may still move, over the last stretch of a run that has settled.
 _SETTLED = 1e-3
+#: The same for each step, where steps have no noise.
+_SOLVED = 2e-6
 _CURVATURE = {"logistic": 1 / 4, "softmax": 1 / 2, "squared": 1.0}
 
 
@@ -25,6 +30,20 @@ def _top_eigenvalue(features: Any) -> float:
 
 
 def solver_flags(flags: SolverFlags, oracle: Any) -> SolverFlags:
+    # A CVaR of a thin tail has so many kinks that a line search stalls among them.
+    smooth = getattr(oracle.uncertainty, "alpha", 1) >= 0.1
+    if smooth and flags == SolverFlags(l1=flags.l1):
+        flags = with_defaults(flags, {"solver": "lbfgs"})
+    if "memory" not in takes(flags.solver or "absg"):
+        return _gradient_flags(flags, oracle)
+    levels = [oracle.row_count]
+    while levels[0] >= 1024:
+        levels.insert(0, levels[0] // 3)
+    eta = ",".join(map(str, levels))
+    return with_defaults(flags, {"eta": eta, "batch_size": "1", "step_size": "1"})
+
+
+def _gradient_flags(flags: SolverFlags, oracle: Any) -> SolverFlags:
     # The intercept's column of ones has the eigenvalue 1.
     smoothness = _CURVATURE[oracle.model.loss] * max(_top_eigenvalue(oracle.features), 1.0)
     rows = oracle.row_count
@@ -40,7 +59,26 @@ def solver_flags(flags: SolverFlags, oracle: Any) -> SolverFlags:
     return with_defaults(flags, defaults | {"step_size": f"auto:{0.1 / smoothness:.2g}"})
 
 
-def stop_when_settled(step: Step) -> None:
+def stopping_rule(solver: Solver) -> Callable[[Step], None]:
+    return _stop_when_solved if isinstance(solver, LBFGS) else _stop_when_settled
+
+
+def _stop_when_solved(step: Step) -> None:
+    """Stop when steps on all the rows have ceased to lower the objective."""
+    if math.isnan(step.row.get("objective", math.nan)):
+        return
+    objective, norms = step.history["objective"], step.history["stationarity"]
+    # A large gradient means a kink, and the way off one can take a while to show.
+    patience = 8 if norms[-1] <= 1e-3 * norms[0] else max(50, step.index // 3)
+    scored = np.flatnonzero(~np.isnan(objective))
+    earlier = scored[scored <= step.index - patience]
+    if len(earlier) and step.history["bias"][earlier[-1]] == 0:
+        scale = max(abs(objective[-1]), 1e-3 * abs(objective[scored[0]]))
+        if objective[earlier[-1]] - objective[-1] <= _SOLVED * patience * scale:
+            step.settle()
+
+
+def _stop_when_settled(step: Step) -> None:
     """Stop when the objective has all but stopped falling, and falls no faster than before."""
     if step.index < 300 or "objective" not in step.history or math.isnan(step.row["objective"]):
         return

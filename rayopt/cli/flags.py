@@ -53,7 +53,7 @@ class PolicyFlags:
 @dataclass(frozen=True, kw_only=True)
 class SolverFlags:
     solver: str | None = None
-    "bsgd, absg, abvsg, prox-absg, prox-abvsg, mprox-bvsg, mlmc, dual or primal-dual."
+    "bsgd, absg, abvsg, prox-absg, prox-abvsg, mprox-bvsg, mlmc, dual, primal-dual or lbfgs."
     step_size: str | None = None
     "A number, or auto:START. With the natural update, the KL divergence of a step."
     batch_size: str | None = None

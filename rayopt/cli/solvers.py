@@ -19,6 +19,7 @@ SOLVERS = {
     "mlmc": "MLMC",
     "dual": "DualSGD",
     "primal-dual": "PrimalDual",
+    "lbfgs": "LBFGS",
 }
 
 

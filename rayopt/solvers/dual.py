@@ -18,6 +18,18 @@ from rayopt.solvers.schedules import Schedule, State, at
 _ROW_STREAM = 2
 
 
+def require_one_sample(solver: object, batch_size: int) -> None:
+    if batch_size != 1:
+        raise SettingsError(
+            f"{type(solver).__name__} takes eta rows a step, so batch_size must be 1"
+        )
+
+
+def require_robust_risk(solver: object, sampler: Sampler) -> None:
+    if not hasattr(sampler.oracle, "uncertainty"):
+        raise SettingsError(f"{type(solver).__name__} works on a RobustRisk only")
+
+
 @dataclass(frozen=True, kw_only=True)
 class _Reweighted(Proximal):
     eta: int
@@ -27,18 +39,14 @@ class _Reweighted(Proximal):
     def __post_init__(self) -> None:
         super().__post_init__()
         at("dual_step_size", self.dual_step_size, 0, checks.positive)
-        if self.batch_size != 1:
-            raise SettingsError(
-                f"{type(self).__name__} takes eta rows a step, so batch_size must be 1"
-            )
+        require_one_sample(self, self.batch_size)
 
     @property
     def levels(self) -> tuple[float, ...]:
         return (checks.whole("eta", self.eta),)
 
     def init(self, x: Array, sampler: Sampler) -> State:
-        if not hasattr(sampler.oracle, "uncertainty"):
-            raise SettingsError(f"{type(self).__name__} works on a RobustRisk only")
+        require_robust_risk(self, sampler)
         return super().init(x, sampler)
 
     @abstractmethod

@@ -9,12 +9,14 @@ from rayopt import checks
 from rayopt.errors import OracleError, SettingsError
 from rayopt.oracle import Array
 
-#: From a weight for each example to the gradient of the weighted loss.
-Backward = Callable[[Array], Array]
+#: From the same features, and a weight for each example, to the gradient of the weighted loss.
+Backward = Callable[[Array, Array], Array]
 
 
 class Model(Protocol):
     x0: Array
+    #: Whether a backward pass takes little memory beside the features, so that it may be kept.
+    light: bool
 
     def bind(self, x: Array) -> Callable[[Array, Array], tuple[Array, Backward]]:
         """A function from features and targets to the losses at x, and their backward pass."""
@@ -36,6 +38,7 @@ class Linear:
             raise SettingsError(f"the {loss} loss takes the targets {labels}")
         self.loss, self.outputs = loss, int(targets.max()) + 1 if loss == "softmax" else 1
         self.x0 = np.zeros((features.shape[1] + 1) * self.outputs)
+        self.light = self.outputs <= 1 + features.shape[1] // 10
         if loss == "squared":
             self.x0[-1] = targets.mean()
 
@@ -43,7 +46,7 @@ class Linear:
         def evaluate(features: Array, targets: Array) -> tuple[Array, Backward]:
             losses, slopes = getattr(self, f"_{self.loss}")(scores(x, features), targets)
 
-            def backward(weights: Array) -> Array:
+            def backward(features: Array, weights: Array) -> Array:
                 weighted = weights[:, None] * slopes
                 by_weights = weighted.astype(features.dtype).T @ features
                 return np.concatenate([by_weights.T.ravel(), weighted.sum(axis=0)])
@@ -84,6 +87,8 @@ def log_softmax(out: Array) -> Array:
 
 
 class Torch:
+    light = False
+
     def __init__(self, module: Any, loss: Any) -> None:
         from rayopt.problems.torch_parameters import FlatModule
 
@@ -114,7 +119,7 @@ class Torch:
                     )
                 losses = losses.reshape(-1)
 
-            def backward(weights: Array) -> Array:
+            def backward(_: Array, weights: Array) -> Array:
                 return flat(self.flat.backward(module, losses, tensor(weights), retain_graph=True))
 
             return losses.detach().double().numpy(), backward

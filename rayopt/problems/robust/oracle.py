@@ -1,10 +1,11 @@
 """`RobustRisk`: the oracle whose η is the number of rows in a sample."""
 
 import hashlib
+import uuid
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,30 +14,19 @@ from rayopt import checks
 from rayopt.errors import SettingsError
 from rayopt.oracle import Array, Block, Cache, Oracle, Piece, Request, Rounds
 from rayopt.problems.robust.models import Linear, Model, Torch
+from rayopt.problems.robust.rows import CHUNK, Fetcher, Rows, chunks, draw_rows
 from rayopt.problems.robust.sets import UncertaintySet
 
-#: Rows that are evaluated at once, and one part of a sample that is split over shards.
-CHUNK = 4096
 #: Larger samples are split, unless the batch has enough of them to go round.
 SPLIT_ROWS, SPLIT_BATCH = 4 * CHUNK, 8
-Rows = Array | range
 
 
-def draw_rows(rng: np.random.Generator, total: int, count: int) -> Array:
-    """The first `count` entries of a random permutation of `total` rows, in O(count) time."""
-    rows, taken = np.zeros(0, dtype=np.int64), np.zeros(total, dtype=bool)
-    # The rounds do not depend on `count`, so a short sample is a prefix of a long one.
-    while len(rows) < count and 8 * max(len(rows), 256) < total:
-        drawn = rng.choice(total, max(len(rows), 256), replace=False)
-        rows = np.concatenate([rows, drawn[~taken[drawn]]])
-        taken[drawn] = True
-    if len(rows) < count:
-        rows = np.concatenate([rows, rng.permutation(np.flatnonzero(~taken))])
-    return rows[:count]
-
-
-def _pieces(rows: Rows) -> Iterator[slice]:
-    return (slice(start, start + CHUNK) for start in range(0, len(rows), CHUNK))
+class _Chunk(NamedTuple):
+    #: Where the rows begin in their sample.
+    start: int
+    rows: Rows
+    #: Ties the two rounds of a sample together, so that the second may use what the first kept.
+    visit: bytes
 
 
 class RobustRisk(Oracle):
@@ -96,8 +86,12 @@ class RobustRisk(Oracle):
     def losses(self, x: ArrayLike) -> Array:
         """The loss of every row."""
         evaluate = self.model.bind(checks.vector("x", x, size=self.x0.size))
-        rows = range(self.row_count)
-        return np.concatenate([self._evaluate(evaluate, rows[piece])[0] for piece in _pieces(rows)])
+        return np.concatenate(
+            [
+                _quietly(evaluate, self.features[chunk], self.targets[chunk])[0]
+                for chunk in chunks(self.row_count)
+            ]
+        )
 
     def objective(self, x: Array) -> float:
         losses = self.losses(x)
@@ -121,10 +115,12 @@ class RobustRisk(Oracle):
         sample = self.features[:: max(1, self.row_count // 1024)]
         return hashlib.sha256(sample.tobytes() + self.targets.tobytes()).hexdigest()[:16]
 
-    def _evaluate(self, evaluate: Any, rows: Rows) -> Any:
-        index = slice(rows.start, rows.stop) if isinstance(rows, range) else rows
-        with np.errstate(over="ignore", invalid="ignore"):
-            return evaluate(self.features[index], self.targets[index])
+    def _fetcher(self, request: Request, cache: Cache) -> Fetcher:
+        count = int(max(query.eta for query in request.queries))
+        if "fetcher" not in cache or cache["fetcher"].count < count:
+            cache["fetcher"] = Fetcher(self.features, self.targets, count)
+        fetcher: Fetcher = cache["fetcher"]
+        return fetcher
 
     def _rows(self, request: Request, rng: np.random.Generator) -> Rows:
         etas = [int(query.eta) for query in request.queries]
@@ -141,23 +137,25 @@ class RobustRisk(Oracle):
     def compute(self, request: Request, block: Block, cache: Cache) -> Piece:
         total, work = np.zeros((len(request.queries), self.x0.size)), 0
         points = [(self.model.bind(x), positions) for x, positions in request.points()]
+        fetch = self._fetcher(request, cache)
         for sample in range(block.size):
             rows = self._rows(request, request.rng(block.number, sample))
             for evaluate, positions in points:
                 used = rows[: int(max(request.queries[p].eta for p in positions))]
-                passes = [self._evaluate(evaluate, used[piece]) for piece in _pieces(used)]
+                tables = [fetch(chunk.start, used[chunk]) for chunk in chunks(len(used))]
+                passes = [_quietly(evaluate, *table) for table in tables]
                 losses = np.concatenate([losses for losses, _ in passes])
                 for position in positions:
                     eta, weights = int(request.queries[position].eta), np.zeros(len(used))
                     weights[:eta] = self._weights(losses[:eta])
-                    for piece, (_, backward) in zip(_pieces(range(eta)), passes, strict=False):
-                        total[position] += backward(weights[piece])
+                    for i, chunk in enumerate(chunks(eta)):
+                        total[position] += passes[i][1](tables[i][0], weights[chunk])
                 work += len(used)
         return Piece(total / block.size, work)
 
     def gather(self, request: Request, rounds: Rounds) -> None:
         request = replace(request, reached=0, extendable=False)
-        if request.shared is not None:  # a dual method chose the rows, and weighs them itself
+        if request.shared is not None:  # the solver chose the rows, and weighs them itself
             rows, weigh = request.shared
             rounds.supply(
                 [Piece(self._split(replace(request, shared=None), rounds, rows, weigh), 0)]
@@ -179,37 +177,58 @@ class RobustRisk(Oracle):
     ) -> Array:
         """One sample in two rounds: its losses, the weights on the driver, then its gradient."""
         total = np.zeros((len(request.queries), self.x0.size))
-        pieces = list(_pieces(rows))
-        found = rounds.spread(
-            "chunk_losses", request, [(piece.start, rows[piece]) for piece in pieces]
-        )
+        cut, visit = list(chunks(len(rows))), uuid.uuid4().bytes
+        parts = [_Chunk(chunk.start, rows[chunk], visit) for chunk in cut]
+        found = rounds.spread("chunk_losses", request, parts)
         weights = np.zeros((len(total), len(rows)))
         for point, (_, positions) in enumerate(request.points()):
             losses = np.concatenate([chunk[point] for chunk in found])
             for position in positions:
                 eta = int(request.queries[position].eta)
                 weights[position, :eta] = weigh(losses[:eta])
-        parts = [(rows[piece], weights[:, piece]) for piece in pieces]
-        return np.asarray(sum(rounds.spread("chunk_gradients", request, parts), total))
+        weighted = [(part, weights[:, chunk]) for part, chunk in zip(parts, cut, strict=True)]
+        return np.asarray(sum(rounds.spread("chunk_gradients", request, weighted), total))
 
-    def chunk_losses(self, request: Request, part: tuple[int, Rows], cache: Cache) -> Piece:
-        """On a shard: the losses of some rows of a sample, at each point."""
-        (start, rows), losses = part, []
+    def _points(self, request: Request, part: _Chunk) -> Iterator[tuple[Array, list[int], Rows]]:
+        """Each x, the positions of its queries, and the rows of the chunk that they reach."""
         for x, positions in request.points():
-            used = rows[: max(int(max(request.queries[p].eta for p in positions)) - start, 0)]
-            losses.append(self._evaluate(self.model.bind(x), used)[0] if len(used) else np.zeros(0))
+            reach = int(max(request.queries[p].eta for p in positions)) - part.start
+            yield x, positions, part.rows[: max(reach, 0)]
+
+    def chunk_losses(self, request: Request, part: _Chunk, cache: Cache) -> Piece:
+        """On a shard: the losses of some rows of a sample, at each point."""
+        fetch = self._fetcher(request, cache)
+        passes = [
+            _quietly(self.model.bind(x), *fetch(part.start, rows))
+            if len(rows)
+            else (np.zeros(0), None)
+            for x, _, rows in self._points(request, part)
+        ]
+        losses, backwards = zip(*passes, strict=True)
+        if self.model.light:
+            cache[part.start] = part.visit, backwards
         return Piece(losses, sum(map(len, losses)))
 
-    def chunk_gradients(self, request: Request, part: tuple[Rows, Array], cache: Cache) -> Piece:
+    def chunk_gradients(self, request: Request, job: tuple[_Chunk, Array], cache: Cache) -> Piece:
         """On a shard: the weighted gradients of those rows. They were charged with their losses."""
-        rows, weights = part
+        (part, weights), fetch = job, self._fetcher(request, cache)
+        visit, kept = cache.pop(part.start, (None, ()))
         total = np.zeros((len(weights), self.x0.size))
-        for x, positions in request.points():
-            if weights[positions].any():
-                backward = self._evaluate(self.model.bind(x), rows)[1]
-                for position in positions:
-                    total[position] = backward(weights[position]) if weights[position].any() else 0
+        for point, (x, positions, rows) in enumerate(self._points(request, part)):
+            if wanted := [position for position in positions if weights[position].any()]:
+                features, targets = fetch(part.start, rows)
+                if visit == part.visit:
+                    backward = kept[point]
+                else:
+                    backward = _quietly(self.model.bind(x), features, targets)[1]
+                for position in wanted:
+                    total[position] = backward(features, weights[position, : len(rows)])
         return Piece(total, 0)
+
+
+def _quietly(evaluate: Any, features: Array, targets: Array) -> Any:
+    with np.errstate(over="ignore", invalid="ignore"):
+        return evaluate(features, targets)
 
 
 def _checked(name: str, values: ArrayLike) -> Array:

@@ -20,7 +20,12 @@ class UncertaintySet(ABC):
 
     def value(self, losses: ArrayLike) -> float:
         """The robust loss."""
-        return float(self.weights(losses) @ np.asarray(losses, dtype=float))
+        q = self.weights(losses)
+        return float(q @ np.asarray(losses, dtype=float)) - self.penalty(q)
+
+    def penalty(self, q: Array) -> float:
+        """What the supremum pays for the weights q."""
+        return 0.0
 
     @abstractmethod
     def _weights(self, losses: Array) -> Array: ...
@@ -184,9 +189,8 @@ class ChiSquarePenalty(UncertaintySet):
         with np.errstate(over="ignore"):
             return _onto_simplex(-_below_top(losses) / (self.weight * len(losses) / 2))
 
-    def value(self, losses: ArrayLike) -> float:
-        q = self.weights(losses)
-        return super().value(losses) - self.weight * float(((len(q) * q - 1) ** 2).mean()) / 2
+    def penalty(self, q: Array) -> float:
+        return self.weight * float(((len(q) * q - 1) ** 2).mean()) / 2
 
     def project(self, q: Array, step: float) -> Array:
         return _onto_simplex(q / (1 + step * self.weight * len(q)))

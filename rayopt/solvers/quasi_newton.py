@@ -1,0 +1,198 @@
+"""Proximal L-BFGS on a sample of rows that grows. It is not in the paper."""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rayopt import checks
+from rayopt.bias.grid import as_levels
+from rayopt.errors import NonFiniteError
+from rayopt.oracle import Array, Query
+from rayopt.sampling.aggregate import Estimate
+from rayopt.sampling.sampler import Batch, Sampler
+from rayopt.solvers.base import Report, Solver
+from rayopt.solvers.bregman import ProximalStep
+from rayopt.solvers.dual import require_one_sample, require_robust_risk
+from rayopt.solvers.estimators import Sample
+from rayopt.solvers.regularizers import Regularizer
+from rayopt.solvers.schedules import State
+from rayopt.solvers.secants import Secants
+
+_ROW_STREAM = 3
+#: The most evaluations in a line search, and the most steps at a level below the top.
+_TRIALS, _STAY = 8, 25
+#: A relative change of the objective that is lost in rounding.
+_NEGLIGIBLE = 1e-11
+
+
+class _Point(NamedTuple):
+    x: Array
+    #: The sample's robust loss, plus r(x).
+    value: float
+    gradient: Array
+
+
+@dataclass(frozen=True, kw_only=True)
+class LBFGS(Solver):
+    """L-BFGS for a `RobustRisk`, on a sample of η rows that stays fixed until it must grow.
+
+    η rises by AB-SG's test, with the sample's error in place of h_b. That error is measured from
+    the change of the gradient at each rise, so the lowest level serves only to measure it.
+
+    Args:
+        eta: A `Grid`, or a rising list of levels. End it at the number of rows.
+        regularizer: r, such as `L1(weight)`.
+        step_size: The step that is tried first, before any curvature is known.
+        memory: How many steps the model of the curvature remembers.
+
+    >>> import rayopt
+    >>> oracle = rayopt.RobustRisk([[0.0], [1], [2]], [1, 3, 5], rayopt.CVaR(1), loss="squared")
+    >>> rayopt.minimize(oracle, LBFGS(eta=[3]), steps=20).x.round(6)
+    array([2., 1.])
+    """
+
+    eta: Iterable[float]
+    regularizer: Regularizer | None = None
+    step_size: float = 1.0
+    memory: int = 40
+    batch_size: int = 1
+
+    def __post_init__(self) -> None:
+        checks.positive("step_size", self.step_size)
+        object.__setattr__(self, "memory", checks.whole("memory", self.memory))
+        require_one_sample(self, self.batch_size)
+        _ = self.levels, self._prox
+
+    @cached_property
+    def levels(self) -> tuple[int, ...]:
+        return tuple(checks.whole("eta", eta) for eta in as_levels("eta", self.eta))
+
+    @cached_property
+    def _prox(self) -> ProximalStep:
+        return ProximalStep(self.regularizer, None)
+
+    def penalty(self, x: Array) -> float:
+        return self._prox.penalty(x)
+
+    def init(self, x: Array, sampler: Sampler) -> State:
+        require_robust_risk(self, sampler)
+        sampler.oracle.check_eta(self.levels[-1])
+        sampler.cut(1)
+        self._prox.check(x, sampler.oracle)
+        return {"x": x, "k": 0, **Secants.empty(x.size, self.step_size).state()}
+
+    def step(self, state: State, sampler: Sampler) -> tuple[State, Report]:
+        state = dict(state)
+        if not state["k"]:
+            self._start(state, sampler)
+        while state["level"] < len(self.levels) - 1 and (
+            math.sqrt(2) * np.linalg.norm(self._mapping(state)) <= state["error"]
+            or state["stay"] >= _STAY  # at a kink the gradient never gets small
+        ):
+            self._climb(state, sampler)
+        stationarity = float(np.linalg.norm(self._mapping(state)))
+        here, secants = _Point(state["x"], state["value"], state["gradient"]), Secants.of(state)
+        target = secants.minimum(here.x, here.gradient, self.regularizer)
+        evaluate = partial(self._evaluate, state, sampler)
+        with np.errstate(over="ignore", invalid="ignore"):
+            length, trial, estimate = self._search(evaluate, here, target)
+            secants = self._learn(secants, here, trial)
+        if length:
+            state.update(trial._asdict())
+        state.update(secants.state(), k=state["k"] + 1, stay=state["stay"] + 1)
+        eta = self.levels[state["level"]]
+        sample = Sample(here.gradient, eta, 1, math.nan, estimate, state["error"])
+        return state, Report(sample, length, stationarity, 1.0)
+
+    def _learn(self, secants: Secants, here: _Point, trial: _Point) -> Secants:
+        """A failed search teaches the model too, which is how it finds a way off a kink."""
+        change = trial.value - here.value
+        if 0 <= change <= _NEGLIGIBLE * abs(here.value):  # the model itself may be at fault
+            return Secants.empty(here.x.size, self.step_size)
+        better = secants.extended(trial.x - here.x, trial.gradient - here.gradient, self.memory)
+        if change > 0 and (better is secants or math.isinf(change)):  # far too long a step
+            return Secants.empty(here.x.size, secants.scale * 0.1**_TRIALS)
+        return better
+
+    def _mapping(self, state: State) -> Array:
+        return self._prox.mapping(state["x"], state["gradient"], self.step_size)
+
+    def _start(self, state: State, sampler: Sampler) -> None:
+        oracle: Any = sampler.oracle
+        most = max((eta for eta in self.levels if eta < oracle.row_count), default=0)
+        state["rows"] = sampler.rng(_ROW_STREAM).choice(oracle.row_count, most, replace=False)
+        if self.regularizer and math.isinf(self.penalty(state["x"])):
+            state["x"] = self.regularizer.prox(state["x"], self.step_size)
+        self._enter(state, sampler, 0)
+        state["error"] = math.inf if len(self.levels) > 1 else 0.0
+
+    def _climb(self, state: State, sampler: Sampler) -> None:
+        before, level = self._mapping(state), state["level"] + 1
+        self._enter(state, sampler, level)
+        # Between nested samples of m and n rows, the variance is proportional to 1/m − 1/n.
+        low, eta, top = (1 / self.levels[j] for j in (level - 1, level, -1))
+        change = float(np.linalg.norm(self._mapping(state) - before))
+        state["error"] = change * math.sqrt((eta - top) / (low - eta))
+
+    def _enter(self, state: State, sampler: Sampler, level: int) -> None:
+        state.update(level=level, stay=0)
+        state.update(self._evaluate(state, sampler, state["x"])[0]._asdict())
+        if not math.isfinite(state["value"]):
+            raise NonFiniteError(
+                f"eta={self.levels[level]}: a row's loss is NaN or infinity; scale the features, "
+                "or start from another x0"
+            )
+
+    def _evaluate(self, state: State, sampler: Sampler, x: Array) -> tuple[_Point, Estimate]:
+        oracle: Any = sampler.oracle
+        eta, value = self.levels[state["level"]], math.inf
+
+        def weigh(losses: Array) -> Array:
+            nonlocal value
+            if not np.isfinite(losses).all():  # too long a step, which the search will shorten
+                return np.zeros(eta)
+            weights: Array = oracle.uncertainty.weights(losses)
+            value = float(weights @ losses) - oracle.uncertainty.penalty(weights)
+            return weights
+
+        rows: Any
+        if eta == oracle.row_count:
+            rows, batch = range(eta), sampler.batch(1)
+        else:  # shards keep the rows that they fetched for as long as the draw is the same
+            rows = state["rows"][:eta]
+            batch = Batch(sampler, sampler.cut(1), sampler.seed, draw=state["level"])
+        estimate = batch.estimate([Query(x, eta)], shared=(rows, weigh))
+        return _Point(x, value + self.penalty(x), estimate.gradient()), estimate
+
+    def _search(
+        self, evaluate: Callable[[Array], tuple[_Point, Estimate]], here: _Point, target: Array
+    ) -> tuple[float, _Point, Estimate]:
+        """A step that meets the weak Wolfe conditions, which suit kinks (Lewis and Overton 2013).
+
+        The length is 0 if no trial was better. The point is then the first with a finite value.
+        """
+        direction = target - here.x
+        slope = min(here.gradient @ direction + self.penalty(target) - self.penalty(here.x), 0.0)
+        length, low, high, best = 1.0, 0.0, math.inf, None
+        for _ in range(_TRIALS):
+            trial, estimate = evaluate(target if length == 1 else here.x + length * direction)
+            if best is None or math.isinf(best.value):
+                best = trial
+            change, hoped = trial.value - here.value, length * slope
+            if change < 1e-4 * hoped:
+                low, best = length, trial
+                if (trial.gradient - here.gradient) @ direction >= -0.1 * slope:
+                    break
+            elif -hoped <= _NEGLIGIBLE * abs(here.value):
+                break
+            else:
+                high = length
+            if low:
+                length = min(4 * low, (low + high) / 2)
+            else:  # the minimum of a parabola, within bounds
+                length *= min(max(hoped / (2 * (hoped - change)), 0.1), 0.5)
+        return low, best or here, estimate
