@@ -76,6 +76,18 @@ def test_bad_points_are_refused(points):
         geometric_median(points)
 
 
+@pytest.mark.parametrize("count", [3, 16, 17, 40])
+def test_very_long_rows_balance_with_the_same_bits_on_any_number_of_cores(count, monkeypatch):
+    points, found = np.random.default_rng(count).normal(size=(count, 2_200_001 // count)), []
+    points[0] += 3
+    for cores in (1, 2, 3):
+        monkeypatch.setattr("rayopt.sampling.gram.cpu_count", lambda cores=cores: cores)
+        found.append(geometric_median(points).tobytes())
+    assert len(set(found)) == 1
+    offsets = points - np.frombuffer(found[0])
+    assert np.linalg.norm((offsets.T / np.linalg.norm(offsets, axis=1)).sum(axis=1)) < 1e-9
+
+
 @pytest.mark.parametrize("delta", [0.5, 0.05, 1e-6])
 def test_block_count_is_the_papers(delta):
     assert MedianOfMeans(delta=delta).block_count() == int(np.log(1 / delta) / 0.29159) + 1

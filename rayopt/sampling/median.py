@@ -5,8 +5,12 @@ from numpy.typing import ArrayLike
 
 from rayopt.errors import SettingsError
 from rayopt.oracle import Array
+from rayopt.sampling.gram import gram_matrix
+from rayopt.sampling.threads import one_thread
 
 _EPS = float(np.finfo(float).eps)
+#: The fractions of Newton's step that are tried.
+_SHORTER = 0.25 ** np.arange(8)[:, None]
 
 
 def geometric_median(points: ArrayLike, *, tolerance: float = 1e-12) -> Array:
@@ -25,8 +29,9 @@ def geometric_median(points: ArrayLike, *, tolerance: float = 1e-12) -> Array:
     if given.ndim not in (1, 2) or given.size == 0:
         raise SettingsError(f"points must be a non-empty (n, d) array, got shape {given.shape}")
     rows = given.reshape(len(given), -1)
-    weights = _weights(rows, tolerance)
-    median = rows[weights.argmax()].copy() if weights.max() == 1 else weights @ rows
+    with one_thread():
+        weights = _weights(rows, tolerance)
+        median = rows[weights.argmax()].copy() if weights.max() == 1 else weights @ rows
     return median.reshape(given.shape[1:])
 
 
@@ -46,10 +51,7 @@ def _weights(rows: Array, tolerance: float) -> Array:
             reach = np.minimum(lengths / typical, 1e100)
         points = directions * reach[:, None]
         other = np.argsort(reach)[len(rows) // 2]
-        if (
-            np.sort(np.linalg.norm(points - points[other], axis=1))[len(rows) // 2]
-            >= 1e-2 * reach[other]
-        ):
+        if np.sort(_lengths(points - points[other]))[len(rows) // 2] >= 1e-2 * reach[other]:
             break
         centre = other  # most rows crowd far from here: the probed columns hid an outlier
     weights, far = _solve(points, tolerance), reach == 1e100
@@ -65,7 +67,7 @@ def _polar(rows: Array, position: int) -> tuple[Array, Array]:
     centre = rows[position]
     with np.errstate(over="ignore", invalid="ignore"):
         offsets = rows - centre
-        gram = offsets @ offsets.T if wide else None
+        gram = gram_matrix(offsets) if wide else None
         squares = np.einsum("nd,nd->n", offsets, offsets) if gram is None else gram.diagonal()
     scales = np.ones(len(rows))
     if not squares.max() < 1e280 or offsets[squares < 1e-280].any():
@@ -75,7 +77,7 @@ def _polar(rows: Array, position: int) -> tuple[Array, Array]:
         scales = np.maximum(np.abs(offsets).max(axis=1), np.finfo(float).tiny)
         offsets /= scales[:, None]
         scales /= max(1.0, scales.max() / 1e290)
-        gram = offsets @ offsets.T if wide else None
+        gram = gram_matrix(offsets) if wide else None
         squares = np.einsum("nd,nd->n", offsets, offsets)
     norms = np.sqrt(squares)
     if gram is None:
@@ -88,7 +90,7 @@ def _gram_without_a_copy(rows: Array, position: int) -> Array | None:
 
     def centred(part: Array) -> Array | None:
         with np.errstate(over="ignore", invalid="ignore"):
-            raw = part @ part.T
+            raw = gram_matrix(part)
             own = raw[position, position]
             gram = raw - raw[position] - raw[position][:, None] + own
         others = np.delete(gram.diagonal(), position)
@@ -111,7 +113,7 @@ def _solve(points: Array, tolerance: float) -> Array:
     """Newton's method, guarded by the step of Vardi and Zhang (2000), which can leave a point."""
     guess, tested = np.zeros(points.shape[1]), set()
     for _ in range(200):
-        nearest = int(np.linalg.norm(points - guess, axis=1).argmin())
+        nearest = int(_lengths(points - guess).argmin())
         if nearest not in tested:
             tested.add(nearest)
             _, units, ties = _pulls(points, points[nearest])
@@ -126,25 +128,30 @@ def _solve(points: Array, tolerance: float) -> Array:
         if not ties:
             hessian = inverse.sum() * (1 + 1e-10) * np.eye(len(pull)) - units.T * inverse @ units
             newton = np.linalg.solve(hessian, pull)
-            options = [newton * 0.25**power for power in range(8)] + [step]
-            step = min(options, key=lambda option: _change(points - guess, option))
+            options = np.vstack([_SHORTER * newton, step])
+            step = options[_changes(points - guess, options).argmin()]
         if np.array_equal(guess + step, guess):
             break
         guess = guess + step
-    inverse = 1 / np.maximum(np.linalg.norm(points - guess, axis=1), 1e-150)
+    inverse = 1 / np.maximum(_lengths(points - guess), 1e-150)
     return np.asarray(inverse / inverse.sum())
 
 
 def _pulls(points: Array, at: Array) -> tuple[Array, Array, int]:
     """Inverse distances and unit vectors to the points apart from `at`, and how many lie on it."""
     offsets = points - at
-    distances = np.linalg.norm(offsets, axis=1)
+    distances = _lengths(offsets)
     apart = distances > 1e-13 * np.linalg.norm(at)
     inverse = 1 / distances[apart]
     return inverse, offsets[apart] * inverse[:, None], len(points) - len(inverse)
 
 
-def _change(offsets: Array, step: Array) -> float:
-    """How a step changes the sum of distances, without subtracting nearly equal numbers."""
-    before, after = np.linalg.norm(offsets, axis=1), np.linalg.norm(offsets - step, axis=1)
-    return float(((step @ step - 2 * offsets @ step) / (before + after)).sum())
+def _changes(offsets: Array, steps: Array) -> Array:
+    """How each step changes the sum of distances, without subtracting nearly equal numbers."""
+    before, after = _lengths(offsets), _lengths(offsets - steps[:, None])
+    squares = (steps * steps).sum(axis=1, keepdims=True)
+    return np.asarray(((squares - 2 * steps @ offsets.T) / (before + after)).sum(axis=1))
+
+
+def _lengths(rows: Array) -> Array:
+    return np.asarray(np.sqrt(np.einsum("...d,...d->...", rows, rows)))
