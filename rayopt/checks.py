@@ -12,14 +12,16 @@ from rayopt.errors import SettingsError
 
 
 def _is_real(value: Any) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+    # The test against the abstract class is slow, and each round makes several.
+    real = type(value) in (int, float) or (isinstance(value, Real) and not isinstance(value, bool))
+    return real and math.isfinite(value)
 
 
 def positive(name: str, value: Any) -> float:
     """A finite number above zero. Integers stay integers, since oracles count with them."""
     if not _is_real(value) or value <= 0:
         raise SettingsError(f"{name} must be a finite number above 0, got {value!r}")
-    return int(value) if isinstance(value, Integral) else float(value)
+    return int(value) if isinstance(value, (int, Integral)) else float(value)
 
 
 def non_negative(name: str, value: Any) -> float:

@@ -1,6 +1,7 @@
 """The sampler: it cuts batches, sends them to a pool, aggregates, and enters the cost."""
 
 from collections.abc import Iterable, Sequence
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -15,7 +16,7 @@ from rayopt.sampling.blocks import Cut
 from rayopt.sampling.ledger import Cost, Ledger
 from rayopt.sampling.placement import Placement
 from rayopt.sampling.pool import Pool, open_pool
-from rayopt.sampling.shard import Job, Output, checked
+from rayopt.sampling.shard import Job, Output, checked, finite_leaf
 from rayopt.sampling.threads import one_thread
 
 
@@ -230,11 +231,10 @@ class _Rounds:
             self._mean(sorted(nodes, key=lambda node: node.start))
 
     def supply(self, pieces: Sequence[Piece]) -> None:
-        mean = self._sampler.aggregate is None
         for block, piece in zip(self.blocks, pieces, strict=True):
-            piece.value = checked(piece.value, self._request, block, finite=mean)
-        if mean:
-            self._mean(map(tree.leaf, self.blocks, pieces))
+            piece.value = checked(piece.value, self._request, block)
+        if self._sampler.aggregate is None:
+            self._mean(map(partial(finite_leaf, self._request), self.blocks, pieces))
         else:
             self._median(pieces)
 

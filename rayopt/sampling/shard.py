@@ -40,9 +40,16 @@ class Output:
     seconds: float = 0.0
 
 
-def checked(value: Any, request: Request, block: Block, *, finite: bool) -> Array:
+def checked(value: Any, request: Request, block: Block) -> Array:
     """A block's gradients as a (queries, d) array, or an error naming the block and η."""
-    gradients = np.empty((len(request.queries), request.queries[0].x.size))
+    shape = len(request.queries), request.queries[0].x.size
+    try:
+        gradients = np.array(value, order="C")
+        if gradients.shape == shape and gradients.dtype.char == "d":
+            return gradients
+    except (TypeError, ValueError, RuntimeError):
+        pass  # the slow way below finds the cause
+    gradients = np.empty(shape)
     if not hasattr(value, "__len__") or len(value) != len(gradients):
         raise OracleError(f"block {block.number}: the oracle must return a gradient for each query")
     for row, (x, eta), gradient in zip(gradients, request.queries, value, strict=True):
@@ -59,12 +66,22 @@ def checked(value: Any, request: Request, block: Block, *, finite: bool) -> Arra
                 "return the mean over the block's samples"
             )
         row[:] = array
-        if finite and not np.isfinite(row).all():
-            raise NonFiniteError(
-                f"{where}: the oracle returned NaN or infinity; fix the oracle, lower the step "
-                "size, or outvote rare bad blocks with aggregate=MedianOfMeans()"
-            )
     return gradients
+
+
+def finite_leaf(request: Request, block: Block, piece: Piece) -> tree.Node:
+    """A block's checked gradients, ready to be added up, or an error if one is not finite."""
+    node = tree.leaf(block, piece)
+    # Finite inner products vouch for every entry, which saves a pass.
+    if not math.isfinite(sum(map(sum, node.products.tolist()))):
+        for query, row in zip(request.queries, piece.value, strict=True):
+            if not np.isfinite(row).all():
+                raise NonFiniteError(
+                    f"block {block.number}, eta={query.eta}: the oracle returned NaN or infinity; "
+                    "fix the oracle, lower the step size, or outvote rare bad blocks with "
+                    "aggregate=MedianOfMeans()"
+                )
+    return node
 
 
 class Shard:
@@ -87,7 +104,8 @@ class Shard:
         with one_thread():
             pieces = self._pieces(job, positions, budget, output)
             if job.returns == "sum":
-                output.items = tree.fold((tree.leaf(*pair) for pair in pieces), len(job.parts))
+                leaves = (finite_leaf(job.request, *pair) for pair in pieces)
+                output.items = tree.fold(leaves, len(job.parts))
             else:
                 output.items = [piece for _, piece in pieces]
         return output
@@ -108,7 +126,7 @@ class Shard:
                 error.add_note(f"rayopt: raised by the oracle in block {position}, eta={etas}")
                 raise
             if job.returns != "values":
-                piece.value = checked(piece.value, request, part, finite=job.returns == "sum")
+                piece.value = checked(piece.value, request, part)
             output.work += exact(piece.work)
             output.replayed += exact(piece.replayed)
             output.positions.append(position)

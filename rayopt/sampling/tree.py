@@ -27,11 +27,11 @@ class Node:
     rows: list[Arrays]
 
 
+@np.errstate(over="ignore", invalid="ignore")
 def leaf(block: Block, piece: Piece) -> Node:
-    with np.errstate(over="ignore", invalid="ignore"):
-        total = block.size * piece.value
-        # einsum, unlike BLAS, adds in the same order whatever the memory alignment.
-        products = np.einsum("id,jd->ij", total, piece.value)
+    total = float(block.size) * piece.value
+    # einsum, unlike BLAS, adds in the same order whatever the memory alignment.
+    products = np.einsum("id,jd->ij", total, piece.value)
     rows = [piece.rows] if piece.rows else []
     return Node(block.number, block.number + 1, total, products, piece.sums, rows)
 
@@ -53,9 +53,9 @@ def _siblings(left: Node, right: Node, count: int) -> bool:
     )
 
 
+@np.errstate(over="ignore", invalid="ignore")
 def _join(left: Node, right: Node) -> Node:
-    with np.errstate(over="ignore", invalid="ignore"):
-        total, products = left.total + right.total, left.products + right.products
+    total, products = left.total + right.total, left.products + right.products
     sums = add_sums(left.sums, right.sums)
     return Node(left.start, right.stop, total, products, sums, left.rows + right.rows)
 

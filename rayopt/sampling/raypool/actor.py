@@ -10,17 +10,12 @@ import ray
 from ray import cloudpickle
 
 from rayopt.errors import OracleError
-from rayopt.sampling.shard import Job, Output, Shard
+from rayopt.sampling.raypool import wire
+from rayopt.sampling.shard import Output, Shard
 
 
 class RemoteTraceback(Exception):
     """Shows, as the cause of an exception, where a shard raised it."""
-
-
-def dumps(value: Any, job: Job) -> bytes:
-    """Plain pickle is several times faster, but only cloudpickle can take users' own objects."""
-    plain = job.returns == "sum" and job.request.shared is None
-    return (pickle if plain else cloudpickle).dumps(value, protocol=5)
 
 
 def order(positions: Sequence[int], budget: float, job: bytes) -> bytes:
@@ -32,8 +27,8 @@ def serve(shard: Shard, call: bytes, stored_job: bytes = b"") -> bytes:
     """On a shard: answer a call. A large job comes apart from it, through the object store."""
     try:
         positions, budget, inline_job = pickle.loads(call)
-        job = pickle.loads(inline_job or stored_job)
-        return dumps(shard.run(job, positions, budget), job)
+        job = wire.unpack_job(inline_job or stored_job)
+        return wire.pack_output(shard.run(job, positions, budget), job)
     except Exception as error:
         text = f"on {shard.name}\n{traceback.format_exc()}"
         try:
@@ -45,7 +40,7 @@ def serve(shard: Shard, call: bytes, stored_job: bytes = b"") -> bytes:
 
 def read(reply: bytes) -> Output:
     """On the driver: the output, or the oracle's own exception."""
-    output = pickle.loads(reply)
+    output = wire.unpack_output(reply)
     if isinstance(output, Output):
         return output
     error, text = output

@@ -26,6 +26,8 @@ _GRACE = 5.0
 class Member:
     name: str
     actor: Any
+    #: The actor's `run` method, which Ray would build anew at each look-up.
+    run: Any
     #: The reply to `start`, until it has come.
     starting: Any
     #: The call that it is working on, as the scheduler records it.
@@ -121,7 +123,7 @@ class Fleet:
             )
             .remote()
         )
-        self.members.append(Member(name, actor, actor.start.remote(name, self._setup)))
+        self.members.append(Member(name, actor, actor.run, actor.start.remote(name, self._setup)))
 
     def _welcome(self, member: Member) -> None:
         try:

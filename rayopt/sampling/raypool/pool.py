@@ -17,7 +17,7 @@ from rayopt.errors import BlockError
 from rayopt.oracle import Oracle
 from rayopt.sampling.ledger import Ledger, Work
 from rayopt.sampling.placement import Placement
-from rayopt.sampling.raypool import actor, pace
+from rayopt.sampling.raypool import actor, pace, wire
 from rayopt.sampling.raypool.fleet import Fleet, Member
 from rayopt.sampling.raypool.session import Session
 from rayopt.sampling.raypool.shipping import pack_oracle
@@ -82,7 +82,7 @@ class _Round:
     def __init__(self, pool: RayPool, job: Job, ledger: Ledger, *, singly: bool) -> None:
         self._singly = singly
         self._pool, self._fleet, self._job, self._ledger = pool, pool.fleet, job, ledger
-        pickled = actor.dumps(job, job)
+        pickled = wire.pack_job(job)
         large = len(pickled) > _INLINE_BYTES
         self._inline, self._stored = (b"", [ray.put(pickled)]) if large else (pickled, [])
         self._effort = pace.effort(job)
@@ -112,7 +112,7 @@ class _Round:
         return None if rate is None else rate * self._effort * member.slowness
 
     def _send(self, member: Member, positions: list[int], budget: float) -> None:
-        reply = member.actor.run.remote(actor.order(positions, budget, self._inline), *self._stored)
+        reply = member.run.remote(actor.order(positions, budget, self._inline), *self._stored)
         now, tries = time.monotonic(), int(self._suspects.get(positions[0], 0))
         deadline = now + budget + self._pool.placement.block_timeout * 2**tries
         member.call = _Call(reply, positions, now, budget, deadline)
