@@ -35,9 +35,11 @@ class Wave:
         )
 
     def extend(self, horizon: int) -> None:
-        lockstep, policy, head = self.lockstep, self.policy, self.policy.head
-        shift, scale = policy.architecture.shift, policy.architecture.scale
+        lockstep, policy, architecture = self.lockstep, self.policy, self.policy.architecture
         observations, samples, rewards, lengths = self.rollouts
+        count = len(lengths)
+        network, head = policy.network.tiled(count), policy.head.tiled(count)
+        shift, scale = (np.tile(a, (count, 1)) for a in (architecture.shift, architecture.scale))
         t = self._steps
         while t < horizon and (alive := lockstep.alive):
             if t == len(rewards):
@@ -46,13 +48,11 @@ class Wave:
                     _longer(a, more) for a in (observations, samples, rewards)
                 )
             if t % _NOISE_STEPS == 0:
-                self._noise = head.noise(self._rng, (_NOISE_STEPS, len(lengths)))
+                self._noise = head.noise(self._rng, policy.own, (_NOISE_STEPS, count))
             # Lanes that have ended stay in the batch, so that the others' bits do not change.
-            rows = np.subtract(lockstep.observations, shift, out=observations[t])
+            rows = np.subtract(lockstep.observations, shift, observations[t])
             rows *= scale
-            samples[t] = sample = head.sample(
-                policy.network(rows), policy.own, self._noise[t % _NOISE_STEPS]
-            )
+            samples[t] = sample = head.sample(network(rows), self._noise[t % _NOISE_STEPS])
             lockstep.step(head.action(sample), rewards[t])
             t += 1
             if len(lockstep.alive) < len(alive):
@@ -79,8 +79,13 @@ class GymEngine:
     def block_count(self, batch_size: int) -> int:
         if self._pool.source.lanes:
             return math.ceil(batch_size / self._width)
-        # Under 8 envs a block, the policy call would take a large share of the time.
-        count = max(math.ceil(batch_size / WAVE), min(batch_size // 8, 8), min(batch_size, 2))
+        # Few envs a block stay in the CPU's cache and feed more shards. Many share a policy call.
+        count = max(
+            math.ceil(batch_size / WAVE),
+            min(batch_size // 32, 32),
+            min(batch_size // 8, 8),
+            min(batch_size, 2),
+        )
         return min(count + count % 2, batch_size)
 
     def holds(self, request: Request) -> bool:

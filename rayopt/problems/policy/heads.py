@@ -4,6 +4,7 @@ A *sample* is what the distribution draws. The env gets `action(sample)`, which 
 clipped, while the score is always that of the unclipped sample.
 """
 
+import copy
 import math
 from abc import ABC, abstractmethod
 from typing import Any
@@ -24,14 +25,18 @@ class Head(ABC):
         #: The head's own trainable parameters at the start. They are the tail of x.
         self.initial = np.zeros(0)
 
-    def noise(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
+    def tiled(self, count: int) -> "Head":
+        """A head whose `action` is faster, and takes exactly `count` rows."""
+        return self
+
+    def noise(self, rng: np.random.Generator, own: Array, shape: tuple[int, ...]) -> Array:
         return rng.random((*shape, self.width), dtype=np.float32)
 
     def action(self, samples: Array) -> Array:
         return samples.astype(self.space.dtype).reshape(len(samples), *self.space.shape)
 
     @abstractmethod
-    def sample(self, out: Array, own: Array, noise: Array) -> Array: ...
+    def sample(self, out: Array, noise: Array) -> Array: ...
 
     @abstractmethod
     def mode(self, out: Array) -> Array: ...
@@ -60,6 +65,9 @@ class Gaussian(Head):
         low, high = np.where(bounded, self.low, 0), np.where(bounded, self.high, 0)
         self.centre = np.where(bounded, (low + high) / 2, np.clip(0, self.low, self.high))
         self.half = np.where(bounded, (high - low) / 2, 1)
+        self._unit = space.dtype == np.float32 and (self.half == 1).all() and not self.centre.any()
+        if self._unit:  # samples are actions already, and clipping them needs no conversion
+            self.low, self.high = space.low.ravel(), space.high.ravel()
         self.squash = squash
         self._fixed = np.full(self.width, deviation, dtype=np.float32)
         if learn:
@@ -68,15 +76,22 @@ class Gaussian(Head):
     def deviation(self, own: Array) -> Array:
         return np.exp(own) if len(own) else self._fixed
 
-    def noise(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
-        return rng.standard_normal((*shape, self.width), dtype=np.float32)
+    def noise(self, rng: np.random.Generator, own: Array, shape: tuple[int, ...]) -> Array:
+        return self.deviation(own) * rng.standard_normal((*shape, self.width), dtype=np.float32)
 
     def action(self, samples: Array) -> Array:
-        values = np.minimum(np.maximum(self.centre + self.half * samples, self.low), self.high)
+        values = samples if self._unit else self.centre + self.half * samples.astype(float)
+        values = np.minimum(np.maximum(values, self.low), self.high)
         return super().action(values if self.space.dtype.kind == "f" else np.rint(values))
 
-    def sample(self, out: Array, own: Array, noise: Array) -> Any:
-        return self.mode(out) + self.deviation(own) * noise
+    def tiled(self, count: int) -> Head:
+        head = copy.copy(self)
+        for name in ("half", "centre", "low", "high"):
+            setattr(head, name, np.tile(getattr(self, name), (count, 1)))
+        return head
+
+    def sample(self, out: Array, noise: Array) -> Any:
+        return self.mode(out) + noise
 
     def mode(self, out: Array) -> Array:
         return np.tanh(out) if self.squash else out
@@ -121,11 +136,11 @@ class Categorical(Head):
     def action(self, samples: Array) -> Array:
         return super().action(samples.astype(np.int64) + self.first)
 
-    def noise(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
+    def noise(self, rng: np.random.Generator, own: Array, shape: tuple[int, ...]) -> Array:
         # The largest logit plus Gumbel noise is a draw from the softmax, in two array operations.
         return rng.gumbel(size=(*shape, self.outputs))
 
-    def sample(self, out: Array, own: Array, noise: Array) -> Array:
+    def sample(self, out: Array, noise: Array) -> Array:
         return self.mode(out + noise)
 
     def mode(self, out: Array) -> Array:
@@ -155,7 +170,7 @@ class Bernoulli(Head):
     def _probabilities(self, out: Array) -> Any:
         return (1 + np.tanh(out / 2)) / 2
 
-    def sample(self, out: Array, own: Array, noise: Array) -> Any:
+    def sample(self, out: Array, noise: Array) -> Any:
         return noise < self._probabilities(out)
 
     def mode(self, out: Array) -> Array:

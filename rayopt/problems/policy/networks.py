@@ -5,6 +5,7 @@ torch's order. It is evaluated in NumPy, which spares each shard the import of t
 step torch's call overhead.
 """
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
@@ -27,6 +28,9 @@ class BoundNetwork(Protocol):
     """A network with its parameters set."""
 
     def __call__(self, rows: Array) -> Array: ...
+
+    def tiled(self, count: int) -> Callable[[Array], Array]:
+        """The same function, for exactly `count` rows. It may be faster."""
 
     def linearize(self, rows: Array) -> Linearized: ...
 
@@ -90,9 +94,15 @@ class BoundMLP:
             value = values[-1].dot(weights)
             value += biases
             if depth < len(self._layers):
-                np.tanh(value, out=value) if self._tanh else np.maximum(value, 0, out=value)
+                np.tanh(value, value) if self._tanh else np.maximum(value, 0, out=value)
             values.append(value)
         return values
+
+    def tiled(self, count: int) -> Callable[[Array], Array]:
+        # On a few rows, broadcasting costs NumPy more than the arithmetic does.
+        network = copy.copy(self)
+        network._layers = [(w, np.tile(biases, (count, 1))) for w, biases in self._layers]
+        return network
 
     def __call__(self, rows: Array) -> Array:
         return self._activations(rows)[-1]

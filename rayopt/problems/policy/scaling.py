@@ -22,7 +22,7 @@ def measure_scaling(pool: EnvPool, head: Head) -> tuple[Array, Array, int]:
             seen.append(lockstep.observations[lockstep.alive])
             steps += len(lockstep.alive)
             lockstep.step(
-                head.action(head.sample(out, own, head.noise(rng, (lanes,)))), np.zeros(lanes)
+                head.action(head.sample(out, head.noise(rng, own, (lanes,)))), np.zeros(lanes)
             )
         pool.take_back(lockstep)
     rows = np.concatenate(seen).astype(np.float64)

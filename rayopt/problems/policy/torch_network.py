@@ -95,6 +95,9 @@ class BoundModule:
                 self._module(torch.tensor(rows, dtype=self._flat.dtype)).float().numpy()
             )
 
+    def tiled(self, count: int) -> "BoundModule":
+        return self
+
     def linearize(self, rows: Array) -> Linearized:
         with torch.enable_grad():
             out = self._module(torch.tensor(rows, dtype=self._flat.dtype))
