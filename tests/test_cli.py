@@ -37,7 +37,9 @@ def test_train_reaches_the_score_with_default_flags(cli, env, target, shards):
     found = summary("run")
     assert (found["status"], found["evaluation"]["episodes"]) == ("target", 100)
     assert found["evaluation"]["mean"] >= target
-    assert len(found["cost"]["by_shard"]) == max(shards, 1)
+    # One shard may finish so short a run while the other is still compiling.
+    names = {f"shard-{i}" for i in range(shards)} or {"local"}
+    assert set() < set(found["cost"]["by_shard"]) <= names
     assert all(word in printed for word in ("engine", "step 1 ", "eta", "by shard", "mean return"))
     assert Image.open("run/curve.png").width > 500
     # An independent score: a plain Gymnasium loop.

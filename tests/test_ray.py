@@ -11,6 +11,9 @@ import pytest
 from support import GRID, alive, assert_same, eventually, every_solver, noisy_gradient, quadratic
 
 import rayopt
+from rayopt.oracle import Query, Request
+from rayopt.sampling.blocks import Cut
+from rayopt.sampling.shard import Job
 
 pytestmark = pytest.mark.usefixtures("shared_ray")
 PLAIN = rayopt.BSGD(step_size=0.1, batch_size=16, eta=4)
@@ -197,3 +200,17 @@ def test_a_comparison_is_the_same_on_shards():
     )
     assert here.table() == there.table()
     assert [trial.cost for trial in here.trials] == [trial.cost for trial in there.trials]
+
+
+@pytest.mark.parametrize("shared", [None, lambda: 3])
+def test_a_job_crosses_the_wire_whole(shared):
+    from rayopt.sampling.raypool import wire
+
+    x, y = np.arange(3.0), np.ones(3)
+    queries = (Query(x, 2), Query(y, 2.5), Query(x, 4))
+    request = Request(queries, 10, 1, 7, {"c": np.eye(2)}, True, 2, shared)
+    job = wire.unpack_job(wire.pack_job(Job("compute", request, Cut(10, 3), "sum")))
+    assert (job.method, job.returns, list(job.parts)) == ("compute", "sum", list(Cut(10, 3)))
+    assert [positions for _, positions in job.request.points()] == [[0, 2], [1]]
+    np.testing.assert_equal(vars(job.request) | {"shared": 0}, vars(request) | {"shared": 0})
+    assert shared is None or job.request.shared() == 3

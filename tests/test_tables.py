@@ -259,3 +259,23 @@ def test_fit_offers_the_other_solvers(cli, solver):
         "run",
     )
     assert summary("run")["objective"] < 0.95 * np.log(2)  # log 2 is the objective at the start
+
+
+@pytest.mark.parametrize(
+    ("flags", "solver"),
+    [
+        ([], "LBFGS"),
+        (["--robust", "cvar:0.05"], "ProxABSG"),
+        (["--eta", "64"], "ProxABSG"),
+        (["--solver", "lbfgs", "--robust", "cvar:0.05"], "LBFGS"),
+    ],
+)
+def test_fit_chooses_its_solver_and_resumes_with_it(cli, flags, solver):
+    load_breast_cancer(as_frame=True).frame.to_csv("cancer.csv", index=False)
+    fit = ["fit", "cancer.csv", "--target", "target", "--l1", 0.01, *flags]
+    cli(*fit, "--steps", 9, "--out", "whole")
+    cli(*fit, "--steps", 4, "--out", "part")
+    cli("resume", "part", "--steps", 9)
+    whole, resumed = rayopt.load_result("whole"), rayopt.load_result("part")
+    assert whole.settings["solver"]["name"] == solver
+    np.testing.assert_array_equal(whole.x, resumed.x)

@@ -113,6 +113,8 @@ class CompiledEngine:
         self._dynamics, self._estimator = dynamics, estimator
         self._width = dynamics.observation_size + dynamics.action_size + 1
         self._scratch: dict[str, Array] = {}
+        #: Whether the kernel takes the gradient too.
+        self._fused = estimator.baseline != "network"
 
     def __reduce__(self) -> Any:
         return CompiledEngine, (self._dynamics, self._estimator)
@@ -174,7 +176,8 @@ class CompiledEngine:
         job = Job(
             dynamics.compiled[0].address, dynamics.compiled[1].address,
             task.block.size, keys, recorded, lengths, lanes, tape,
-            np.array(horizons), tables, np.zeros((len(horizons), len(task.policy.x))),
+            np.array(horizons), tables,
+            np.zeros((len(horizons) if self._fused else 0, len(task.policy.x))),
             self._space("units", steps, stride), self._space("deltas", CHUNK, stride),
             np.zeros(2), np.zeros((task.rows, dynamics.observation_size + 2), dtype=np.float32),
         )  # fmt: skip
@@ -199,10 +202,9 @@ class CompiledEngine:
         return job, cached, filled
 
     def run(self, task: Task) -> Outcome:
-        request, estimator = task.request, self._estimator
+        request, estimator, fused = task.request, self._estimator, self._fused
         # The kernel knows no importance weights and no value network, so NumPy takes those
         # gradients on its rollouts.
-        fused = estimator.baseline != "network"
         rest = [(task.policy, eta, None) for eta in task.etas if not fused]
         weighted = [(policy, eta, task.policy) for policy, eta in task.others]
         record = bool(rest or weighted) or (request.extendable and self.holds(request))

@@ -200,7 +200,8 @@ def run(net: Any, value: Any, job: Any) -> int:
         for level in range(top + 1):
             cut = min(steps, job.horizons[level])
             rewards = _advantages(net, value, job, tile, level, cut)
-            _gradient(net, job, pointer(job.gradients[level]), cut)
+            if len(job.gradients):
+                _gradient(net, job, pointer(job.gradients[level]), cut)
         job.returns[0] += rewards
         job.returns[1] += total(load(pointer(job.units), net.units + net.learned + RETURN))
         filled = _pick_rows(net, job, tile, steps, filled)
