@@ -12,6 +12,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 import common
@@ -19,6 +20,7 @@ import numpy as np
 
 import rayopt
 
+TURNS = 3
 TORCH = "torch==2.13.0"
 ENVIRONMENTS = {
     "gymnax": ["gymnax"],
@@ -38,7 +40,7 @@ def install():
         subprocess.run([python(name), "-m", "pip", "install", "--quiet", *packages], check=True)
 
 
-def run(environment, program, *arguments):
+def run(environment, program, *arguments, cold=False):
     if not Path(python(environment)).exists():
         raise SystemExit("run `python benchmarks/peers.py install` first")
     with tempfile.TemporaryDirectory() as home:
@@ -48,7 +50,7 @@ def run(environment, program, *arguments):
             "HOME": home,
             "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
             "RAY_USAGE_STATS_ENABLED": "0",
-        }
+        } | ({"NUMBA_CACHE_DIR": f"{home}/kernels"} if cold else {})
         command = [
             python(environment),
             common.HERE / "peer_programs" / program,
@@ -84,27 +86,48 @@ def against_gymnax():
         )
 
 
+def in_turns(name, key, peer, ours, **others):
+    """Short runs by turns, so that all meet the same noise. `key` names the peer's figures."""
+    figures = {"peer": [], "rayopt": [], **{other: [] for other in others}}
+    for _ in range(TURNS):
+        found = peer()
+        figures["peer"] += found[key]
+        for side, measure in {"rayopt": ours, **others}.items():
+            figures[side] += measure()
+    faster = ("rayopt", "peer") if key == "rates" else ("peer", "rayopt")
+    notes = {label: value for label, value in found.items() if isinstance(value, str)}
+    common.record(name, **figures, **notes, ratio=ratio(*(figures[side] for side in faster)))
+    return found
+
+
 def against_rllib():
-    peer = run("rllib", "rllib_sampling.py")
-    ours = common.rates(
-        rayopt.PolicyGradient("Pendulum-v1", hidden=(64, 64), engine="gymnasium"),
-        eta=200,
-        batch_size=512,
-        shards=2,
+    oracle = rayopt.PolicyGradient("Pendulum-v1", hidden=(64, 64), engine="gymnasium")
+    in_turns(
+        "rllib",
+        "rates",
+        partial(run, "rllib", "rllib_sampling.py"),
+        partial(common.rates, oracle, eta=200, batch_size=512, shards=2),
+        bare_steps=lambda: run("ours", "bare_steps.py", "Pendulum-v1")["rates"],
     )
-    common.record("rllib", rayopt=ours, **peer, ratio=ratio(ours, peer["rates"]))
 
 
 def against_bare_steps():
-    for env, eta, batch in [("LunarLander-v3", 1000, 512), ("HalfCheetah-v5", 1000, 64)]:
-        peer = run("ours", "bare_steps.py", env)
-        ours = common.rates(rayopt.PolicyGradient(env), eta=eta, batch_size=batch, shards=2)
-        common.record(f"bare {env}", rayopt=ours, **peer, ratio=ratio(ours, peer["rates"]))
+    for env, batch in [("LunarLander-v3", 512), ("HalfCheetah-v5", 64)]:
+        in_turns(
+            f"bare {env}",
+            "rates",
+            partial(run, "ours", "bare_steps.py", env),
+            partial(common.rates, rayopt.PolicyGradient(env), eta=1000, batch_size=batch, shards=2),
+        )
 
 
 def against_ppo(env, score, peer_seeds, shards):
-    ours = [run("ours", "rayopt_training.py", env, score, seed, shards) for seed in range(5)]
-    peer = [run("sb3", "sb3_ppo.py", env, score, seed) for seed in range(peer_seeds)]
+    train = partial(run, "ours", "rayopt_training.py", env, score)
+    train(0, shards)  # fills the kernel's cache
+    cold = train(0, shards, cold=True)["process_seconds"]
+    ours = [train(seed, shards) for seed in range(5)]
+    threads = run("sb3", "sb3_ppo.py", env, score, 0, "choose")["threads"]
+    peer = [run("sb3", "sb3_ppo.py", env, score, seed, threads) for seed in range(peer_seeds)]
     figures = {
         f"{name}_{key}": [one[key] for one in runs]
         for name, runs in [("rayopt", ours), ("ppo", peer)]
@@ -113,6 +136,8 @@ def against_ppo(env, score, peer_seeds, shards):
     common.record(
         f"ppo {env}",
         **figures,
+        rayopt_cold_process_seconds=cold,
+        ppo_threads=threads,
         version=peer[0]["version"],
         ratio=ratio(figures["ppo_seconds"], figures["rayopt_seconds"]),
     )
@@ -123,16 +148,14 @@ def against_geom_median():
     points[:6] += 3
     with tempfile.TemporaryDirectory() as folder:
         np.save(path := f"{folder}/points.npy", points)
-        peer = run("convex", "geom_median_peer.py", path)
-    ours = common.timings(lambda: rayopt.geometric_median(points), 15)
+        peer = in_turns(
+            "geom-median",
+            "seconds",
+            partial(run, "convex", "geom_median_peer.py", path),
+            partial(common.timings, partial(rayopt.geometric_median, points), 50),
+        )
     total = np.linalg.norm(points - rayopt.geometric_median(points), axis=1).sum()
-    common.record(
-        "geom-median",
-        rayopt=ours,
-        **peer,
-        our_excess=total / peer["total"] - 1,
-        ratio=ratio(peer["seconds"], ours),
-    )
+    common.record("geom-median accuracy", our_excess=total / peer["total"] - 1)
 
 
 def against_convex_solvers():

@@ -1,10 +1,15 @@
-"""Two processes that do nothing but `env.step`, on random actions drawn beforehand."""
+"""Two processes that do nothing but `env.step`, on actions drawn beforehand.
+
+They are distributed as those of rayopt's first policy, because the cost of the physics depends on
+them: HalfCheetah has a quarter more contacts under these than under uniform ones.
+"""
 
 import multiprocessing
 import sys
 
 import gymnasium as gym
 import measuring
+import numpy as np
 
 STEPS = 20_000
 
@@ -12,9 +17,12 @@ STEPS = 20_000
 def rates(seed):
     env = gym.make(sys.argv[1], disable_env_checker=True)
     env.reset(seed=seed)
-    env.action_space.seed(seed)
-    actions = [env.action_space.sample() for _ in range(STEPS)]
-    actions = [action if action.ndim else int(action) for action in actions]
+    rng, space = np.random.default_rng(seed), env.action_space
+    if isinstance(space, gym.spaces.Discrete):
+        actions = rng.integers(space.n, size=STEPS).tolist()
+    else:
+        samples = rng.normal(scale=0.5, size=(STEPS, *space.shape)).clip(-1, 1)
+        actions = list((space.high * samples).astype(space.dtype))
 
     def steps():
         for action in actions:

@@ -11,7 +11,7 @@ from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.vec_env import VecNormalize, sync_envs_normalization
 
-ENV, SCORE, SEED = sys.argv[1], float(sys.argv[2]), int(sys.argv[3])
+ENV, SCORE, SEED, THREADS = sys.argv[1], float(sys.argv[2]), int(sys.argv[3]), sys.argv[4]
 #: Envs, the most steps (the Zoo's own budget), and PPO's arguments.
 COPIES, BUDGET, SETTINGS = {
     "Pendulum-v1": (
@@ -91,21 +91,21 @@ def build(threads):
     return PPO("MlpPolicy", envs, seed=SEED, device="cpu", **SETTINGS)
 
 
-def update_seconds(threads):
-    """Of a few passes through the network, to give torch its better number of threads."""
-    policy = build(threads).policy
-    batch = torch.zeros(64, *policy.observation_space.shape)
-    return sorted(
-        measuring.seconds(
-            lambda: sum(out.sum() for out in policy.mlp_extractor(batch)).backward(), 101
-        )
-    )[50]
+def round_seconds(threads):
+    """Of collecting one rollout and learning from it."""
+    model = build(threads)
+    return min(measuring.seconds(lambda: model.learn(1), 2))
 
 
-model, scoring = build(min((1, 2), key=update_seconds)), Scoring()
-start = time.perf_counter()
-model.learn(BUDGET, callback=scoring)
-seconds = time.perf_counter() - start - scoring.seconds
-measuring.report(
-    "stable-baselines3", seconds=seconds, steps=model.num_timesteps, reached=int(scoring.reached)
-)
+if THREADS == "choose":
+    measuring.report("stable-baselines3", threads=min((1, 2), key=round_seconds))
+else:
+    model, scoring = build(int(THREADS)), Scoring()
+    start = time.perf_counter()
+    model.learn(BUDGET, callback=scoring)
+    measuring.report(
+        "stable-baselines3",
+        seconds=time.perf_counter() - start - scoring.seconds,
+        steps=model.num_timesteps,
+        reached=int(scoring.reached),
+    )
