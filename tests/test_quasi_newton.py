@@ -84,11 +84,13 @@ def test_the_reported_bias_is_the_size_of_the_samples_error():
 
 
 @pytest.mark.parametrize("step_size", [1e-9, 1e9, 1e200])
-def test_the_first_step_size_hardly_matters(step_size):
+@pytest.mark.parametrize("regularizer", [None, rayopt.L1(1e-9)])
+def test_the_first_step_size_hardly_matters(step_size, regularizer):
     features, targets = data(200)
     oracle = rayopt.RobustRisk(features, targets, CVaR(1), loss="squared")
     exact = np.linalg.lstsq(np.column_stack([features, np.ones(200)]), targets)[0]
-    np.testing.assert_allclose(minimize(oracle, 80, step_size=step_size).x, exact, atol=1e-5)
+    result = minimize(oracle, 80, step_size=step_size, regularizer=regularizer)
+    np.testing.assert_allclose(result.x, exact, atol=1e-5)
 
 
 def test_a_constraint_holds_from_a_start_outside_it():
@@ -119,6 +121,18 @@ def test_a_resume_at_any_step_gives_the_same_bits(tmp_path):
         result = rayopt.minimize(oracle, solver, steps=steps, shards=0, out=tmp_path, resume=True)
     assert len(set(result.history["eta"])) > 1
     assert_same(result, rayopt.minimize(oracle, solver, steps=12, shards=0))
+
+
+def test_it_can_be_compared_and_reported(tmp_path):
+    oracle = rayopt.RobustRisk(*data(500), ChiSquare(0.3))
+    solvers = {
+        "ours": LBFGS(eta=[50, 150, 500]),
+        "plain": rayopt.BSGD(step_size=0.01, batch_size=1, eta=500),
+    }
+    comparison = rayopt.compare(oracle, solvers, max_work=10_000, seeds=2, shards=0, out=tmp_path)
+    ours, plain = comparison.table()
+    assert ours["objective"] < plain["objective"]
+    assert "ours" in rayopt.report(tmp_path).read_text()
 
 
 def test_bad_settings_are_named():

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from rayopt.cli.flags import SolverFlags, with_defaults
-from rayopt.cli.solvers import takes
+from rayopt.cli.solvers import solver_class, takes
 from rayopt.runs.result import Step
 from rayopt.solvers.base import Solver
 from rayopt.solvers.quasi_newton import LBFGS
@@ -34,7 +34,7 @@ def solver_flags(flags: SolverFlags, oracle: Any) -> SolverFlags:
     smooth = getattr(oracle.uncertainty, "alpha", 1) >= 0.1
     if smooth and flags == SolverFlags(l1=flags.l1):
         flags = with_defaults(flags, {"solver": "lbfgs"})
-    if "memory" not in takes(flags.solver or "absg"):
+    if solver_class(flags.solver or "absg") is not LBFGS:
         return _gradient_flags(flags, oracle)
     levels = [oracle.row_count]
     while levels[0] >= 1024:

@@ -25,6 +25,7 @@ from rayopt.sampling.aggregate import MedianOfMeans
 from rayopt.sampling.sampler import Sampler
 from rayopt.sampling.shard import Job
 from rayopt.solvers.base import Method
+from rayopt.solvers.quasi_newton import LBFGS
 from rayopt.solvers.schedules import AutoStep
 
 Monitor = Callable[[Array], Mapping[str, float]]
@@ -35,7 +36,7 @@ _BLOWN_UP = 1e6
 
 def compare(
     oracle: Oracle,
-    solvers: Mapping[str, Method],
+    solvers: Mapping[str, Method | LBFGS],
     *,
     max_work: float | None = None,
     steps: int | None = None,
@@ -68,7 +69,7 @@ def compare(
     if (
         not isinstance(solvers, Mapping)
         or not solvers
-        or not all(isinstance(s, Method) for s in solvers.values())
+        or not all(isinstance(s, Method | LBFGS) for s in solvers.values())
     ):
         raise SettingsError("solvers must map names to solvers, like {'AB-SG': rayopt.ABSG(...)}")
     if max_work is None and steps is None:
@@ -119,8 +120,8 @@ def compare(
     return comparison
 
 
-def _scaled(solver: Method, scale: float) -> Method:
-    step: Any = solver.step_size
+def _scaled(solver: Any, scale: float) -> Any:
+    step = solver.step_size
     if isinstance(step, AutoStep):
         return dataclasses.replace(solver, step_size=AutoStep(scale * step.start))
     return dataclasses.replace(
@@ -133,7 +134,7 @@ class _Runner(Oracle):
     """Passes for an oracle, so that whole runs get the pool's scheduling and recovery."""
 
     oracle: Oracle
-    solvers: dict[str, Method]
+    solvers: dict[str, Method | LBFGS]
     options: dict[str, Any]
     monitor: Monitor | None
     points: int

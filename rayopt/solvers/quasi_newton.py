@@ -47,7 +47,7 @@ class LBFGS(Solver):
         eta: A `Grid`, or a rising list of levels. End it at the number of rows.
         regularizer: r, such as `L1(weight)`.
         step_size: The step that is tried first, before any curvature is known.
-        memory: How many steps the model of the curvature remembers.
+        memory: How many steps the model of the curvature remembers, at two vectors each.
 
     >>> import rayopt
     >>> oracle = rayopt.RobustRisk([[0.0], [1], [2]], [1, 3, 5], rayopt.CVaR(1), loss="squared")
@@ -96,9 +96,9 @@ class LBFGS(Solver):
             self._climb(state, sampler)
         stationarity = float(np.linalg.norm(self._mapping(state)))
         here, secants = _Point(state["x"], state["value"], state["gradient"]), Secants.of(state)
-        target = secants.minimum(here.x, here.gradient, self.regularizer)
         evaluate = partial(self._evaluate, state, sampler)
         with np.errstate(over="ignore", invalid="ignore"):
+            target = secants.minimum(here.x, here.gradient, self.regularizer)
             length, trial, estimate = self._search(evaluate, here, target)
             secants = self._learn(secants, here, trial)
         if length:
@@ -193,6 +193,6 @@ class LBFGS(Solver):
                 high = length
             if low:
                 length = min(4 * low, (low + high) / 2)
-            else:  # the minimum of a parabola, within bounds
-                length *= min(max(hoped / (2 * (hoped - change)), 0.1), 0.5)
+            else:  # the minimum of a parabola, within bounds that also replace NaN
+                length *= min(0.5, max(0.1, hoped / (2 * (hoped - change))))
         return low, best or here, estimate
