@@ -64,28 +64,6 @@ def ratio(top, bottom):
     return statistics.median(top) / statistics.median(bottom)
 
 
-def against_gymnax():
-    for width, batch in [(10, 131_072), (64, 16_384)]:
-        peer = run("gymnax", "gymnax_rollouts.py", width)
-        ours = common.rates(
-            rayopt.PolicyGradient("Pendulum-v1", hidden=(width, width)),
-            eta=200,
-            batch_size=batch,
-            shards=2,
-        )
-        # Three products a layer, but the first layer has no backward pass to its input.
-        limit = run("ours", "matrix_products.py")["flops"] / (
-            2 * (3 * (width**2 + width) + 2 * 3 * width)
-        )
-        common.record(
-            f"gymnax {width}",
-            rayopt=ours,
-            **peer,
-            ratio=ratio(ours, peer["rates"]),
-            share_of_limit=statistics.median(ours) / limit,
-        )
-
-
 def in_turns(name, key, peer, ours, **others):
     """Short runs by turns, so that all meet the same noise. `key` names the peer's figures."""
     figures = {"peer": [], "rayopt": [], **{other: [] for other in others}}
@@ -98,6 +76,20 @@ def in_turns(name, key, peer, ours, **others):
     notes = {label: value for label, value in found.items() if isinstance(value, str)}
     common.record(name, **figures, **notes, ratio=ratio(*(figures[side] for side in faster)))
     return found
+
+
+def against_gymnax():
+    for width, batch in [(10, 131_072), (64, 16_384)]:
+        oracle = rayopt.PolicyGradient("Pendulum-v1", hidden=(width, width))
+        # Three products a layer, but the first layer has no backward pass to its input.
+        flops = 2 * (3 * (width**2 + width) + 2 * 3 * width)
+        in_turns(
+            f"gymnax {width}",
+            "rates",
+            partial(run, "gymnax", "gymnax_rollouts.py", width),
+            partial(common.rates, oracle, eta=200, batch_size=batch, shards=2),
+            limit=lambda flops=flops: [run("ours", "matrix_products.py")["flops"] / flops],
+        )
 
 
 def against_rllib():
