@@ -38,7 +38,7 @@ def geometric_median(points: ArrayLike, *, tolerance: float = 1e-12) -> Array:
 def _weights(rows: Array, tolerance: float) -> Array:
     """The median as a convex combination of the rows."""
     # Measuring from a central row keeps a common offset or a far outlier from costing digits.
-    probe = rows[:, :: max(1, rows.shape[1] // 64)]
+    probe = _few_columns(rows)
     with np.errstate(over="ignore", invalid="ignore"):
         centre = np.abs(probe - np.median(probe, axis=0)).max(axis=1).argmin()
     for _ in rows:
@@ -57,6 +57,10 @@ def _weights(rows: Array, tolerance: float) -> Array:
     weights, far = _solve(points, tolerance), reach == 1e100
     weights[far] *= typical / lengths[far] * 1e100
     return weights
+
+
+def _few_columns(rows: Array) -> Array:
+    return rows[:, :: max(1, rows.shape[1] // 64)]
 
 
 def _polar(rows: Array, position: int) -> tuple[Array, Array]:
@@ -98,7 +102,7 @@ def _gram_without_a_copy(rows: Array, position: int) -> Array | None:
         safe = own < 1e280 and ((max(own / 16, 1e-280) < others) & (others < 1e280)).all()
         return gram if safe else None
 
-    return None if centred(rows[:, :: max(1, rows.shape[1] // 64)]) is None else centred(rows)
+    return None if centred(_few_columns(rows)) is None else centred(rows)
 
 
 def _from_gram(gram: Array) -> Array:

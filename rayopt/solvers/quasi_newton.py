@@ -156,7 +156,7 @@ class LBFGS(Solver):
             if not np.isfinite(losses).all():  # too long a step, which the search will shorten
                 return np.zeros(eta)
             weights: Array = oracle.uncertainty.weights(losses)
-            value = float(weights @ losses) - oracle.uncertainty.penalty(weights)
+            value = oracle.uncertainty.value_at(weights, losses)
             return weights
 
         rows: Any

@@ -20,12 +20,11 @@ class UncertaintySet(ABC):
 
     def value(self, losses: ArrayLike) -> float:
         """The robust loss."""
-        q = self.weights(losses)
-        return float(q @ np.asarray(losses, dtype=float)) - self.penalty(q)
+        return self.value_at(self.weights(losses), np.asarray(losses, dtype=float))
 
-    def penalty(self, q: Array) -> float:
-        """What the supremum pays for the weights q."""
-        return 0.0
+    def value_at(self, q: Array, losses: Array) -> float:
+        """The function under the supremum, at the weights q."""
+        return float(q @ losses)
 
     @abstractmethod
     def _weights(self, losses: Array) -> Array: ...
@@ -189,8 +188,9 @@ class ChiSquarePenalty(UncertaintySet):
         with np.errstate(over="ignore"):
             return _onto_simplex(-_below_top(losses) / (self.weight * len(losses) / 2))
 
-    def penalty(self, q: Array) -> float:
-        return self.weight * float(((len(q) * q - 1) ** 2).mean()) / 2
+    def value_at(self, q: Array, losses: Array) -> float:
+        penalty = self.weight * float(((len(q) * q - 1) ** 2).mean()) / 2
+        return super().value_at(q, losses) - penalty
 
     def project(self, q: Array, step: float) -> Array:
         return _onto_simplex(q / (1 + step * self.weight * len(q)))
