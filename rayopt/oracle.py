@@ -96,14 +96,9 @@ class Rounds(Protocol):
         """Finish the request with a piece for each block, put together on the driver."""
 
 
-class Oracle(ABC):
-    """A source of gradients whose bias falls as η grows.
+class CostHooks:
+    """Optional: how an oracle's work is counted and cut, and what it sets up to do that work."""
 
-    A subclass sets `x0` and writes `compute`. The rest is optional. All randomness must come
-    from `Request.rng`, and the samples of a level must be a prefix of those of any higher level.
-    """
-
-    x0: Array
     #: What `Piece.work` counts.
     work_unit: str = "eta x samples"
     #: Work spent before any run, in building the oracle.
@@ -112,24 +107,34 @@ class Oracle(ABC):
     objective_work: int = 0
     #: Whether lower levels at the same x add no work to a request.
     nested: bool = False
-    #: False when blocks share samples, so that their spread misses part of the noise.
-    independent_blocks: bool = True
-
-    @abstractmethod
-    def compute(self, request: Request, block: Block, cache: Cache) -> Piece:
-        """On a shard: the mean gradient over one block, for every query."""
-
-    def gather(self, request: Request, rounds: Rounds) -> None:
-        """On the driver: answer a request. Override it to spread shared η samples first."""
-        rounds.compute(request)
 
     def block_count(self, batch_size: int) -> int:
         """How many blocks to cut a batch into, unless the user or the aggregator says."""
         return min(batch_size, 8)
 
-    def check_eta(self, eta: float) -> None:
-        """Raise `SettingsError` for a level that this oracle cannot take."""
-        return
+    def prepare(self) -> None:
+        """Do slow one-off work, such as compiling, that must not be taken for straggling.
+
+        It is called on the driver first, then on each shard as it starts, and may be repeated.
+        """
+
+    def release(self) -> None:
+        """Close what `compute` opened in this process. The oracle must stay usable."""
+
+
+class TwoRoundHooks:
+    """Only for an oracle whose η samples are shared by the whole batch, as in `Composition`."""
+
+    #: False when blocks share samples, so that their spread misses part of the noise.
+    independent_blocks: bool = True
+
+    def gather(self, request: Request, rounds: Rounds) -> None:
+        """On the driver: answer a request. Override it to spread the shared samples first."""
+        rounds.compute(request)
+
+
+class LearningHooks:
+    """Only for an oracle whose pieces carry `rows` or `sums`, as `PolicyGradient`'s do."""
 
     def adapt(self, context: Arrays, rows: Arrays) -> Arrays:
         """Between steps: the next `Request.context`, from the rows of the step just taken."""
@@ -146,13 +151,11 @@ class Oracle(ABC):
             "use Adam or the plain update"
         )
 
-    def objective(self, x: Array) -> float | None:
-        """f(x), where it can be computed outright."""
-        return None
 
-    def release(self) -> None:
-        """Close what `compute` opened in this process. The oracle must stay usable."""
-        return
+class FolderHooks:
+    """Only for what a run folder holds of the problem."""
+
+    x0: Array
 
     def describe(self) -> dict[str, Any]:
         """The settings that define the problem, as JSON. A resumed run must match them."""
@@ -160,7 +163,30 @@ class Oracle(ABC):
 
     def save(self, folder: Path, x: Array) -> None:
         """Write what users take away from a run, such as a policy or a model."""
-        return
+
+
+class Oracle(CostHooks, TwoRoundHooks, LearningHooks, FolderHooks, ABC):
+    """A source of gradients whose bias falls as η grows.
+
+    A simple oracle sets `x0` and writes `compute`, and may write the two methods after it. Each
+    base class holds the hooks for one further need, and all of those have defaults.
+
+    All randomness must come from `Request.rng`, and the samples of a level must be a prefix of
+    those of any higher level.
+    """
+
+    x0: Array
+
+    @abstractmethod
+    def compute(self, request: Request, block: Block, cache: Cache) -> Piece:
+        """On a shard: the mean gradient over one block, for every query."""
+
+    def check_eta(self, eta: float) -> None:
+        """Raise `SettingsError` for a level that this oracle cannot take."""
+
+    def objective(self, x: Array) -> float | None:
+        """f(x), where it can be computed outright."""
+        return None
 
 
 class FunctionOracle(Oracle):

@@ -4,7 +4,7 @@ import math
 import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,6 +17,7 @@ from rayopt.errors import SettingsError
 from rayopt.oracle import Array, Oracle, Query
 from rayopt.sampling.blocks import Cut
 from rayopt.sampling.ledger import Cost
+from rayopt.sampling.placement import PlacementArguments
 from rayopt.sampling.sampler import Sampler
 from rayopt.sampling.threads import one_thread
 
@@ -65,7 +66,7 @@ def calibrate(
     batch_size: int = 1024,
     seed: int = 0,
     shards: int | str = 0,
-    **placement: Any,
+    **placement: Unpack[PlacementArguments],
 ) -> Calibration:
     """Measure the oracle at x (by default `oracle.x0`), with all levels on the same samples.
 

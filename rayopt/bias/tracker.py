@@ -7,12 +7,13 @@ vector, tracked by a Kalman filter; the bias of a level is the sum of the steps 
 import math
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from rayopt import checks
 from rayopt.oracle import Array, Query
+from rayopt.records import Record
 from rayopt.sampling.sampler import Sampler
 
 #: The fewest independent groups from which a probe judges its own noise.
@@ -76,41 +77,70 @@ def probe(sampler: Sampler, x: Array, levels: Sequence[float], size: int) -> Pro
     return Probe(draws.mean(axis=0)[:count], noise[:count], noise[count:], shared, _GROUPS)
 
 
+class Tracked(Record, prefix="bias."):
+    """What the probes have shown so far."""
+
+    #: h_b by level.
+    h: Array
+    #: By gap between levels: the step of the gradient, the variance of that estimate, and the
+    #: variance of one sample's step.
+    steps: Array
+    doubt: Array
+    step_variance: Array
+    #: By level: the variance of one sample, and the noise that the blocks of a batch share.
+    variance: Array
+    shared: Array
+    #: The work of the probes that reach η̄, and of those that do not.
+    spent: Array
+    #: The work of a probe, for one unit of its effort.
+    price: float = 0.0
+
+
 @dataclass(frozen=True)
 class Tracker:
-    """Keeps the estimates under the `bias.` keys of a solver's state. `bias.h` is h_b."""
-
     levels: tuple[float, ...]
     settings: MeasuredBias
 
-    def pilot(self, state: dict[str, Any], sampler: Sampler, batch_size: int) -> Probe:
+    def init(self, x: Array) -> Tracked:
         count = len(self.levels)
-        state["bias.steps"] = np.zeros((count - 1, state["x"].size))
-        state["bias.doubt"] = np.full(count - 1, np.inf)
-        state["bias.step_variance"] = np.zeros(count - 1)
-        state["bias.variance"], state["bias.shared"] = np.zeros(count), np.zeros(count)
-        state["bias.spent"] = np.zeros(2)
-        return self._measure(state, sampler, slice(0, count), batch_size)[0]
+        return Tracked(
+            h=np.zeros(count),
+            steps=np.zeros((count - 1, x.size)),
+            doubt=np.full(count - 1, np.inf),
+            step_variance=np.zeros(count - 1),
+            variance=np.zeros(count),
+            shared=np.zeros(count),
+            spent=np.zeros(2),
+        )
 
-    def refresh(self, state: dict[str, Any], sampler: Sampler, level: int, batch_size: int) -> None:
+    def pilot(self, sampler: Sampler, x: Array, batch_size: int) -> tuple[Tracked, Probe]:
+        everything, size = slice(0, len(self.levels)), self._size(sampler, batch_size)
+        return self._measure(self.init(x), sampler, x, everything, size)
+
+    def refresh(
+        self, tracked: Tracked, sampler: Sampler, x: Array, level: int, batch_size: int
+    ) -> Tracked:
         """Probe if the share allows it.
 
         Half of the share goes to cheap, frequent probes around the current level, and half to
         probes that reach η̄, which find a bias that shows only at high levels.
         """
-        share, ledger = self.settings.share, sampler.ledger
-        allowance = share / (1 - share) * (ledger.work - ledger.calibration) / 2
-        low = max(level - 1, 0)
+        share, ledger, before = self.settings.share, sampler.ledger, sampler.ledger.work
+        allowance = share / (1 - share) * (before - ledger.calibration) / 2
+        if not share:
+            return tracked
+        low, size = max(level - 1, 0), self._size(sampler, batch_size)
         for account, span in enumerate([slice(low, len(self.levels)), slice(low, level + 3)]):
-            price = state["bias.price"] * self._effort(sampler, span, batch_size)
-            if share and state["bias.spent"][account] + price <= allowance:
-                work = self._measure(state, sampler, span, batch_size)[1]
-                state["bias.spent"] = state["bias.spent"] + work * np.eye(2)[account]
-                return
+            price = tracked.price * self._effort(sampler, span, size)
+            if tracked.spent[account] + price <= allowance:
+                tracked = self._measure(tracked, sampler, x, span, size)[0]
+                work = ledger.work - before
+                return tracked.but(spent=tracked.spent + work * np.eye(2)[account])
+        return tracked
 
-    def along(self, state: dict[str, Any], directions: Array) -> Array:
+    def along(self, tracked: Tracked, directions: Array) -> Array:
         """Each level's bias along one direction, or along a direction of its own."""
-        steps = state["bias.steps"]
+        steps = tracked.steps
         with np.errstate(over="ignore", invalid="ignore"):
             units = directions / np.linalg.norm(directions, axis=-1, keepdims=True)
             if units.ndim == 1:
@@ -119,15 +149,15 @@ class Tracker:
                 parts = (np.cumsum(steps[::-1], axis=0)[::-1] * units[:-1]).sum(axis=1)
         return np.append(np.where(np.isfinite(parts), parts, 0), 0)
 
-    def coupling(self, state: dict[str, Any]) -> Array:
+    def coupling(self, tracked: Tracked) -> Array:
         """q at each level: the variance of the step to the next level, for one unit of η."""
-        return falling(np.append(state["bias.step_variance"] / np.diff(self.levels) ** 2, 0))
+        return falling(np.append(tracked.step_variance / np.diff(self.levels) ** 2, 0))
 
-    def noise(self, state: dict[str, Any], level: int, spread: float, batch_size: int) -> float:
+    def noise(self, tracked: Tracked, level: int, spread: float, batch_size: int) -> float:
         """The noise of a batch, given what the spread of its blocks showed (NaN for one block)."""
-        shared = state["bias.shared"][level]
+        shared = tracked.shared[level]
         if math.isnan(spread):
-            spread = max(state["bias.variance"][level] - shared, 0) / batch_size
+            spread = max(tracked.variance[level] - shared, 0) / batch_size
         return float(shared + spread)
 
     def _size(self, sampler: Sampler, batch_size: int) -> int:
@@ -137,41 +167,41 @@ class Tracker:
             size if sampler.oracle.nested else size * self.levels[-1] / sum(self.levels)
         )
 
-    def _effort(self, sampler: Sampler, span: slice, batch_size: int) -> float:
-        """A figure that a probe's work is about proportional to."""
-        size = self._size(sampler, batch_size)
+    def _effort(self, sampler: Sampler, span: slice, size: int) -> float:
+        """A figure that the work of a probe of `size` samples is about proportional to."""
         size = max(size, _GROUPS, sampler.block_count(size))
         return size * (max if sampler.oracle.nested else sum)(self.levels[span])
 
     def _measure(
-        self, state: dict[str, Any], sampler: Sampler, span: slice, batch_size: int
-    ) -> tuple[Probe, float]:
+        self, tracked: Tracked, sampler: Sampler, x: Array, span: slice, size: int
+    ) -> tuple[Tracked, Probe]:
         before = sampler.ledger.work
-        found = probe(sampler, state["x"], self.levels[span], self._size(sampler, batch_size))
-        work = sampler.ledger.work - before
-        state["bias.price"] = work / self._effort(sampler, span, batch_size)
+        found = probe(sampler, x, self.levels[span], size)
+        price = (sampler.ledger.work - before) / self._effort(sampler, span, size)
 
-        def put(name: str, values: Array) -> None:
-            state[name] = state[name].copy()
-            state[name][span.start : span.start + len(values)] = values
+        def put(array: Array, values: Array) -> Array:
+            array = array.copy()
+            array[span.start : span.start + len(values)] = values
+            return array
 
         gaps = slice(span.start, span.start + len(found.step_noise))
-        old, new = state["bias.steps"][gaps], -np.diff(found.gradients, axis=0)
-        doubt, noise = state["bias.doubt"][gaps], found.step_noise
+        old, new = tracked.steps[gaps], -np.diff(found.gradients, axis=0)
+        doubt, noise = tracked.doubt[gaps], found.step_noise
         with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
             # Old probes fade, and at once where the new one differs by more than noise explains.
             drift = np.maximum(((new - old) ** 2).sum(axis=1) - 3 * (doubt + noise), 0)
             gain = np.nan_to_num(1 / (1 + noise / (1.25 * doubt + drift)), nan=1.0)
-            put("bias.steps", old + gain[:, None] * (new - old))
-            put("bias.doubt", gain * noise)
-            put("bias.step_variance", noise * found.samples)
-            put("bias.variance", found.noise * found.samples)
-            put("bias.shared", found.shared_noise)
-            squares = (np.cumsum(state["bias.steps"][::-1], axis=0)[::-1] ** 2).sum(axis=1)
-            doubts = np.cumsum(state["bias.doubt"][::-1])[::-1]
+            tracked = tracked.but(
+                steps=put(tracked.steps, old + gain[:, None] * (new - old)),
+                doubt=put(tracked.doubt, gain * noise),
+                step_variance=put(tracked.step_variance, noise * found.samples),
+                variance=put(tracked.variance, found.noise * found.samples),
+                shared=put(tracked.shared, found.shared_noise),
+            )
+            squares = (np.cumsum(tracked.steps[::-1], axis=0)[::-1] ** 2).sum(axis=1)
+            doubts = np.cumsum(tracked.doubt[::-1])[::-1]
             squares = np.maximum(squares - doubts, _CAUTION * doubts)
-        state["bias.h"] = falling(np.sqrt(np.append(squares, 0)))
-        return found, work
+        return tracked.but(h=falling(np.sqrt(np.append(squares, 0))), price=price), found
 
 
 def falling(values: Array) -> Array:

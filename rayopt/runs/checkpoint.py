@@ -1,5 +1,6 @@
 """All that a run needs to go on, and its form on disk."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -12,13 +13,13 @@ from rayopt.oracle import Array, Arrays
 from rayopt.runs.history import History
 from rayopt.runs.result import COLUMNS, Result, Status
 from rayopt.sampling.ledger import Ledger
-from rayopt.solvers.schedules import State
 
 
 @dataclass
 class Checkpoint:
     settings: dict[str, Any]
-    state: State
+    #: The solver's record. Read from a file, it is a plain mapping until a solver takes it up.
+    state: Mapping[str, Any]
     ledger: Ledger
     x_random: Array
     #: The total weight of the iterates that `x_random` was drawn from.
@@ -46,7 +47,7 @@ class Checkpoint:
             seconds=self.seconds,
             faults=tuple(self.ledger.faults),
             settings=self.settings,
-            state=self.state,
+            state=dict(self.state),
             folder=folder,
         )
 

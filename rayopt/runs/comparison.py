@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -22,11 +22,10 @@ from rayopt.runs.result import Status, Step
 from rayopt.runs.settings import as_json
 from rayopt.runs.trials import COMPARISON, TRIALS, Comparison, Trial
 from rayopt.sampling.aggregate import MedianOfMeans
+from rayopt.sampling.placement import PlacementArguments
 from rayopt.sampling.sampler import Sampler
 from rayopt.sampling.shard import Job
-from rayopt.solvers.base import Method
-from rayopt.solvers.quasi_newton import LBFGS
-from rayopt.solvers.schedules import AutoStep
+from rayopt.solvers.base import Sized
 
 Monitor = Callable[[Array], Mapping[str, float]]
 _Key = tuple[str, float, int]
@@ -36,7 +35,7 @@ _BLOWN_UP = 1e6
 
 def compare(
     oracle: Oracle,
-    solvers: Mapping[str, Method | LBFGS],
+    solvers: Mapping[str, Sized],
     *,
     max_work: float | None = None,
     steps: int | None = None,
@@ -52,7 +51,7 @@ def compare(
     shards: int | str = "auto",
     callback: Callable[[Trial], object] | None = None,
     notes: Mapping[str, Any] | None = None,
-    **placement: Any,
+    **placement: Unpack[PlacementArguments],
 ) -> Comparison:
     """Run each solver on each seed and step size, with one whole run on a shard at a time.
 
@@ -69,7 +68,7 @@ def compare(
     if (
         not isinstance(solvers, Mapping)
         or not solvers
-        or not all(isinstance(s, Method | LBFGS) for s in solvers.values())
+        or not all(isinstance(s, Sized) for s in solvers.values())
     ):
         raise SettingsError("solvers must map names to solvers, like {'AB-SG': rayopt.ABSG(...)}")
     if max_work is None and steps is None:
@@ -85,7 +84,7 @@ def compare(
     options |= {"blocks": blocks, "aggregate": aggregate}
     dry_run: Any = options | {"steps": 0, "shards": 0}
     for solver, scale in itertools.product(solvers.values(), scales):  # refuse before any work
-        minimize(oracle, _scaled(solver, scale), **dry_run)
+        minimize(oracle, solver.scaled(scale), **dry_run)
     runner = _Runner(oracle, dict(solvers), options, monitor, checks.whole("points", points))
     settings = as_json(
         {"oracle": oracle.describe(), "names": list(solvers), "solvers": solvers, **options}
@@ -120,21 +119,12 @@ def compare(
     return comparison
 
 
-def _scaled(solver: Any, scale: float) -> Any:
-    step = solver.step_size
-    if isinstance(step, AutoStep):
-        return dataclasses.replace(solver, step_size=AutoStep(scale * step.start))
-    return dataclasses.replace(
-        solver, step_size=(lambda k: scale * step(k)) if callable(step) else scale * step
-    )
-
-
 @dataclasses.dataclass(eq=False)
 class _Runner(Oracle):
     """Passes for an oracle, so that whole runs get the pool's scheduling and recovery."""
 
     oracle: Oracle
-    solvers: dict[str, Method | LBFGS]
+    solvers: dict[str, Sized]
     options: dict[str, Any]
     monitor: Monitor | None
     points: int
@@ -142,9 +132,12 @@ class _Runner(Oracle):
     def compute(self, request: Request, block: Block, cache: Cache) -> Piece:
         return self.oracle.compute(request, block, cache)
 
+    def prepare(self) -> None:
+        self.oracle.prepare()
+
     def trial(self, request: Request, key: _Key, cache: Cache) -> Piece:
         name, scale, seed = key
-        solver, message = _scaled(self.solvers[name], scale), ""
+        solver, message = self.solvers[name].scaled(scale), ""
         scored: list[tuple[int, int]] = []
         budget = {
             "work": self.options["max_work"],

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rayopt import checks
+from rayopt import checks, records
 from rayopt.errors import FolderError, NonFiniteError, RayoptError, SettingsError
 from rayopt.oracle import Oracle
 from rayopt.runs import folder as folders
@@ -22,10 +22,10 @@ from rayopt.runs.settings import run_settings
 from rayopt.runs.signals import Interrupts
 from rayopt.sampling.aggregate import MedianOfMeans
 from rayopt.sampling.ledger import exact
+from rayopt.sampling.placement import Placement
 from rayopt.sampling.sampler import Sampler
 from rayopt.sampling.threads import one_thread
 from rayopt.solvers.base import Report, Solver
-from rayopt.solvers.schedules import State
 
 Callback = Callable[[Step], bool | None]
 _RANDOM_ITERATE_STREAM = 0
@@ -84,7 +84,12 @@ def minimize(
     callback: Callback | None = None,
     checkpoint_seconds: float = 30.0,
     notes: Mapping[str, Any] | None = None,
-    **placement: Any,
+    resources_per_shard: Mapping[str, float] | None = None,
+    spread: bool = Placement.spread,
+    min_shards: int | None = None,
+    block_timeout: float = Placement.block_timeout,
+    retries: int = Placement.retries,
+    start_timeout: float = Placement.start_timeout,
 ) -> Result:
     """Run a solver on an oracle until a budget, the tolerance or the callback stops it.
 
@@ -96,13 +101,17 @@ def minimize(
         steps, max_work, max_seconds: Budgets, checked between steps. They count across resumes.
         tolerance: Stop when a step's stationarity, and its bias where known, are at most this.
         shards: A number of Ray actors, 0 for this process, or "auto".
+        address: A Ray cluster. By default the caller's Ray, RAY_ADDRESS, or a private one.
         blocks: How many blocks a batch is cut into. Unlike `shards`, it changes the samples.
         aggregate: `MedianOfMeans()`, or None for the mean.
         out: A run folder to write, with a checkpoint every `checkpoint_seconds`.
         resume: Go on with the run in `out`, if there is one.
         callback: Called with a `Step` after each update. It stops the run by returning True.
         notes: Anything else to keep in the folder's run.json.
-        placement: The other settings of `Placement`.
+        resources_per_shard, spread: What Ray reserves for a shard, and whether to use many nodes.
+        min_shards: Start although the cluster has room for only so many of `shards`.
+        block_timeout, retries: Seconds until a block counts as hung, and its further tries.
+        start_timeout: Seconds to wait while no shard at all is ready.
     """
     if not isinstance(solver, Solver):
         raise SettingsError(f"solver must be a solver such as rayopt.ABSG(...), got {solver!r}")
@@ -121,7 +130,12 @@ def minimize(
         blocks=blocks,
         aggregate=aggregate,
         seed=seed,
-        **placement,
+        resources_per_shard=resources_per_shard,
+        spread=spread,
+        min_shards=min_shards,
+        block_timeout=block_timeout,
+        retries=retries,
+        start_timeout=start_timeout,
     )
     x = checks.vector("x0", oracle.x0 if x0 is None else x0, size=oracle.x0.size)
     run = Checkpoint(run_settings(sampler, solver, x), solver.init(x, sampler), sampler.ledger, x)
@@ -131,7 +145,8 @@ def minimize(
             stack.enter_context(
                 folders.claim(folder, folders.RUN, run.settings, resume=resume, notes=notes)
             )
-            run = folders.restore(folder) or run
+            if stored := folders.restore(folder):
+                run = dataclasses.replace(stored, state=records.restore(run.state, stored.state))
         interrupts = stack.enter_context(Interrupts())
         stack.enter_context(sampler)
         return _Driver(run, solver, sampler, budget, callback, folder, interrupts).drive(
@@ -209,7 +224,7 @@ class _Driver:
         if self.callback:
             self._call(self.callback)
 
-    def _commit(self, state: State, report: Report, seconds: float) -> None:
+    def _commit(self, state: Any, report: Report, seconds: float) -> None:
         run, sampler, sample = self.run, self.sampler, report.sample
         index = run.history.rows
         run.weight += report.weight

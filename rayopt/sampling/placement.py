@@ -3,6 +3,7 @@
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import TypedDict
 
 from rayopt import checks
 from rayopt.errors import SettingsError
@@ -11,6 +12,18 @@ from rayopt.errors import SettingsError
 def cpu_count() -> int:
     """The cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class PlacementArguments(TypedDict, total=False):
+    """The fields of `Placement` after `shards`, as keyword arguments."""
+
+    address: str | None
+    resources_per_shard: Mapping[str, float] | None
+    spread: bool
+    min_shards: int | None
+    block_timeout: float
+    retries: int
+    start_timeout: float
 
 
 @dataclass(frozen=True)

@@ -67,7 +67,7 @@ class AutoPool:
         self._draw, start = job.request.draw, time.perf_counter()
         outputs = self._pool.run(job, ledger)
         self._rounds += 1
-        if self._rounds > 1 and not self._settled:  # the first round also compiles and imports
+        if self._rounds > 1 and not self._settled:  # the first round also imports
             saved = (time.perf_counter() - start) * (1 - 1 / min(cpu_count(), len(job.parts)))
             traffic = sum(query.x.nbytes for query in job.request.queries)
             self._saving = max(0.0, self._saving + saved - RAY_ROUND - RAY_BYTE * traffic)
@@ -117,6 +117,7 @@ def _on_cluster(placement: Placement) -> bool:
 
 
 def open_pool(oracle: Oracle, placement: Placement, progress: Callable[[], float | None]) -> Pool:
+    oracle.prepare()  # here first, so that this machine's shards find what it has cached
     if placement.count == 0:
         return LocalPool(oracle)
     if placement.count or placement.resources_per_shard or _on_cluster(placement):

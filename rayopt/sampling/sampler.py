@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from functools import partial
-from typing import Any, Self
+from typing import Any, Self, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,7 +14,7 @@ from rayopt.sampling import tree
 from rayopt.sampling.aggregate import Estimate, MeanEstimate, MedianEstimate, MedianOfMeans
 from rayopt.sampling.blocks import Cut
 from rayopt.sampling.ledger import Cost, Ledger
-from rayopt.sampling.placement import Placement
+from rayopt.sampling.placement import Placement, PlacementArguments
 from rayopt.sampling.pool import Pool, open_pool
 from rayopt.sampling.shard import Job, Output, checked, finite_leaf
 from rayopt.sampling.threads import one_thread
@@ -46,7 +46,7 @@ class Sampler:
         blocks: int | None = None,
         aggregate: MedianOfMeans | None = None,
         seed: int = 0,
-        **placement: Any,
+        **placement: Unpack[PlacementArguments],
     ) -> None:
         if not isinstance(oracle, Oracle):
             raise SettingsError(

@@ -2,8 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 
@@ -12,7 +12,8 @@ from rayopt.errors import SettingsError
 from rayopt.oracle import Array, Oracle
 from rayopt.sampling.sampler import Sampler
 from rayopt.solvers.estimators import Sample
-from rayopt.solvers.schedules import AutoStep, GrowingBatch, Schedule, State, at
+from rayopt.solvers.schedules import AutoStep, GrowingBatch, Schedule, at
+from rayopt.solvers.state import State
 from rayopt.solvers.updates import Update
 
 
@@ -28,14 +29,14 @@ class Report:
 
 
 class Solver(ABC):
-    """Immutable settings. All that changes lies in the state, which is arrays and numbers."""
+    """Immutable settings. All that changes lies in the state, which is a `Record`."""
 
     @abstractmethod
-    def init(self, x: Array, sampler: Sampler) -> State:
-        """Check the settings against the problem, without sampling. The state holds "x"."""
+    def init(self, x: Array, sampler: Sampler) -> Any:
+        """Check the settings against the problem, without sampling. The state has a field x."""
 
     @abstractmethod
-    def step(self, state: State, sampler: Sampler) -> tuple[State, Report]:
+    def step(self, state: Any, sampler: Sampler) -> tuple[Any, Report]:
         """One update. The given state and its arrays are left as they are."""
 
     def penalty(self, x: Array) -> float:
@@ -54,14 +55,29 @@ class Solver(ABC):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Method(Solver):
-    """A gradient method: `estimate` joins an η rule to an estimator, and `stepper` moves x."""
+class Sized(Solver):
+    """A solver with a step size, which a comparison can sweep."""
 
     step_size: Schedule | AutoStep
+
+    def scaled(self, factor: float) -> Self:
+        """The same solver with its step size multiplied."""
+        step = self.step_size
+        if isinstance(step, AutoStep):
+            return replace(self, step_size=AutoStep(factor * step.start))
+        return replace(
+            self, step_size=(lambda k: factor * step(k)) if callable(step) else factor * step
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Method(Sized):
+    """A gradient method: `estimate` joins an η rule to an estimator, and `stepper` moves x."""
+
     batch_size: int | Callable[[int], int] | GrowingBatch
 
     def __post_init__(self) -> None:
-        self.alpha({"k": 0})
+        self.first_alpha()
         if not isinstance(self.batch_size, GrowingBatch):
             at("batch_size", self.batch_size, 0, checks.whole)
         if isinstance(self.step_size, AutoStep) and getattr(self, "update", None):
@@ -82,13 +98,18 @@ class Method(Solver):
         """The values of η that are known before the run."""
 
     @abstractmethod
-    def estimate(self, state: State, sampler: Sampler, size: int) -> Sample:
-        """The gradient estimate of step `state["k"]`. It may write to the state."""
+    def estimate(self, state: State, sampler: Sampler, size: int) -> tuple[State, Sample]:
+        """The gradient estimate of step `state.k`, and the state with what it has learnt."""
+
+    def first_alpha(self) -> float:
+        if isinstance(self.step_size, AutoStep):
+            return float(self.step_size.start)
+        return at("step_size", self.step_size, 0, checks.positive)
 
     def alpha(self, state: State) -> float:
         if isinstance(self.step_size, AutoStep):
-            return self.step_size.size(state)
-        return at("step_size", self.step_size, state["k"], checks.positive)
+            return float(state.step_size.size)
+        return at("step_size", self.step_size, state.k, checks.positive)
 
     def weight(self, alpha: float) -> float:
         return alpha
@@ -99,33 +120,41 @@ class Method(Solver):
     def init(self, x: Array, sampler: Sampler) -> State:
         for eta in self.levels:
             sampler.oracle.check_eta(eta)
-        state: State = {"x": x, "k": 0}
+        state = State(
+            x,
+            update=self.stepper.init(x),
+            step_size=self.step_size.init(x) if isinstance(self.step_size, AutoStep) else None,
+            batch_size=(
+                self.batch_size.init() if isinstance(self.batch_size, GrowingBatch) else None
+            ),
+        )
         sampler.cut(self._size(state))
         self.stepper.check(x, sampler.oracle)
         return state
 
     def step(self, state: State, sampler: Sampler) -> tuple[State, Report]:
-        state = dict(state)
-        x, alpha = state["x"], self.alpha(state)
-        sample = self.estimate(state, sampler, self._size(state))
+        x, alpha = state.x, self.alpha(state)
+        state, sample = self.estimate(state, sampler, self._size(state))
         if isinstance(self.step_size, AutoStep):
-            alpha = self.step_size.adjust(state, self.measure(state)(sample.gradient))
+            travel = self.step_size.adjust(state.step_size, x, self.measure(state)(sample.gradient))
+            state, alpha = state.but(step_size=travel), travel.size
         # The driver reports overflow as divergence, so NumPy need not warn of it.
         with np.errstate(over="ignore", invalid="ignore"):
-            moved = self.stepper.apply(state, sample, alpha, sampler.oracle)
+            moved, update = self.stepper.apply(state, sample, alpha, sampler.oracle)
             mapping = self.stepper.mapping(x, sample.gradient, alpha, moved)
             stationarity = float(np.linalg.norm(mapping))
             # Coordinates that the prox holds still pass none of their noise on.
             noise = sample.noise * np.count_nonzero(mapping) / x.size
-        state.update(x=moved, k=state["k"] + 1, alpha=alpha)
-        state.update(mapping=mapping, stationarity=stationarity, noise=noise)
         if isinstance(self.batch_size, GrowingBatch):
-            self.batch_size.adjust(state)
+            growth = self.batch_size.adjust(state.batch_size, stationarity, noise)
+            state = state.but(batch_size=growth)
+        last = {"alpha": alpha, "mapping": mapping, "stationarity": stationarity, "noise": noise}
+        state = state.but(x=moved, k=state.k + 1, update=update, **last)
         return state, Report(sample, alpha, stationarity, self.weight(alpha))
 
     def measure(self, state: State) -> Callable[[Array], float]:
         """The stationarity that a gradient would show at this step."""
-        x, alpha = state["x"], self.alpha(state)
+        x, alpha = state.x, self.alpha(state)
 
         def stationarity(gradient: Array) -> float:
             with np.errstate(over="ignore", invalid="ignore"):
@@ -135,5 +164,5 @@ class Method(Solver):
 
     def _size(self, state: State) -> Any:
         if isinstance(self.batch_size, GrowingBatch):
-            return self.batch_size.size(state)
-        return at("batch_size", self.batch_size, state["k"], checks.whole)
+            return state.batch_size.size
+        return at("batch_size", self.batch_size, state.k, checks.whole)

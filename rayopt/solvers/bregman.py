@@ -10,8 +10,8 @@ from rayopt.errors import SettingsError
 from rayopt.oracle import Array, Oracle
 from rayopt.solvers.estimators import Sample
 from rayopt.solvers.regularizers import Regularizer, Simplex
-from rayopt.solvers.schedules import State
-from rayopt.solvers.updates import Update
+from rayopt.solvers.state import State
+from rayopt.solvers.updates import Move, Update
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,8 +80,8 @@ class ProximalStep(Update):
             return moved
         return self.regularizer.prox(moved, step)
 
-    def apply(self, state: State, sample: Sample, alpha: float, oracle: Oracle) -> Array:
-        return self.move(state["x"], sample.gradient, alpha)
+    def apply(self, state: State, sample: Sample, alpha: float, oracle: Oracle) -> Move:
+        return self.move(state.x, sample.gradient, alpha), None
 
     def mapping(self, x: Array, gradient: Array, alpha: float, moved: Array | None = None) -> Array:
         return (x - (self.move(x, gradient, alpha) if moved is None else moved)) / alpha

@@ -10,10 +10,12 @@ import numpy as np
 from rayopt import checks
 from rayopt.errors import SettingsError
 from rayopt.oracle import Array, Query
+from rayopt.records import Record
 from rayopt.sampling.sampler import Sampler
 from rayopt.solvers.estimators import Sample
 from rayopt.solvers.proximal import Proximal
-from rayopt.solvers.schedules import Schedule, State, at
+from rayopt.solvers.schedules import Schedule, at
+from rayopt.solvers.state import State
 
 _ROW_STREAM = 2
 
@@ -28,6 +30,13 @@ def require_one_sample(solver: object, batch_size: int) -> None:
 def require_robust_risk(solver: object, sampler: Sampler) -> None:
     if not hasattr(sampler.oracle, "uncertainty"):
         raise SettingsError(f"{type(solver).__name__} works on a RobustRisk only")
+
+
+class Duals(Record):
+    """`DualSGD`'s multipliers, or `PrimalDual`'s weights of all rows. None before any step."""
+
+    dual: Any = None
+    q: Array | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,27 +56,33 @@ class _Reweighted(Proximal):
 
     def init(self, x: Array, sampler: Sampler) -> State:
         require_robust_risk(self, sampler)
-        return super().init(x, sampler)
+        return super().init(x, sampler).but(estimator=Duals())
 
     @abstractmethod
-    def _density(self, state: State, oracle: Any, rows: Array, losses: Array, step: float) -> Array:
-        """N q for each row. It also takes the step of the dual variables."""
+    def _density(
+        self, duals: Duals, oracle: Any, rows: Array, losses: Array, step: float
+    ) -> tuple[Duals, Array]:
+        """The dual variables after their step, and N q for each row."""
 
-    def estimate(self, state: State, sampler: Sampler, size: int) -> Sample:
+    def estimate(self, state: State, sampler: Sampler, size: int) -> tuple[State, Sample]:
         oracle: Any = sampler.oracle
-        step = at("dual_step_size", self.dual_step_size, state["k"], checks.positive)
-        rows = sampler.rng(_ROW_STREAM, state["k"]).choice(
+        step = at("dual_step_size", self.dual_step_size, state.k, checks.positive)
+        rows = sampler.rng(_ROW_STREAM, state.k).choice(
             oracle.row_count, int(self.eta), replace=False
         )
+        duals = state.estimator
 
         def weigh(losses: Array) -> Array:
+            nonlocal duals
             if not np.isfinite(losses).all():
                 return losses * math.nan
             with np.errstate(over="ignore", invalid="ignore"):
-                return self._density(state, oracle, rows, losses, step) / len(rows)
+                duals, density = self._density(duals, oracle, rows, losses, step)
+                return density / len(rows)
 
-        estimate = sampler.batch(1).estimate([Query(state["x"], self.eta)], shared=(rows, weigh))
-        return Sample(estimate.gradient(), self.eta, 1, math.nan, estimate)
+        estimate = sampler.batch(1).estimate([Query(state.x, self.eta)], shared=(rows, weigh))
+        sample = Sample(estimate.gradient(), self.eta, 1, math.nan, estimate)
+        return state.but(estimator=duals), sample
 
 
 class DualSGD(_Reweighted):
@@ -79,10 +94,12 @@ class DualSGD(_Reweighted):
         regularizer, geometry: As for `ProxABSG`.
     """
 
-    def _density(self, state: State, oracle: Any, rows: Array, losses: Array, step: float) -> Array:
-        dual = state["dual"] if "dual" in state else oracle.uncertainty.dual_start(losses)
-        density, state["dual"] = oracle.uncertainty.dual_step(losses, dual, step)
-        return np.asarray(density)
+    def _density(
+        self, duals: Duals, oracle: Any, rows: Array, losses: Array, step: float
+    ) -> tuple[Duals, Array]:
+        dual = oracle.uncertainty.dual_start(losses) if duals.dual is None else duals.dual
+        density, dual = oracle.uncertainty.dual_step(losses, dual, step)
+        return Duals(dual=dual), np.asarray(density)
 
 
 class PrimalDual(_Reweighted):
@@ -92,10 +109,11 @@ class PrimalDual(_Reweighted):
     the driver.
     """
 
-    def _density(self, state: State, oracle: Any, rows: Array, losses: Array, step: float) -> Array:
+    def _density(
+        self, duals: Duals, oracle: Any, rows: Array, losses: Array, step: float
+    ) -> tuple[Duals, Array]:
         count = oracle.row_count
-        q = state["q"] if "q" in state else np.full(count, 1 / count)
+        q = np.full(count, 1 / count) if duals.q is None else duals.q
         raised = q.copy()
         raised[rows] += step * count / len(rows) * losses
-        state["q"] = oracle.uncertainty.project(raised, step)
-        return np.asarray(count * q[rows])
+        return Duals(q=oracle.uncertainty.project(raised, step)), count * q[rows]

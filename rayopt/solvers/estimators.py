@@ -8,10 +8,10 @@ from fractions import Fraction
 import numpy as np
 
 from rayopt.oracle import Array, Query
+from rayopt.records import Record
 from rayopt.sampling.aggregate import Estimate
 from rayopt.sampling.ledger import exact
 from rayopt.sampling.sampler import Batch, Sampler
-from rayopt.solvers.schedules import State
 
 
 @dataclass(frozen=True)
@@ -34,28 +34,38 @@ def plain(batch: Batch, x: Array, eta: float, *, extendable: bool = False) -> Sa
     return Sample(estimate.gradient(), eta, batch.size, estimate.noise(), estimate)
 
 
-def remember(state: State, sample: Sample) -> Sample:
-    """Keep what the next momentum step needs."""
-    state["momentum.g"], state["momentum.noise"] = sample.gradient, sample.noise
-    state["momentum.x"], state["momentum.eta"] = state["x"], sample.eta
-    return sample
+class Momentum(Record, prefix="momentum."):
+    """The last estimate, with its noise and the query that it answered."""
+
+    x: Array
+    eta: float
+    g: Array
+    noise: float
+
+    @classmethod
+    def start(cls, x: Array) -> "Momentum":
+        return cls(x, 0, np.zeros_like(x), 0.0)
+
+    @classmethod
+    def of(cls, x: Array, sample: Sample) -> "Momentum":
+        assert not isinstance(sample.eta, Fraction)
+        return cls(x, sample.eta, sample.gradient, sample.noise)
 
 
 def momentum(
-    state: State, batch: Batch, eta: float, beta: float, *, noise: float = math.nan
+    last: Momentum, batch: Batch, x: Array, eta: float, beta: float, *, noise: float = math.nan
 ) -> Sample:
     """g ← ∇f_B(x, η) + (1 − β)(g − ∇f_B(previous x, previous η)), with both points in one request.
 
     `noise` is that of a plain batch, for when the spread of the blocks cannot tell it.
     """
     keep = 1 - beta
-    previous = Query(state["momentum.x"], state["momentum.eta"])
-    estimate = batch.estimate([Query(state["x"], eta), previous])
+    estimate = batch.estimate([Query(x, eta), Query(last.x, last.eta)])
     with np.errstate(over="ignore", invalid="ignore"):
-        gradient = estimate.gradient([1, -keep]) + keep * state["momentum.g"]
+        gradient = estimate.gradient([1, -keep]) + keep * last.g
     added = float(np.fmax(estimate.noise([1, -keep]), beta**2 * noise))
-    carried = keep**2 * float(np.nan_to_num(state["momentum.noise"]))
-    return remember(state, Sample(gradient, eta, batch.size, added + carried, estimate))
+    carried = keep**2 * float(np.nan_to_num(last.noise))
+    return Sample(gradient, eta, batch.size, added + carried, estimate)
 
 
 def multilevel(

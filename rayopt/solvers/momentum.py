@@ -10,10 +10,11 @@ from rayopt import checks
 from rayopt.errors import SettingsError
 from rayopt.oracle import Array
 from rayopt.sampling.sampler import Sampler
-from rayopt.solvers.estimators import Sample, momentum, remember
+from rayopt.solvers.estimators import Momentum, Sample, momentum
 from rayopt.solvers.rules import Condition, Rule, make_rule
-from rayopt.solvers.schedules import Schedule, State, at
+from rayopt.solvers.schedules import Schedule, at
 from rayopt.solvers.smooth import Adaptive, Smooth
+from rayopt.solvers.state import State
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,21 +43,23 @@ class AdaptiveMomentum(Adaptive):
     def init(self, x: Array, sampler: Sampler) -> State:
         if self.first_batch:
             sampler.cut(self.first_batch)
-        return super().init(x, sampler)
+        return super().init(x, sampler).but(estimator=Momentum.start(x))
 
-    def estimate(self, state: State, sampler: Sampler, size: int) -> Sample:
-        k = state["k"]
+    def estimate(self, state: State, sampler: Sampler, size: int) -> tuple[State, Sample]:
+        k = state.k
         gamma = at("gamma", self.gamma, k, checks.positive)
         tau = None if self.tau is None else at("tau", self.tau, k, checks.positive)
         condition = Condition(gamma, self.measure(state), tau=tau)
         if k == 0:
-            first = self.rule.search(state, sampler, self.first_batch or size, condition)
-            state["level"] = self.levels.index(first.eta)  # η never falls from here on
-            return remember(state, first)
-        eta = self.rule.select(state, sampler, size, condition, descend=False)
-        beta = at("beta", self.beta, k, checks.fraction)
-        noise = self.rule.noise(state, math.nan, size)
-        return self.rule.label(state, momentum(state, sampler.batch(size), eta, beta, noise=noise))
+            choice, sample = self.rule.search(state, sampler, self.first_batch or size, condition)
+            choice = choice.but(level=self.levels.index(sample.eta))  # η never falls from here on
+        else:
+            choice = self.rule.select(state, sampler, size, condition, descend=False)
+            eta, beta = self.levels[choice.level], at("beta", self.beta, k, checks.fraction)
+            noise = self.rule.noise(choice, math.nan, size)
+            sample = momentum(state.estimator, sampler.batch(size), state.x, eta, beta, noise=noise)
+            choice, sample = self.rule.label(choice, sample)
+        return state.but(rule=choice, estimator=Momentum.of(state.x, sample)), sample
 
 
 @dataclass(frozen=True, kw_only=True)

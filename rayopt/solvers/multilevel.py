@@ -13,7 +13,7 @@ from rayopt.oracle import Array
 from rayopt.sampling.sampler import Sampler
 from rayopt.solvers.estimators import Sample, multilevel
 from rayopt.solvers.proximal import Proximal
-from rayopt.solvers.schedules import State
+from rayopt.solvers.state import State
 from rayopt.solvers.updates import Update, smooth_update
 
 #: Keeps the choice of levels apart from the driver's other random streams.
@@ -75,6 +75,6 @@ class MLMC(Proximal):
             )
         return np.asarray(chances / chances.sum())
 
-    def estimate(self, state: State, sampler: Sampler, size: int) -> Sample:
-        counts = sampler.rng(LEVEL_STREAM, state["k"]).multinomial(size, self.chances)
-        return multilevel(sampler, state["x"], self.levels, self.chances, counts)
+    def estimate(self, state: State, sampler: Sampler, size: int) -> tuple[State, Sample]:
+        counts = sampler.rng(LEVEL_STREAM, state.k).multinomial(size, self.chances)
+        return state, multilevel(sampler, state.x, self.levels, self.chances, counts)

@@ -1,21 +1,23 @@
 """Algorithms 4 and 5 of the paper, and ProxAB-VSG: the methods for f(x) + r(x)."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 from rayopt import checks
 from rayopt.bias.grid import as_levels
 from rayopt.errors import SettingsError
+from rayopt.oracle import Array
 from rayopt.sampling.sampler import Sampler
 from rayopt.solvers.base import Method
 from rayopt.solvers.bregman import Geometry, ProximalStep
-from rayopt.solvers.estimators import Sample, momentum, plain, remember
+from rayopt.solvers.estimators import Momentum, Sample, momentum, plain
 from rayopt.solvers.momentum import AdaptiveMomentum
 from rayopt.solvers.regularizers import Regularizer
 from rayopt.solvers.rules import Condition
-from rayopt.solvers.schedules import Schedule, State, at
+from rayopt.solvers.schedules import Schedule, at
 from rayopt.solvers.smooth import Adaptive
+from rayopt.solvers.state import State
 from rayopt.solvers.updates import Update
 
 
@@ -59,7 +61,7 @@ class ProxABSG(Adaptive, Proximal):
         super().__post_init__()
         at("slack", self.slack, 0, checks.non_negative)
         lipschitz = 0 if self.lipschitz is None else checks.positive("lipschitz", self.lipschitz)
-        if lipschitz * self.alpha({"k": 0}) >= 1:
+        if lipschitz * self.first_alpha() >= 1:
             raise SettingsError(
                 "step_size must be below 1 / lipschitz, or no level passes the rule; "
                 "the theorem asks for at most half of that"
@@ -71,19 +73,19 @@ class ProxABSG(Adaptive, Proximal):
     def weight(self, alpha: float) -> float:
         return max(alpha - self._lipschitz(alpha) * alpha**2, 0.0)
 
-    def estimate(self, state: State, sampler: Sampler, size: int) -> Sample:
-        k = state["k"]
+    def estimate(self, state: State, sampler: Sampler, size: int) -> tuple[State, Sample]:
+        k = state.k
         alpha = self.alpha(state)
-        before = state.get("alpha", alpha)
+        before = alpha if state.alpha is None else state.alpha
         scale = 1 / (2 * alpha * before) - self._lipschitz(alpha) / (2 * alpha)
         slack = at("slack", self.slack, k, checks.non_negative)
         # The state holds the stationarity ‖x − x′‖ / α′, so α′ is folded in here.
         condition = Condition(scale * before**2, self.measure(state), slack / before)
-        eta = self.rule.select(state, sampler, size, condition, descend=True)
-        sample = plain(sampler.batch(size), state["x"], eta)
-        return self.rule.label(
-            state, replace(sample, noise=self.rule.noise(state, sample.noise, size))
+        choice = self.rule.select(state, sampler, size, condition, descend=True)
+        choice, sample = self.rule.label(
+            choice, self.rule.draw(choice, sampler.batch(size), state.x)
         )
+        return state.but(rule=choice), sample
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -149,11 +151,16 @@ class MProxBVSG(Proximal):
     def weight(self, alpha: float) -> float:
         return 1.0
 
-    def estimate(self, state: State, sampler: Sampler, size: int) -> Sample:
-        stage, inner = divmod(state["k"], int(self.stage_steps))
+    def init(self, x: Array, sampler: Sampler) -> State:
+        return super().init(x, sampler).but(estimator=Momentum.start(x))
+
+    def estimate(self, state: State, sampler: Sampler, size: int) -> tuple[State, Sample]:
+        stage, inner = divmod(state.k, int(self.stage_steps))
         eta = self.levels[stage]
         if inner == 0:
             batch = sampler.batch(self._first_batches[stage] if self._first_batches else size)
-            return remember(state, plain(batch, state["x"], eta))
-        beta = at("beta", self.beta, state["k"], checks.fraction)
-        return momentum(state, sampler.batch(size), eta, beta)
+            sample = plain(batch, state.x, eta)
+        else:
+            beta = at("beta", self.beta, state.k, checks.fraction)
+            sample = momentum(state.estimator, sampler.batch(size), state.x, eta, beta)
+        return state.but(estimator=Momentum.of(state.x, sample)), sample

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -12,14 +12,14 @@ from rayopt import checks
 from rayopt.bias.grid import as_levels
 from rayopt.errors import NonFiniteError
 from rayopt.oracle import Array, Query
+from rayopt.records import Record
 from rayopt.sampling.aggregate import Estimate
 from rayopt.sampling.sampler import Batch, Sampler
-from rayopt.solvers.base import Report, Solver
+from rayopt.solvers.base import Report, Sized
 from rayopt.solvers.bregman import ProximalStep
 from rayopt.solvers.dual import require_one_sample, require_robust_risk
 from rayopt.solvers.estimators import Sample
 from rayopt.solvers.regularizers import Regularizer
-from rayopt.solvers.schedules import State
 from rayopt.solvers.secants import Secants
 
 _ROW_STREAM = 3
@@ -29,15 +29,27 @@ _TRIALS, _STAY = 8, 25
 _NEGLIGIBLE = 1e-11
 
 
-class _Point(NamedTuple):
+class _Point(Record):
     x: Array
     #: The sample's robust loss, plus r(x).
     value: float
     gradient: Array
 
 
+class _State(Record):
+    here: _Point
+    secants: Secants
+    #: The samples of the levels below the top are prefixes of these rows.
+    rows: Array
+    k: int = 0
+    #: The position of η, the steps taken there, and the sample's error.
+    level: int = 0
+    stay: int = 0
+    error: float = 0.0
+
+
 @dataclass(frozen=True, kw_only=True)
-class LBFGS(Solver):
+class LBFGS(Sized):
     """L-BFGS for a `RobustRisk`, on a sample of η rows that stays fixed until it must grow.
 
     η rises by AB-SG's test, with the sample's error in place of h_b. That error is measured from
@@ -78,34 +90,33 @@ class LBFGS(Solver):
     def penalty(self, x: Array) -> float:
         return self._prox.penalty(x)
 
-    def init(self, x: Array, sampler: Sampler) -> State:
+    def init(self, x: Array, sampler: Sampler) -> _State:
         require_robust_risk(self, sampler)
         sampler.oracle.check_eta(self.levels[-1])
         sampler.cut(1)
         self._prox.check(x, sampler.oracle)
-        return {"x": x, "k": 0, **Secants.empty(x.size, self.step_size).state()}
+        here, secants = _Point(x, math.inf, np.zeros_like(x)), Secants.empty(x.size, self.step_size)
+        return _State(here, secants, np.zeros(0, dtype=np.int64))
 
-    def step(self, state: State, sampler: Sampler) -> tuple[State, Report]:
-        state = dict(state)
-        if not state["k"]:
-            self._start(state, sampler)
-        while state["level"] < len(self.levels) - 1 and (
-            math.sqrt(2) * np.linalg.norm(self._mapping(state)) <= state["error"]
-            or state["stay"] >= _STAY  # at a kink the gradient never gets small
+    def step(self, state: _State, sampler: Sampler) -> tuple[_State, Report]:
+        if not state.k:
+            state = self._start(state, sampler)
+        while state.level < len(self.levels) - 1 and (
+            math.sqrt(2) * np.linalg.norm(self._mapping(state)) <= state.error
+            or state.stay >= _STAY  # at a kink the gradient never gets small
         ):
-            self._climb(state, sampler)
+            state = self._climb(state, sampler)
         stationarity = float(np.linalg.norm(self._mapping(state)))
-        here, secants = _Point(state["x"], state["value"], state["gradient"]), Secants.of(state)
+        here, secants = state.here, state.secants
         evaluate = partial(self._evaluate, state, sampler)
         with np.errstate(over="ignore", invalid="ignore"):
             target = secants.minimum(here.x, here.gradient, self.regularizer)
             length, trial, estimate = self._search(evaluate, here, target)
             secants = self._learn(secants, here, trial)
-        if length:
-            state.update(trial._asdict())
-        state.update(secants.state(), k=state["k"] + 1, stay=state["stay"] + 1)
-        eta = self.levels[state["level"]]
-        sample = Sample(here.gradient, eta, 1, math.nan, estimate, state["error"])
+        state = state.but(
+            here=trial if length else here, secants=secants, k=state.k + 1, stay=state.stay + 1
+        )
+        sample = Sample(here.gradient, self.levels[state.level], 1, math.nan, estimate, state.error)
         return state, Report(sample, length, stationarity, 1.0)
 
     def _learn(self, secants: Secants, here: _Point, trial: _Point) -> Secants:
@@ -118,38 +129,40 @@ class LBFGS(Solver):
             return Secants.empty(here.x.size, secants.scale * 0.1**_TRIALS)
         return better
 
-    def _mapping(self, state: State) -> Array:
-        return self._prox.mapping(state["x"], state["gradient"], self.step_size)
+    def _mapping(self, state: _State) -> Array:
+        return self._prox.mapping(state.here.x, state.here.gradient, self.step_size)
 
-    def _start(self, state: State, sampler: Sampler) -> None:
+    def _start(self, state: _State, sampler: Sampler) -> _State:
         oracle: Any = sampler.oracle
         most = max((eta for eta in self.levels if eta < oracle.row_count), default=0)
-        state["rows"] = sampler.rng(_ROW_STREAM).choice(oracle.row_count, most, replace=False)
-        if self.regularizer and math.isinf(self.penalty(state["x"])):
-            state["x"] = self.regularizer.prox(state["x"], self.step_size)
-        self._enter(state, sampler, 0)
-        state["error"] = math.inf if len(self.levels) > 1 else 0.0
+        rows = sampler.rng(_ROW_STREAM).choice(oracle.row_count, most, replace=False)
+        x = state.here.x
+        if self.regularizer and math.isinf(self.penalty(x)):
+            x = self.regularizer.prox(x, self.step_size)
+        error = math.inf if len(self.levels) > 1 else 0.0
+        return self._enter(state.but(rows=rows, error=error), sampler, x, 0)
 
-    def _climb(self, state: State, sampler: Sampler) -> None:
-        before, level = self._mapping(state), state["level"] + 1
-        self._enter(state, sampler, level)
+    def _climb(self, state: _State, sampler: Sampler) -> _State:
+        before, level = self._mapping(state), state.level + 1
+        state = self._enter(state, sampler, state.here.x, level)
         # Between nested samples of m and n rows, the variance is proportional to 1/m − 1/n.
         low, eta, top = (1 / self.levels[j] for j in (level - 1, level, -1))
         change = float(np.linalg.norm(self._mapping(state) - before))
-        state["error"] = change * math.sqrt((eta - top) / (low - eta))
+        return state.but(error=change * math.sqrt((eta - top) / (low - eta)))
 
-    def _enter(self, state: State, sampler: Sampler, level: int) -> None:
-        state.update(level=level, stay=0)
-        state.update(self._evaluate(state, sampler, state["x"])[0]._asdict())
-        if not math.isfinite(state["value"]):
+    def _enter(self, state: _State, sampler: Sampler, x: Array, level: int) -> _State:
+        state = state.but(level=level, stay=0)
+        here = self._evaluate(state, sampler, x)[0]
+        if not math.isfinite(here.value):
             raise NonFiniteError(
                 f"eta={self.levels[level]}: a row's loss is NaN or infinity; scale the features, "
                 "or start from another x0"
             )
+        return state.but(here=here)
 
-    def _evaluate(self, state: State, sampler: Sampler, x: Array) -> tuple[_Point, Estimate]:
+    def _evaluate(self, state: _State, sampler: Sampler, x: Array) -> tuple[_Point, Estimate]:
         oracle: Any = sampler.oracle
-        eta, value = self.levels[state["level"]], math.inf
+        eta, value = self.levels[state.level], math.inf
 
         def weigh(losses: Array) -> Array:
             nonlocal value
@@ -163,8 +176,8 @@ class LBFGS(Solver):
         if eta == oracle.row_count:
             rows, batch = range(eta), sampler.batch(1)
         else:  # shards keep the rows that they fetched for as long as the draw is the same
-            rows = state["rows"][:eta]
-            batch = Batch(sampler, sampler.cut(1), sampler.seed, draw=state["level"])
+            rows = state.rows[:eta]
+            batch = Batch(sampler, sampler.cut(1), sampler.seed, draw=state.level)
         estimate = batch.estimate([Query(x, eta)], shared=(rows, weigh))
         return _Point(x, value + self.penalty(x), estimate.gradient()), estimate
 
@@ -195,4 +208,4 @@ class LBFGS(Solver):
                 length = min(4 * low, (low + high) / 2)
             else:  # the minimum of a parabola, within bounds that also replace NaN
                 length *= min(0.5, max(0.1, hoped / (2 * (hoped - change))))
-        return low, best or here, estimate
+        return low, here if best is None else best, estimate

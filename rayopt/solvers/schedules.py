@@ -8,9 +8,9 @@ from typing import Any, TypeVar
 import numpy as np
 
 from rayopt import checks
+from rayopt.oracle import Array
+from rayopt.records import Record
 
-#: A solver's state: arrays and numbers by name.
-State = dict[str, Any]
 #: A number, or a function of the step, which counts from 0.
 Schedule = float | Callable[[int], float]
 T = TypeVar("T")
@@ -19,6 +19,16 @@ T = TypeVar("T")
 def at(name: str, schedule: Any, k: int, check: Callable[[str, Any], T]) -> T:
     """The checked value of a setting at step k."""
     return check(f"{name}({k})", schedule(k)) if callable(schedule) else check(name, schedule)
+
+
+class Travel(Record, prefix="step."):
+    """What `AutoStep` remembers."""
+
+    origin: Array
+    size: float
+    #: The farthest distance from the origin, and the root of the sum of squared gradients.
+    reach: float = 0.0
+    total: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -35,17 +45,24 @@ class AutoStep:
     def __post_init__(self) -> None:
         checks.positive("start", self.start)
 
-    def size(self, state: State) -> float:
-        return float(state.get("step.size", self.start))
+    def init(self, x: Array) -> Travel:
+        return Travel(x, float(self.start))
 
-    def adjust(self, state: State, stationarity: float) -> float:
-        """The size of this step, now that its gradient is known."""
-        origin = state.setdefault("step.origin", state["x"])
-        reach = max(state.get("step.reach", 0.0), float(np.linalg.norm(state["x"] - origin)))
-        total = math.hypot(state.get("step.total", 0.0), stationarity)
+    def adjust(self, travel: Travel, x: Array, stationarity: float) -> Travel:
+        """Size the step from x, now that its gradient is known."""
+        reach = max(travel.reach, float(np.linalg.norm(x - travel.origin)))
+        total = math.hypot(travel.total, stationarity)
         size = reach / total if reach and 0 < total < math.inf else self.start
-        state.update({"step.reach": reach, "step.total": total, "step.size": size})
-        return size
+        return Travel(travel.origin, size, reach, total)
+
+
+class Growth(Record, prefix="batch."):
+    """What `GrowingBatch` remembers."""
+
+    size: int
+    #: Running means of ‖E g‖² and of the variance of one sample.
+    signal: float | None = None
+    variance: float | None = None
 
 
 @dataclass(frozen=True)
@@ -70,18 +87,22 @@ class GrowingBatch:
         checks.whole("limit", self.limit, least=checks.whole("start", self.start, least=2))
         checks.positive("theta", self.theta)
 
-    def size(self, state: State) -> int:
-        return int(state.get("batch.size", self.start))
+    def init(self) -> Growth:
+        return Growth(int(self.start))
 
-    def adjust(self, state: State) -> None:
-        size, noise = self.size(state), state["noise"]
-        square = state["stationarity"] * state["stationarity"]
+    def adjust(self, growth: Growth, stationarity: float, noise: float) -> Growth:
+        size, square = growth.size, stationarity * stationarity
         if not math.isfinite(square):
-            return
+            return growth
         if math.isnan(noise):  # one block has no spread, so grow until there are two
             wanted = 2.0 * size
         else:
-            for name, value in [("batch.signal", square - noise), ("batch.variance", noise * size)]:
-                state[name] = 0.7 * state.get(name, value) + 0.3 * value
-            wanted = state["batch.variance"] / max(self.theta**2 * state["batch.signal"], 1e-300)
-        state["batch.size"] = math.ceil(min(max(wanted, size), 1.5 * size, self.limit))
+            signal = _fade(growth.signal, square - noise)
+            variance = _fade(growth.variance, noise * size)
+            growth = Growth(size, signal, variance)
+            wanted = variance / max(self.theta**2 * signal, 1e-300)
+        return growth.but(size=math.ceil(min(max(wanted, size), 1.5 * size, self.limit)))
+
+
+def _fade(mean: float | None, value: float) -> float:
+    return 0.7 * (value if mean is None else mean) + 0.3 * value

@@ -1,19 +1,18 @@
 """The limited-memory BFGS model of a function (Nocedal 1980), and the step that minimises it."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from rayopt.oracle import Array
+from rayopt.records import Record
 from rayopt.solvers.regularizers import Regularizer
-from rayopt.solvers.schedules import State
 
 #: With a regulariser the model is minimised by iteration: at most so often, and to this residual.
 _ITERATIONS, _RESIDUAL = 300, 0.01
 
 
-class Secants(NamedTuple):
+class Secants(Record, prefix="secants."):
     """Recent steps and the changes of the gradient along them, as rows with the newest last."""
 
     steps: Array
@@ -24,13 +23,6 @@ class Secants(NamedTuple):
     @classmethod
     def empty(cls, size: int, scale: float) -> "Secants":
         return cls(np.zeros((0, size)), np.zeros((0, size)), scale)
-
-    @classmethod
-    def of(cls, state: State) -> "Secants":
-        return cls(*(state[f"secants.{name}"] for name in cls._fields))
-
-    def state(self) -> State:
-        return {f"secants.{name}": value for name, value in self._asdict().items()}
 
     def extended(self, step: Array, change: Array, memory: int) -> "Secants":
         curvature, square = float(step @ change), float(change @ change)

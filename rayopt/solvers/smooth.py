@@ -6,11 +6,13 @@ from functools import cached_property
 
 from rayopt import checks
 from rayopt.bias.grid import as_levels
+from rayopt.oracle import Array
 from rayopt.sampling.sampler import Sampler
 from rayopt.solvers.base import Method
 from rayopt.solvers.estimators import Sample, plain
 from rayopt.solvers.rules import Bias, Condition, Rule, make_rule
-from rayopt.solvers.schedules import Schedule, State, at
+from rayopt.solvers.schedules import Schedule, at
+from rayopt.solvers.state import State
 from rayopt.solvers.updates import Update, smooth_update
 
 
@@ -40,6 +42,9 @@ class Adaptive(Method):
     def rule(self) -> Rule:
         return make_rule(self.levels, self.bias)
 
+    def init(self, x: Array, sampler: Sampler) -> State:
+        return super().init(x, sampler).but(rule=self.rule.init(x))
+
 
 @dataclass(frozen=True, kw_only=True)
 class BSGD(Smooth):
@@ -61,9 +66,9 @@ class BSGD(Smooth):
     def levels(self) -> tuple[float, ...]:
         return (at("eta", self.eta, 0, checks.positive),)
 
-    def estimate(self, state: State, sampler: Sampler, size: int) -> Sample:
-        eta = at("eta", self.eta, state["k"], checks.positive)
-        return plain(sampler.batch(size), state["x"], eta)
+    def estimate(self, state: State, sampler: Sampler, size: int) -> tuple[State, Sample]:
+        eta = at("eta", self.eta, state.k, checks.positive)
+        return state, plain(sampler.batch(size), state.x, eta)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -92,6 +97,8 @@ class ABSG(Adaptive, Smooth):
         super().__post_init__()
         at("slack", self.slack, 0, checks.non_negative)
 
-    def estimate(self, state: State, sampler: Sampler, size: int) -> Sample:
-        slack = at("slack", self.slack, state["k"], checks.non_negative)
-        return self.rule.search(state, sampler, size, Condition(1 / 2, self.measure(state), slack))
+    def estimate(self, state: State, sampler: Sampler, size: int) -> tuple[State, Sample]:
+        slack = at("slack", self.slack, state.k, checks.non_negative)
+        condition = Condition(1 / 2, self.measure(state), slack)
+        choice, sample = self.rule.search(state, sampler, size, condition)
+        return state.but(rule=choice), sample

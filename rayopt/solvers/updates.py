@@ -10,14 +10,22 @@ import numpy as np
 from rayopt import checks
 from rayopt.errors import SettingsError
 from rayopt.oracle import Array, Oracle
+from rayopt.records import Record
 from rayopt.solvers.estimators import Sample
-from rayopt.solvers.schedules import State
+from rayopt.solvers.state import State
+
+#: The next iterate, and what the update remembers.
+Move = tuple[Array, Record | None]
 
 
 class Update(ABC):
+    def init(self, x: Array) -> Record | None:
+        """The first `State.update`."""
+        return None
+
     @abstractmethod
-    def apply(self, state: State, sample: Sample, alpha: float, oracle: Oracle) -> Array:
-        """The next iterate after `state["x"]`."""
+    def apply(self, state: State, sample: Sample, alpha: float, oracle: Oracle) -> Move:
+        """The step from `state.x`."""
 
     def mapping(self, x: Array, gradient: Array, alpha: float, moved: Array | None = None) -> Array:
         """The vector whose norm measures stationarity. `moved` is the next iterate, if known."""
@@ -32,14 +40,21 @@ class Update(ABC):
 
 
 class GradientStep(Update):
-    def apply(self, state: State, sample: Sample, alpha: float, oracle: Oracle) -> Array:
-        return np.asarray(state["x"] - alpha * sample.gradient)
+    def apply(self, state: State, sample: Sample, alpha: float, oracle: Oracle) -> Move:
+        return state.x - alpha * sample.gradient, None
 
 
 def smooth_update(update: Update | None) -> Update:
     if update is not None and not isinstance(update, Update):
         raise SettingsError(f"update must be None, Adam() or NaturalGradient(), got {update!r}")
     return update or GradientStep()
+
+
+class Moments(Record, prefix="adam."):
+    """Running means of the gradient and of its square."""
+
+    m: Array
+    v: Array
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,13 +71,15 @@ class Adam(Update):
                 checks.fraction(name, getattr(self, name), one=False)
         checks.positive("epsilon", self.epsilon)
 
-    def apply(self, state: State, sample: Sample, alpha: float, oracle: Oracle) -> Array:
-        g, count = sample.gradient, state["k"] + 1
-        state["adam.m"] = self.beta1 * state.get("adam.m", 0.0) + (1 - self.beta1) * g
-        state["adam.v"] = self.beta2 * state.get("adam.v", 0.0) + (1 - self.beta2) * g * g
-        mean = state["adam.m"] / (1 - self.beta1**count)
-        size = np.sqrt(state["adam.v"] / (1 - self.beta2**count))
-        return np.asarray(state["x"] - alpha * mean / (size + self.epsilon))
+    def init(self, x: Array) -> Moments:
+        return Moments(np.zeros_like(x), np.zeros_like(x))
+
+    def apply(self, state: State, sample: Sample, alpha: float, oracle: Oracle) -> Move:
+        g, count = sample.gradient, state.k + 1
+        m = self.beta1 * state.update.m + (1 - self.beta1) * g
+        v = self.beta2 * state.update.v + (1 - self.beta2) * g * g
+        mean, size = m / (1 - self.beta1**count), np.sqrt(v / (1 - self.beta2**count))
+        return state.x - alpha * mean / (size + self.epsilon), Moments(m, v)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -84,14 +101,14 @@ class NaturalGradient(Update):
         if type(oracle).curvature is Oracle.curvature:
             oracle.curvature(x, {})
 
-    def apply(self, state: State, sample: Sample, alpha: float, oracle: Oracle) -> Array:
-        x, g = state["x"], sample.gradient
+    def apply(self, state: State, sample: Sample, alpha: float, oracle: Oracle) -> Move:
+        x, g = state.x, sample.gradient
         if not g.any():
-            return np.asarray(x)
+            return x, None
         g = g / np.abs(g).max()  # the step does not depend on the scale, but float32 does
         fisher = oracle.curvature(x, sample.estimate.rows)
         direction = _conjugate_gradients(lambda v: fisher(v) + self.damping * v, g, self.iterations)
-        return np.asarray(x - math.sqrt(2 * alpha / abs(direction @ g)) * direction)
+        return x - math.sqrt(2 * alpha / abs(direction @ g)) * direction, None
 
 
 def _conjugate_gradients(product: Callable[[Array], Array], target: Array, steps: int) -> Array:

@@ -1,6 +1,7 @@
 """Drawing a sample's rows, and fetching them from the table."""
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 
@@ -37,16 +38,22 @@ class Fetcher:
 
     def __init__(self, features: Array, targets: Array, count: int) -> None:
         self.count, self._table = count, (features, targets)
-        kept = min(count, max(len(features) // 3, CHUNK))
-        self._kept = [np.empty((kept, *part.shape[1:]), part.dtype) for part in self._table]
-        self._rows = np.full(kept, -1)
+        self._room = min(count, max(len(features) // 3, CHUNK))
+
+    @cached_property
+    def _rows(self) -> Array:
+        return np.full(self._room, -1)
+
+    @cached_property
+    def _kept(self) -> list[Array]:
+        return [np.empty((self._room, *part.shape[1:]), part.dtype) for part in self._table]
 
     def __call__(self, start: int, rows: Rows) -> list[Array]:
         """The features and targets of some rows, which begin at `start` in their sample."""
         if isinstance(rows, range):
             return [part[rows.start : rows.stop] for part in self._table]
         place = slice(start, start + len(rows))
-        if place.stop > len(self._rows):
+        if place.stop > self._room:
             return [part.take(rows, axis=0) for part in self._table]
         if not np.array_equal(self._rows[place], rows):
             self._rows[place] = -1  # in case the copy is interrupted

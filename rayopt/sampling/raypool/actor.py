@@ -2,7 +2,6 @@
 
 import pickle
 import traceback
-from collections.abc import Sequence
 from functools import cache
 from typing import Any
 
@@ -18,16 +17,10 @@ class RemoteTraceback(Exception):
     """Shows, as the cause of an exception, where a shard raised it."""
 
 
-def order(positions: Sequence[int], budget: float, job: bytes) -> bytes:
-    """A call as one argument of bytes, which is what Ray handles fastest."""
-    return pickle.dumps((positions, budget, job))
-
-
 def serve(shard: Shard, call: bytes, stored_job: bytes = b"") -> bytes:
-    """On a shard: answer a call. A large job comes apart from it, through the object store."""
+    """On a shard: answer a call."""
     try:
-        positions, budget, inline_job = pickle.loads(call)
-        job = wire.unpack_job(inline_job or stored_job)
+        job, positions, budget = wire.unpack_call(call, stored_job)
         return wire.pack_output(shard.run(job, positions, budget), job)
     except Exception as error:
         text = f"on {shard.name}\n{traceback.format_exc()}"
@@ -74,6 +67,7 @@ def actor_class() -> Any:
 
                 pickled, buffers = ray.get(setup["oracle"])
                 self.shard, self.serve = Shard(pickle.loads(pickled, buffers=buffers), name), serve
+                self.shard.oracle.prepare()
             except ImportError as error:
                 return f"node {node} cannot import {error.name!r}; install it there ({error})"
             except ray.exceptions.RayError:

@@ -34,7 +34,7 @@ class Member:
     call: Any = None
     #: Time for a unit of work, relative to the others.
     slowness: float = 1.0
-    #: Whether it has answered before. A first answer includes imports and compilation.
+    #: Whether it has answered before. A first answer includes imports.
     warm: bool = False
 
 

@@ -112,7 +112,7 @@ class _Round:
         return None if rate is None else rate * self._effort * member.slowness
 
     def _send(self, member: Member, positions: list[int], budget: float) -> None:
-        reply = member.run.remote(actor.order(positions, budget, self._inline), *self._stored)
+        reply = member.run.remote(wire.pack_call(self._inline, positions, budget), *self._stored)
         now, tries = time.monotonic(), int(self._suspects.get(positions[0], 0))
         deadline = now + budget + self._pool.placement.block_timeout * 2**tries
         member.call = _Call(reply, positions, now, budget, deadline)
@@ -268,7 +268,7 @@ class _Round:
         for member in self._fleet.members:
             if (call := member.call) and call.wanted:
                 call.wanted = False
-                if member.warm:  # a first call may still be importing or compiling
+                if member.warm:  # a first call may still be importing
                     call.deadline = min(call.deadline, now + _PATIENCE + 3 * (now - call.sent))
                 self._wasted_parts += len(call.positions)
                 if call.duplicated and parts:

@@ -5,6 +5,7 @@ short round. So the usual job, and its output, travel as tuples of numbers and b
 """
 
 import pickle
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -47,6 +48,17 @@ def unpack_job(data: bytes) -> Job:
         for position in positions:
             queries[position] = Query(x, queries[position])
     return Job(method, Request(tuple(queries), *batch, *search), Cut(size, count), "sum")
+
+
+def pack_call(job: bytes, positions: Sequence[int], budget: float) -> bytes:
+    """A call as one argument of bytes, which is what Ray handles fastest."""
+    return pickle.dumps((job, positions, budget))
+
+
+def unpack_call(call: bytes, stored_job: bytes) -> tuple[Job, Sequence[int], float]:
+    """A large job comes apart from its call, through the object store."""
+    job, positions, budget = pickle.loads(call)
+    return unpack_job(job or stored_job), positions, budget
 
 
 def pack_output(output: Output, job: Job) -> bytes:

@@ -1,0 +1,69 @@
+"""Typed, immutable records of arrays and numbers, and the one way in which they are stored."""
+
+import dataclasses
+from collections.abc import Iterator, Mapping
+from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
+
+T = TypeVar("T", bound=Mapping[str, Any])
+
+
+@dataclass_transform(frozen_default=True)
+class Record(Mapping[str, Any]):
+    """A subclass is a frozen dataclass whose fields are arrays, numbers, records or None.
+
+    Read as a mapping, it gives every array and number within it under the name that a checkpoint
+    uses: its own record's `prefix`, then the field's name. So a rename changes the stored format.
+
+    >>> class Moments(Record, prefix="adam."):
+    ...     m: float = 0.0
+    >>> class Whole(Record):
+    ...     k: int
+    ...     update: Moments
+    >>> dict(Whole(3, Moments()))
+    {'k': 3, 'adam.m': 0.0}
+    >>> restore(Whole(0, Moments()), {"k": 7, "adam.m": 0.5})
+    Whole(k=7, update=Moments(m=0.5))
+    """
+
+    prefix: ClassVar[str] = ""
+
+    def __init_subclass__(cls, prefix: str = "") -> None:
+        cls.prefix = prefix
+        dataclasses.dataclass(frozen=True, eq=False)(cls)
+
+    def but(self, **changes: Any) -> Self:
+        """A copy with some fields changed."""
+        return type(self)(**vars(self) | changes)
+
+    def _entries(self) -> Iterator[tuple[str, Any]]:
+        for name, value in vars(self).items():
+            if isinstance(value, Record):
+                yield from value._entries()
+            elif value is not None:
+                yield self.prefix + name, value
+
+    def __getitem__(self, key: str) -> Any:
+        for name, value in self._entries():
+            if name == key:
+                return value
+        raise KeyError(key)
+
+    def __iter__(self) -> Iterator[str]:
+        return (name for name, _ in self._entries())
+
+    def __len__(self) -> int:
+        return sum(1 for _ in self._entries())
+
+
+def restore(fresh: T, stored: Mapping[str, Any]) -> T:
+    """A state with the parts of `fresh` and the stored values. What was not stored stays fresh."""
+    if not isinstance(fresh, Record):
+        return dict(stored)  # type: ignore[return-value]
+    return fresh.but(
+        **{
+            name: restore(value, stored)
+            if isinstance(value, Record)
+            else stored.get(fresh.prefix + name, value)
+            for name, value in vars(fresh).items()
+        }
+    )
