@@ -151,7 +151,7 @@ def against_geom_median():
 
 
 def against_convex_solvers():
-    from rayopt.cli import fit_defaults, flags, solvers
+    from rayopt.tasks import fit_defaults, options, solvers
 
     rng = np.random.default_rng(0)
     features = rng.normal(size=(100_000, 100)).astype(np.float32)
@@ -167,7 +167,7 @@ def against_convex_solvers():
 
         start, ends = time.perf_counter(), []
         oracle = rayopt.RobustRisk(features, labels, rayopt.ChiSquare(1))
-        method = fit_defaults.solver_flags(flags.SolverFlags(solver=solver), oracle)
+        method = fit_defaults.solver_options(options.SolverOptions(solver=solver), oracle)
         rayopt.minimize(oracle, solvers.build_solver(method), seed=seed, callback=callback)
         return len(ends), ends[-1] - start
 

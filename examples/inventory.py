@@ -52,9 +52,9 @@ def order_up_to(level, episodes=30):
 
 if __name__ == "__main__":
     oracle = rayopt.PolicyGradient(inventory, discount=0.9, hidden=(16, 16), normalize=True)
-    solver = rayopt.ABSG(
-        step_size=0.02, batch_size=1024, eta=oracle.grid(), update=rayopt.NaturalGradient()
-    )
+    # In a rollout of a few days an order costs money and is never sold, so start at four weeks.
+    grid = rayopt.Grid(28, DAYS)
+    solver = rayopt.ABSG(step_size=0.02, batch_size=1024, eta=grid, update=rayopt.NaturalGradient())
     result = rayopt.minimize(oracle, solver, steps=100)
     print(f"learned policy: {oracle.evaluate(result.x).mean:.0f}")
     print(f"best order-up-to rule: {max(map(order_up_to, range(20, 50, 2))):.0f}")

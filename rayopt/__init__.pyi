@@ -20,8 +20,8 @@ from .oracle import Piece as Piece
 from .problems.composition import Composition as Composition
 from .problems.composition import ConditionalComposition as ConditionalComposition
 from .problems.policy.compiled.dynamics import Dynamics as Dynamics
-from .problems.policy.oracle import PolicyGradient as PolicyGradient
-from .problems.policy.policy import load_policy as load_policy
+from .problems.policy.gradient.oracle import PolicyGradient as PolicyGradient
+from .problems.policy.models.policy import load_policy as load_policy
 from .problems.robust.oracle import RobustRisk as RobustRisk
 from .problems.robust.sets import ChiSquare as ChiSquare
 from .problems.robust.sets import ChiSquarePenalty as ChiSquarePenalty
@@ -60,5 +60,9 @@ from .solvers.smooth import BSGD as BSGD
 from .solvers.theory import Theory as Theory
 from .solvers.updates import Adam as Adam
 from .solvers.updates import NaturalGradient as NaturalGradient
+from .tasks.fitting import fit as fit
+from .tasks.fitting import predict as predict
+from .tasks.scoring import evaluate as evaluate
+from .tasks.training import train as train
 
 __version__: str

@@ -14,7 +14,7 @@ from PIL import Image
 from support import ROOT, assert_same, run
 
 import rayopt
-from rayopt.cli.solvers import SOLVERS
+from rayopt.tasks.solvers import SOLVERS
 
 OWN = f"{ROOT / 'examples' / 'own_oracle.py'}:problem"
 
@@ -37,9 +37,7 @@ def test_train_reaches_the_score_with_default_flags(cli, env, target, shards):
     found = summary("run")
     assert (found["status"], found["evaluation"]["episodes"]) == ("target", 100)
     assert found["evaluation"]["mean"] >= target
-    # One shard may finish so short a run while the other is still compiling.
-    names = {f"shard-{i}" for i in range(shards)} or {"local"}
-    assert set() < set(found["cost"]["by_shard"]) <= names
+    assert set(found["cost"]["by_shard"]) == ({f"shard-{i}" for i in range(shards)} or {"local"})
     assert all(word in printed for word in ("engine", "step 1 ", "eta", "by shard", "mean return"))
     assert Image.open("run/curve.png").width > 500
     # An independent score: a plain Gymnasium loop.
@@ -107,7 +105,7 @@ def test_every_solver_runs_a_users_oracle_and_a_policy(cli, solver):
     )
     assert np.linalg.norm(np.load("own/x.npy") - [0, 2]) < 0.3
     cli("train", "CartPole-v1", "--solver", solver, "--steps", 2, "--shards", 0, "--out", "policy")
-    assert rayopt.load_result("policy").settings["solver"]["name"] == SOLVERS[solver]
+    assert rayopt.load_result("policy").settings["solver"]["name"] == SOLVERS[solver].__name__
 
 
 def test_resume_works_from_another_folder(cli, tmp_path, monkeypatch):

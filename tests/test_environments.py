@@ -12,7 +12,7 @@ from support import run, script
 
 import rayopt
 from rayopt.problems.policy.compiled import classic
-from rayopt.problems.policy.envs import EnvSource
+from rayopt.problems.policy.envs.source import EnvSource
 
 
 def train(oracle, steps=3, eta=6, batch_size=16, **options):

@@ -11,8 +11,8 @@ from support import assert_same
 
 import rayopt
 from rayopt.oracle import Block, Query, Request
-from rayopt.problems.policy.engine import Task
-from rayopt.problems.policy.gym_engine import Wave
+from rayopt.problems.policy.gradient.engine import Task
+from rayopt.problems.policy.gradient.gym_engine import Wave
 
 engines = pytest.mark.parametrize("engine", ["compiled", "gymnasium"])
 

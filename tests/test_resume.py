@@ -206,3 +206,17 @@ def test_version_1_folders_open_whole(tmp_path, cli):
         cli("resume", folder, "--steps", steps, "--shards", 0)
         assert rayopt.load_result(folder).steps == steps
     assert "absg" in cli("resume", "compare", "--shards", 0)
+
+
+@pytest.mark.filterwarnings("ignore:the bits may differ")
+@pytest.mark.parametrize("name", sorted(os.listdir(ROOT / "tests" / "format_1" / "solvers")))
+def test_each_solver_takes_up_all_of_its_version_1_state(name, tmp_path):
+    shutil.copytree(ROOT / "tests" / "format_1" / "solvers" / name, tmp_path, dirs_exist_ok=True)
+    (oracle, solver), stored = problem(name), rayopt.load_result(tmp_path)
+    taken = minimize(solver, oracle, steps=stored.steps, out=tmp_path, resume=True).state
+    for key, value in stored.state.items():
+        np.testing.assert_array_equal(taken[key], value, err_msg=key)
+    resumed = minimize(solver, oracle, steps=stored.steps + 10, out=tmp_path, resume=True)
+    np.testing.assert_allclose(
+        resumed.x, minimize(solver, oracle, steps=resumed.steps).x, atol=1e-6
+    )

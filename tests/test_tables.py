@@ -12,9 +12,9 @@ import pytest
 from sklearn.datasets import load_breast_cancer, load_diabetes
 
 import rayopt
-from rayopt.problems.robust.fitting import TableRisk
-from rayopt.problems.robust.tables.formats import read_table
-from rayopt.problems.robust.tables.values import Values
+from rayopt.tables.formats import read_table
+from rayopt.tables.values import Values
+from rayopt.tasks.table_model import TableRisk
 
 CLEAN = """\
 größe,weight,town,kind

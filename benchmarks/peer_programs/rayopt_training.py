@@ -6,16 +6,18 @@ import time
 import measuring
 
 import rayopt
-from rayopt.cli import flags, problems, solvers
+from rayopt.tasks import options, problems, solvers
 
 ENV, SCORE, SEED, SHARDS = sys.argv[1], float(sys.argv[2]), int(sys.argv[3]), int(sys.argv[4])
 defaults = problems.preset(ENV)
-policy = flags.with_defaults(flags.PolicyFlags(), defaults)
+policy = options.with_defaults(options.PolicyOptions(), defaults)
 problems.policy_oracle(ENV, policy, SEED)  # imports are not training, but measuring the scaling is
 start = time.perf_counter()
 oracle = problems.policy_oracle(ENV, policy, SEED)
 setup, due = time.perf_counter() - start, [0]
-solver = solvers.build_solver(problems.policy_solver_flags(flags.SolverFlags(), oracle, defaults))
+solver = solvers.build_solver(
+    problems.policy_solver_options(options.SolverOptions(), oracle, defaults)
+)
 
 
 def callback(step):

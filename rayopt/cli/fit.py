@@ -1,35 +1,24 @@
 """`rayopt fit` and `predict`."""
 
-import dataclasses
 import sys
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from cyclopts import Group, Parameter
+from cyclopts import Parameter
 
-from rayopt.cli.flags import Many, RunFlags, ShardFlags, SolverFlags
-from rayopt.errors import SettingsError
+import rayopt
+from rayopt.cli.flags import RunFlags, ShardFlags, SolverFlags, group
+from rayopt.tasks.options import RunOptions, SolverOptions
 
 
-@Parameter(name="*", group=Group("Reading", sort_key=1))
+@group("Reading", 1)
 @dataclass(frozen=True, kw_only=True)
 class ReadFlags:
     encoding: str | None = None
     "The encoding of a text file that is not Unicode."
     decimal: Literal[".", ","] | None = None
     "The decimal mark, where the cells do not show it."
-
-    def read(self, path: Path, wanted: list[str]) -> Any:
-        from rayopt.problems.robust.tables.formats import read_table
-        from rayopt.problems.robust.tables.values import Values
-
-        return Values(read_table(path, wanted=wanted, encoding=self.encoding), self.decimal)
-
-
-def _print_notices(values: Any) -> None:
-    for notice in values.table.notices:
-        print(f"rayopt: note: {notice}", file=sys.stderr)
 
 
 def fit(
@@ -40,11 +29,11 @@ def fit(
     robust: str = "chi2:1",
     task: Literal["auto", "classification", "regression"] = "auto",
     group: str | None = None,
-    drop: Annotated[tuple[str, ...], Many] = (),
-    categorical: Annotated[tuple[str, ...], Many] = (),
+    drop: tuple[str, ...] = (),
+    categorical: tuple[str, ...] = (),
     reading: ReadFlags = ReadFlags(),
-    method: SolverFlags = SolverFlags(),
-    run: RunFlags = RunFlags(),
+    method: SolverFlags = SolverOptions(),
+    run: RunFlags = RunOptions(),
     placement: ShardFlags = ShardFlags(),
     until_settled: Annotated[bool, Parameter(parse=False)] = False,
 ) -> int:
@@ -59,34 +48,19 @@ def fit(
         drop: A column to leave out. May be repeated.
         categorical: A column to read as categories. May be repeated.
     """
-    from rayopt.cli import fit_defaults, launch, output, solvers
-    from rayopt.problems.robust.fitting import TableRisk
-    from rayopt.problems.robust.sets import parse_set
-    from rayopt.runs.folder import add_to_summary
+    from rayopt.cli import output
 
-    uncertainty, values = parse_set(robust), reading.read(table, [target])
-    columns: Any = {"task": task, "group": group, "drop": drop, "categorical": categorical}
-    oracle = TableRisk(values, target, uncertainty, **columns)
-    _print_notices(values)
-    classes = oracle.table_model.classes
-    kind = f"classification, {len(classes)} classes" if classes else "regression"
-    print(f"{oracle.row_count:,} rows, {oracle.features.shape[1]} features; {kind}", flush=True)
-    method = fit_defaults.solver_flags(method, oracle)
-    if not run.bounded:
-        run, until_settled = (
-            dataclasses.replace(run, steps=fit_defaults.MOST_STEPS),
-            run.tolerance is None,
-        )
-    arguments = {"table": table, "target": target, "robust": robust, **columns, "reading": reading}
-    notes = launch.notes_of(
-        "fit", arguments | {"method": method, "run": run, "until_settled": until_settled}
-    )
-    solver = solvers.build_solver(method, free=oracle.intercepts)
-    watch = fit_defaults.stopping_rule(solver) if until_settled else None
-    result = launch.launch(oracle, solver, table.stem, notes, run, placement, watch)
-    assert result.folder is not None
-    found = oracle.report(result.x)
-    add_to_summary(result.folder, fit=found)
+    options: dict[str, Any] = {
+        "task": task,
+        "group": group,
+        "drop": drop,
+        "categorical": categorical,
+    }
+    options |= vars(reading) | vars(method) | vars(run) | placement.arguments()
+    with output.Progress() as progress:
+        options |= {"out": run.out or True, "callback": progress, "until_settled": until_settled}
+        result = rayopt.fit(table, target=target, robust=robust, **options)
+    found = result.figures
     facts = {
         "robust loss": found["robust_loss"],
         "mean loss": found["mean_loss"],
@@ -97,8 +71,7 @@ def fit(
             f"{worst['name']!r}, mean loss {worst['mean_loss']:.6g}"
         )
     facts["sparsity"] = f"{found['zero_weights']} of {found['weights']} weights are 0"
-    output.print_summary(result, oracle.work_unit, facts)
-    return launch.finish(result)
+    return output.finish(result, facts)
 
 
 def predict(
@@ -111,17 +84,8 @@ def predict(
         table: A table with the columns that the model was fitted on.
         out: A CSV file to write. The default is standard output.
     """
-    from rayopt import storage
-    from rayopt.problems.robust.fitting import TableModel
-
-    if out and out.exists() and table.exists() and out.samefile(table):
-        raise SettingsError(f"--out would overwrite the table {table}; name another file")
-    model, x = TableModel.load(folder)
-    values = reading.read(table, [name for name, _ in model.encoding.columns])
-    text = model.predictions(x, values)
-    _print_notices(values)
+    found = rayopt.predict(folder, table, out=out, **vars(reading))
     if out:
-        storage.write_text(out, text)
-        print(f"wrote {values.table.rows:,} predictions to {out}")
+        print(f"wrote {len(found.predictions):,} predictions to {out}")
     else:
-        sys.stdout.write(text)
+        sys.stdout.write(found.to_csv())

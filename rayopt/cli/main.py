@@ -1,10 +1,12 @@
 """The `rayopt` command."""
 
 import io
+import logging
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 from cyclopts import App, CycloptsError, Parameter
@@ -37,7 +39,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):  # users' labels may not fit an ASCII locale
         sys.stdout.reconfigure(encoding="utf-8")
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), _log_shown():
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
             return app(arguments, exit_on_error=False, print_error=False) or 0
     except (CycloptsError, RayoptError) as error:
@@ -52,3 +54,27 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _say(kind: str, message: object) -> None:
     print(f"rayopt: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
+
+
+class _Printer(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        if record.levelno > logging.INFO:
+            _say("note", record.getMessage())
+        else:
+            print(record.getMessage(), flush=True)
+
+
+@contextmanager
+def _log_shown() -> Iterator[None]:
+    """The library says through its logger what it is doing, and what it assumed."""
+    log, printer = logging.getLogger("rayopt"), _Printer()
+    before = log.level, log.propagate
+    log.addHandler(printer)
+    log.setLevel(logging.INFO)
+    log.propagate = False
+    try:
+        yield
+    finally:
+        log.removeHandler(printer)
+        log.setLevel(before[0])
+        log.propagate = before[1]

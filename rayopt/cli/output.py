@@ -1,9 +1,10 @@
-"""What the commands print: live progress, summaries and tables."""
+"""What the commands show: live progress, summaries, tables and pictures."""
 
 import math
 import sys
 import time
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any, Self
 
 from rich.console import Console
@@ -11,7 +12,9 @@ from rich.live import Live
 from rich.table import Table
 from rich.text import Text
 
-from rayopt.runs.result import Result, Step
+from rayopt import storage
+from rayopt.runs.folder import SUMMARY
+from rayopt.runs.result import Result, Status, Step
 from rayopt.text import number
 
 _SHOWN = {"score": "return", "return": "rollout return", "objective": "objective"}
@@ -20,8 +23,8 @@ _SHOWN = {"score": "return", "return": "rollout return", "objective": "objective
 class Progress:
     """A callback: a line that is redrawn on a terminal, and plain lines elsewhere."""
 
-    def __init__(self, unit: str) -> None:
-        self._unit, self._latest = unit, dict[str, float]()
+    def __init__(self) -> None:
+        self._latest = dict[str, float]()
         self._live = Live(console=Console(), transient=True) if sys.stdout.isatty() else None
         self._shown = -math.inf
         self._since: dict[str, float] | None = None
@@ -49,7 +52,7 @@ class Progress:
         ]
         if self._since:  # the first step also pays for starting the shards
             rate = (row["work"] - self._since["work"]) / (row["seconds"] - self._since["seconds"])
-            parts.append(f"{rate:,.0f} {self._unit}/s")
+            parts.append(f"{rate:,.0f} {step.sampler.oracle.work_unit}/s")
         self._since, self._shown = self._since or row, time.monotonic()
         if self._live:
             self._live.update(Text("  ".join(parts)))
@@ -62,8 +65,9 @@ def print_facts(facts: Mapping[str, Any]) -> None:
         print(f"{name:<16}{number(value)}")
 
 
-def print_summary(result: Result, unit: str, more: Mapping[str, Any]) -> None:
-    cost = result.cost
+def print_summary(result: Result, more: Mapping[str, Any]) -> None:
+    assert result.folder is not None
+    cost, unit = result.cost, storage.read_json(result.folder / SUMMARY)["work_unit"]
     apart = {"evaluation": cost.evaluation, "setup": cost.setup, "lost to faults": cost.lost}
     probes = f", {number(cost.calibration)} of them to measure the bias"
     paper = {"B": cost.samples, "eta": cost.eta, "eta x B": cost.eta_batch}
@@ -89,3 +93,19 @@ def print_table(rows: Sequence[Mapping[str, Any]]) -> None:
     for row in rows:
         table.add_row(*(Text(number(cell)) for cell in row.values()))
     Console(width=None if sys.stdout.isatty() else 200).print(table)
+
+
+def save_figure(figure: Any, path: Path) -> None:
+    storage.write_atomic(path, lambda file: figure.savefig(file, format="png", dpi=110))
+
+
+def finish(result: Result, more: Mapping[str, Any]) -> int:
+    """Print the summary, draw the learning curve, and return the exit code."""
+    from rayopt.runs import plots
+
+    print_summary(result, more)
+    assert result.folder is not None
+    left, right = plots.side_by_side(2)
+    plots.progress(result, plots.headline(result), ax=left)
+    save_figure(plots.eta(result, ax=right).figure, result.folder / "curve.png")
+    return 130 if result.status is Status.INTERRUPTED else 0

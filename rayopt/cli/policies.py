@@ -1,13 +1,13 @@
 """`rayopt train`, `evaluate` and `export`."""
 
-import dataclasses
 from pathlib import Path
 from typing import Annotated, Any
 
 from cyclopts import Parameter
 
 import rayopt
-from rayopt.cli.flags import PolicyFlags, RunFlags, ShardFlags, SolverFlags, with_defaults
+from rayopt.cli.flags import PolicyFlags, RunFlags, ShardFlags, SolverFlags
+from rayopt.tasks.options import PolicyOptions, RunOptions, SolverOptions
 
 
 def train(
@@ -15,9 +15,9 @@ def train(
     /,
     *,
     target_return: float | None = None,
-    policy: PolicyFlags = PolicyFlags(),
-    method: SolverFlags = SolverFlags(),
-    run: RunFlags = RunFlags(),
+    policy: PolicyFlags = PolicyOptions(),
+    method: SolverFlags = SolverOptions(),
+    run: RunFlags = RunOptions(),
     placement: ShardFlags = ShardFlags(),
 ) -> int:
     """Train a policy on a Gymnasium env.
@@ -27,44 +27,18 @@ def train(
         target_return: Stop when fresh episodes reach this mean return. Without a budget, envs
             that have tuned settings have a target too.
     """
-    from rayopt.cli import launch, output, problems, scoring, solvers
-    from rayopt.runs.folder import add_to_summary
+    from rayopt.cli import output
 
-    defaults = problems.preset(env)
-    if not run.bounded:
-        run = dataclasses.replace(run, steps=defaults["steps"])
-        target_return = defaults.get("target_return") if target_return is None else target_return
-    policy = with_defaults(policy, defaults)
-    oracle = problems.policy_oracle(env, policy, run.seed)
-    method = problems.policy_solver_flags(method, oracle, defaults)
-    solver = solvers.build_solver(method)
-    print(
-        f"{oracle.source.name}: {method.solver}, {oracle.engine} engine ({oracle.engine_reason})",
-        flush=True,
-    )
-    arguments = {
-        "env": env,
-        "target_return": target_return,
-        "policy": policy,
-        "method": method,
-        "run": run,
-    }
-    scorer, notes = scoring.Scorer(oracle, target_return), launch.notes_of("train", arguments)
-    result, facts = (
-        launch.launch(oracle, solver, oracle.source.name, notes, run, placement, scorer),
-        {},
-    )
-    assert result.folder is not None
-    if result.status != "interrupted":
-        found = oracle.evaluate(
-            result.x, episodes=scoring.EPISODES, seed=scoring.episode_seed(run.seed)
-        )
-        add_to_summary(result.folder, objective=-found.mean, evaluation=found.summary())
-        facts = {"mean return": _mean_return(found)}
-        if target_return is not None and result.status != "target":
-            facts["target"] = f"{target_return:g} was not confirmed within the budget"
-    output.print_summary(result, oracle.work_unit, facts)
-    return launch.finish(result)
+    options = vars(policy) | vars(method) | vars(run) | placement.arguments()
+    with output.Progress() as progress:
+        options |= {"out": run.out or True, "callback": progress}
+        result = rayopt.train(env, target_return=target_return, **options)
+    facts = {}
+    if result.evaluation:
+        facts["mean return"] = _mean_return(result.evaluation)
+        if result.target_return is not None and result.status != "target":
+            facts["target"] = f"{result.target_return:g} was not confirmed within the budget"
+    return output.finish(result, facts)
 
 
 def _mean_return(found: Any) -> str:
@@ -98,27 +72,9 @@ def evaluate(
     import json
 
     from rayopt import storage
-    from rayopt.cli import output, problems, resume
-    from rayopt.problems.policy import evaluation
-    from rayopt.problems.policy.envs import EnvSource
+    from rayopt.cli import output
 
-    policy = rayopt.load_policy(folder)
-    stored = storage.read_json(folder / "run.json")
-    if env:
-        source = EnvSource(problems.module_part(env))
-    elif stored["notes"].get("command") == "train":
-        arguments = stored["notes"]["arguments"]
-        with resume.original_directory(stored["notes"]):
-            source = EnvSource(
-                **problems.env_arguments(arguments["env"], PolicyFlags(**arguments["policy"]))
-            )
-    elif (trained := stored["settings"]["oracle"])["env_id"] and not trained["wrappers"]:
-        source = EnvSource(trained["env_id"], trained["env_kwargs"])
-    else:
-        raise rayopt.SettingsError(
-            f"{folder} was trained on an env built in Python; name it with --env"
-        )
-    found = evaluation.evaluate(source, policy, episodes=episodes, seed=seed, horizon=horizon)
+    found = rayopt.evaluate(folder, episodes=episodes, seed=seed, horizon=horizon, gif=gif, env=env)
     summary = found.summary()
     if as_json:
         print(json.dumps(storage.strict(summary)))
@@ -128,8 +84,6 @@ def evaluate(
         output.print_facts(
             {"mean return": _mean_return(found), "quantiles": quantiles, "mean length": length}
         )
-    if gif:
-        evaluation.record_gif(source, policy, gif, seed=seed, horizon=found.horizon)
 
 
 def export(folder: Path, /, *, out: Path | None = None) -> None:

@@ -1,32 +1,18 @@
 """`rayopt resume`: call the command that started a folder again, with its stored arguments."""
 
-import contextlib
 import dataclasses
 import inspect
-import os
-import sys
-from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 from rayopt.cli.flags import ShardFlags
 from rayopt.errors import FolderError, SettingsError
-
-
-@contextlib.contextmanager
-def original_directory(notes: Mapping[str, Any]) -> Iterator[None]:
-    """Where the command's relative paths and modules were, if that folder still exists."""
-    directory = notes["directory"] if os.path.isdir(notes["directory"]) else os.getcwd()
-    sys.path.append(directory)
-    with contextlib.chdir(directory):
-        yield
+from rayopt.tasks.notes import original_directory
 
 
 def _revive(parameter: inspect.Parameter, value: Any) -> Any:
     if isinstance(value, dict):  # a group of flags
-        return parameter.annotation(
-            **{k: tuple(v) if isinstance(v, list) else v for k, v in value.items()}
-        )
+        return type(parameter.default)(**value)
     return Path(value) if parameter.annotation is Path else value
 
 

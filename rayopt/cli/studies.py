@@ -8,16 +8,8 @@ from typing import Annotated, Any
 from cyclopts import Parameter
 
 import rayopt
-from rayopt.cli.flags import PolicyFlags, ShardFlags, SolverFlags, with_defaults
-
-
-def _oracle(problem: str, policy: PolicyFlags) -> tuple[Any, PolicyFlags]:
-    from rayopt.cli import problems
-
-    if problems.is_factory(problem):
-        return problems.user_problem(problem)[0], policy
-    policy = with_defaults(policy, problems.preset(problem))
-    return problems.policy_oracle(problem, policy, seed=0), policy
+from rayopt.cli.flags import PolicyFlags, ShardFlags, SolverFlags
+from rayopt.tasks.options import PolicyOptions, SolverOptions
 
 
 def calibrate(
@@ -29,7 +21,7 @@ def calibrate(
     at: Path | None = None,
     seed: int = 0,
     out: Path | None = None,
-    policy: PolicyFlags = PolicyFlags(),
+    policy: PolicyFlags = PolicyOptions(),
     placement: ShardFlags = ShardFlags(),
 ) -> None:
     """Measure bias, variance and coupling over a grid.
@@ -43,12 +35,15 @@ def calibrate(
         out: A folder for the figures and the picture. The default is a new one under runs/.
     """
     from rayopt import storage
-    from rayopt.cli import launch, output, problems, solvers
+    from rayopt.cli import output
     from rayopt.runs import plots
     from rayopt.runs.folder import CALIBRATION, claim
+    from rayopt.tasks import launch, problems, solvers
 
-    oracle, _ = _oracle(problem, policy)
-    etas = solvers.parse_levels(str(problems.user_solver_flags(SolverFlags(eta=eta), oracle).eta))
+    oracle, _ = problems.study_oracle(problem, policy)
+    etas = solvers.parse_levels(
+        str(problems.user_solver_options(SolverOptions(eta=eta), oracle).eta)
+    )
     x, folder = rayopt.load_result(at).x if at else None, out or launch.new_folder("calibration")
     with claim(folder), warnings.catch_warnings():
         warnings.filterwarnings("ignore", module=__name__)  # they are printed below the table
@@ -67,7 +62,7 @@ def calibrate(
     output.print_table(rows)
     left, right = plots.side_by_side(2)
     plots.bias(found, ax=left)
-    launch.save_figure(plots.variance(found, ax=right).figure, folder / "calibration.png")
+    output.save_figure(plots.variance(found, ax=right).figure, folder / "calibration.png")
     print()
     output.print_facts(
         {
@@ -92,8 +87,8 @@ def compare(
     sweep: str = "0.25,1,4",
     out: Path | None = None,
     resume: Annotated[bool, Parameter(negative="")] = False,
-    policy: PolicyFlags = PolicyFlags(),
-    method: SolverFlags = SolverFlags(),
+    policy: PolicyFlags = PolicyOptions(),
+    method: SolverFlags = SolverOptions(),
     placement: ShardFlags = ShardFlags(),
 ) -> None:
     """Compare solvers on one problem at equal work.
@@ -107,17 +102,14 @@ def compare(
         out: The folder. The default is a new one under runs/.
         resume: Use the runs that --out already holds.
     """
-    from rayopt.cli import launch, output, parsing, problems
-    from rayopt.cli.solvers import build_solver
+    from rayopt.cli import output
+    from rayopt.tasks import launch, notation, notes, problems
+    from rayopt.tasks.solvers import build_solver
 
-    (oracle, policy), built = _oracle(problem, policy), {}
+    (oracle, policy), built = problems.study_oracle(problem, policy), {}
     for name in (method.solver or solvers).split(","):
         flags = dataclasses.replace(method, solver=name.strip())
-        if problems.is_factory(problem):
-            flags = problems.user_solver_flags(flags, oracle)
-        else:
-            defaults = {k: v for k, v in problems.preset(problem).items() if k != "eta"}
-            flags = problems.policy_solver_flags(flags, oracle, defaults)
+        flags = problems.study_solver_options(problem, flags, oracle)
         built[name.strip()] = build_solver(
             flags, free=getattr(oracle, "intercepts", None), strict=False
         )
@@ -145,13 +137,13 @@ def compare(
         built,
         max_work=max_work,
         seeds=seeds,
-        sweep=parsing.numbers("--sweep", sweep, ",", "numbers like 0.25,1,4"),
+        sweep=notation.numbers("--sweep", sweep, ",", "numbers like 0.25,1,4"),
         monitor=monitor if is_policy else None,
         points=20 if is_policy else 50,
         out=folder,
         resume=resume,
         callback=progress,
-        notes=launch.notes_of("compare", arguments | {"policy": policy, "method": method}),
+        notes=notes.notes_of("compare", arguments | {"policy": policy, "method": method}),
         **placement.arguments(),
     )
     print()

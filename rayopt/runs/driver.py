@@ -31,6 +31,11 @@ Callback = Callable[[Step], bool | None]
 _RANDOM_ITERATE_STREAM = 0
 
 
+def wants_to_stop(answer: object) -> bool:
+    """Only True stops a run, so that a callback may return whatever its last call gave."""
+    return isinstance(answer, bool | np.bool_) and bool(answer)
+
+
 class _Overflow(NonFiniteError):
     pass
 
@@ -276,7 +281,7 @@ class _Driver:
                 stop = callback(step)
         finally:
             run.draws = self.sampler.draws
-        if isinstance(stop, bool | np.bool_) and stop:
+        if wants_to_stop(stop):
             run.status = Status.CALLBACK
         run.status = step.status or run.status
 

@@ -46,12 +46,8 @@ def report(folder: str | os.PathLike[str], *, out: str | os.PathLike[str] | None
         _heading("η, bias and variance"),
         _figures(f(source) for f in (plots.eta, plots.bias, plots.variance)),
     ]
-    others = [
-        n for n in dict.fromkeys(n for run in runs for n in run) if n not in (*COLUMNS, *main)
-    ]
-    others = [
-        n for n in others if n not in ("score_length", "target_met")
-    ]  # bookkeeping of `train`
+    shown = (*COLUMNS, *main, *stored["notes"].get("bookkeeping", ()))
+    others = [n for n in dict.fromkeys(n for run in runs for n in run) if n not in shown]
     if others:
         parts += [_heading("Other columns"), _figures(plots.progress(source, y) for y in others)]
     if isinstance(source, Result):

@@ -8,17 +8,15 @@ import numpy as np
 from scipy.stats import ks_2samp
 
 from rayopt.errors import SettingsError
-from rayopt.problems.policy import spaces
-from rayopt.problems.policy.compiled.dynamics import Dynamics
 from rayopt.problems.policy.compiled.layout import ALIVE, LANES, OBSERVATION, REWARD
-from rayopt.problems.policy.envs import EnvSource
-from rayopt.problems.policy.evaluation import DEFAULT_HORIZON
+from rayopt.problems.policy.envs import spaces
+from rayopt.problems.policy.envs.source import EnvSource
 
 
 class _Lane:
     """One episode of the compiled functions, in the first lane of a tile."""
 
-    def __init__(self, dynamics: Dynamics, seed: int) -> None:
+    def __init__(self, dynamics: Any, seed: int) -> None:
         self._dynamics, self._time = dynamics, 0
         sizes = [OBSERVATION, dynamics.observation_size, dynamics.action_size, dynamics.state_size]
         self._tile = np.zeros((sum(sizes), LANES))
@@ -43,7 +41,7 @@ class _Lane:
 
 
 def check(
-    dynamics: Dynamics,
+    dynamics: Any,
     given: Any,
     state: Callable[[Any], Any] | None,
     episodes: int,
@@ -52,7 +50,7 @@ def check(
     source = EnvSource(given)
     dynamics.require_spaces(source.observation_space, source.action_space)
     env, theirs, ours = source.make(), [], []
-    horizon = source.time_limit or DEFAULT_HORIZON
+    horizon = source.horizon
     env.action_space.seed(0)
     for episode in range(episodes):
         first = spaces.flatten(source.observation_space, env.reset(seed=episode)[0])

@@ -7,7 +7,7 @@ from typing import Any
 from gymnasium.spaces import Box, Discrete
 
 from rayopt.problems.policy.compiled.dynamics import Dynamics
-from rayopt.problems.policy.envs import EnvSource
+from rayopt.problems.policy.envs.source import EnvSource
 
 Numbers = tuple[float, ...]
 Transition = tuple[Numbers, float, bool]

@@ -1,1 +1,1 @@
-"""Reading the tables that people save."""
+"""Where `rayopt.tables` was first released. Programs import `read_table` from here."""

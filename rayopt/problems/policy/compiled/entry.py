@@ -1,0 +1,115 @@
+"""The way into the kernel: its arguments, and compiling or loading it."""
+
+import logging
+from contextlib import AbstractContextManager
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rayopt.oracle import Array
+from rayopt.problems.policy.models.heads import Gaussian
+from rayopt.problems.policy.models.networks import MLP
+from rayopt.problems.policy.models.policy import Policy
+
+_log = logging.getLogger(__name__)
+
+
+class Net(NamedTuple):
+    sizes: Array
+    weights: Array
+    shift: Array
+    scale: Array
+    #: For each Box action: deviation, centre, half-width, low, high.
+    head: Array
+    units: int
+    outputs: int
+    learned: int
+    relu: bool
+    discrete: bool
+    squash: bool
+
+
+class Baseline(NamedTuple):
+    linear: Array
+    quadratic: Array
+    low: float
+    high: float
+    shrinkage: float
+    discount: float
+    decay: float
+
+
+class Job(NamedTuple):
+    reset: int
+    step: int
+    size: int
+    #: By tile: random keys for the policy and the dynamics, steps simulated, and lane lengths.
+    keys: Array
+    recorded: Array
+    lengths: Array
+    #: By tile if rollouts are kept, else one for all: the lanes, and by time the scaled
+    #: observation, the sample and the reward.
+    lanes: Array
+    tape: Array
+    #: By level. A table has, by time, the weight of the score, the span and the time terms.
+    horizons: Array
+    tables: Array
+    gradients: Array
+    #: Scratch space, and outputs.
+    units: Array
+    deltas: Array
+    returns: Array
+    rows: Array
+
+
+@cache
+def load_kernel() -> Any:
+    import numba
+
+    from rayopt.problems.policy.compiled import caching, functions, kernel
+
+    return numba.njit(cache=True, nogil=True, **functions.OPTIONS)(caching.renamed(kernel.run))
+
+
+def floats(values: Any) -> Array:
+    return np.array(values, dtype=np.float32, order="C")
+
+
+def net_of(policy: Policy) -> Net:
+    design, head, learned = policy.architecture, policy.head, len(policy.own)
+    network, table = design.network, np.zeros((5, 0))
+    assert isinstance(network, MLP)
+    if isinstance(head, Gaussian):
+        table = np.array([head.deviation(policy.own), head.centre, head.half, head.low, head.high])
+    return Net(
+        np.array(network.sizes),
+        floats(policy.x[: len(policy.x) - learned]),
+        floats(design.shift),
+        floats(design.scale),
+        floats(table.T),
+        sum(network.sizes),
+        head.outputs,
+        learned,
+        network.activation == "relu",
+        not isinstance(head, Gaussian),
+        isinstance(head, Gaussian) and bool(head.squash),
+    )
+
+
+def announced() -> AbstractContextManager[Any]:
+    """While it is open, say so once if Numba has to compile and cannot load from its cache."""
+    from numba.core import event
+
+    class Listener(event.Listener):
+        said = False
+
+        def on_start(self, _: Any) -> None:
+            if not self.said:
+                self.said = True
+                _log.info("compiling the kernel for this env; later runs load it from a cache")
+
+        def on_end(self, _: Any) -> None:
+            return
+
+    return event.install_listener("numba:run_pass", Listener())

@@ -1,0 +1,1 @@
+"""Making, pooling and stepping Gymnasium envs."""

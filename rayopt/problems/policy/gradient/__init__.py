@@ -1,0 +1,1 @@
+"""The policy-gradient oracle, its estimator, value functions and engines, and evaluation."""

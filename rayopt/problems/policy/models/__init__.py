@@ -1,0 +1,1 @@
+"""Policies: networks, action distributions, scaling, the saved file and its export."""

@@ -1,0 +1,127 @@
+"""A user's torch module as the policy network."""
+
+import io
+import warnings
+from functools import cache, cached_property
+from typing import Any
+
+import numpy as np
+import torch
+
+from rayopt.errors import SettingsError
+from rayopt.oracle import Array
+from rayopt.problems.policy.models.networks import Linearized
+from rayopt.problems.torch_parameters import FlatModule, flat
+
+
+def trace(module: Any, example: Any) -> Any:
+    """A torch program for any batch size. It holds a graph and arrays, and no pickle."""
+    batch = torch.export.Dim("batch")
+    shapes = torch.utils._pytree.tree_map(lambda _: {0: batch}, example)
+    program = torch.export.export(module, (example,), dynamic_shapes=(shapes,))
+    program.example_inputs = None
+    return program
+
+
+class TorchNetwork:
+    def __init__(
+        self, module: Any, inputs: int, outputs: int, names: list[str] | None = None
+    ) -> None:
+        self.flat, self.inputs = FlatModule(module, "network", names=names), inputs
+        wanted = f"network must map a batch of shape (n, {inputs}) to (n, {outputs})"
+        try:
+            shape = self.bind(self.flat.initial())(np.zeros((2, inputs), dtype=np.float32)).shape
+        except Exception as error:
+            raise SettingsError(f"{wanted}, but it raised {error!r}") from error
+        if shape != (2, outputs):
+            raise SettingsError(f"{wanted}, but it gave {shape} for n = 2")
+
+    def initial(self, seed: int) -> Array:
+        return self.flat.initial()
+
+    def bind(self, parameters: Array) -> "BoundModule":
+        return BoundModule(self.flat, self.flat.at(parameters))
+
+    def describe(self) -> dict[str, Any]:
+        return {
+            "name": "torch",
+            "class": type(self.flat.template).__name__,
+            "trained": self.flat.names,
+        }
+
+    def arrays(self) -> dict[str, Array]:
+        state = self.flat.template.state_dict()
+        return {f"state/{name}": value.numpy() for name, value in state.items()} | self._program
+
+    @cached_property
+    def _program(self) -> dict[str, Array]:
+        file = io.BytesIO()
+        try:
+            example = torch.zeros(2, self.inputs, dtype=self.flat.dtype)
+            torch.export.save(trace(self.flat.template, example), file)
+        except Exception as error:
+            warnings.warn(
+                f"torch cannot export this network ({type(error).__name__}), so only its weights "
+                "are saved; load them with load_policy(folder, network=...)",
+                stacklevel=2,
+            )
+            return {}
+        return {"program": np.frombuffer(file.getvalue(), dtype=np.uint8)}
+
+    @classmethod
+    def restore(
+        cls, meta: dict[str, Any], arrays: dict[str, Array], module: Any, inputs: int, outputs: int
+    ) -> "TorchNetwork":
+        if module is None:
+            if "program" not in arrays:
+                raise SettingsError(
+                    f"torch could not export this {meta['class']}, so load_policy needs a new one "
+                    "as network=..."
+                )
+            module = torch.export.load(io.BytesIO(arrays["program"].tobytes())).module()
+        network = cls(module, inputs, outputs, meta["trained"])
+        state = {k[6:]: torch.tensor(v) for k, v in arrays.items() if k.startswith("state/")}
+        network.flat.template.load_state_dict(state)
+        return network
+
+
+class BoundModule:
+    def __init__(self, flat_module: FlatModule, module: Any) -> None:
+        self._flat, self._module = flat_module, module
+
+    def __call__(self, rows: Array) -> Array:
+        with torch.no_grad():
+            return np.asarray(
+                self._module(torch.tensor(rows, dtype=self._flat.dtype)).float().numpy()
+            )
+
+    def tiled(self, count: int) -> "BoundModule":
+        return self
+
+    def linearize(self, rows: Array) -> Linearized:
+        with torch.enable_grad():
+            out = self._module(torch.tensor(rows, dtype=self._flat.dtype))
+
+        def backward(delta: Array) -> Array:
+            cotangent = torch.tensor(delta, dtype=out.dtype)
+            return flat(self._flat.backward(self._module, out, cotangent, retain_graph=True))
+
+        @cache
+        def transposed() -> tuple[Any, Any]:
+            # The backward pass is linear in its cotangent, so its own backward is the forward map.
+            cotangent = torch.zeros_like(out, requires_grad=True)
+            return cotangent, self._flat.backward(self._module, out, cotangent, create_graph=True)
+
+        def forward(direction: Array) -> Array:
+            with torch.enable_grad():
+                cotangent, gradients = transposed()
+                pairs = zip(gradients, self._flat.split(direction), strict=True)
+                product: Any = sum((gradient * part).sum() for gradient, part in pairs)
+                return np.asarray(
+                    torch.autograd.grad(product, cotangent, retain_graph=True)[0].numpy()
+                )
+
+        return Linearized(out.detach().float().numpy(), backward, forward)
+
+    def module(self) -> Any:
+        return self._module

@@ -1,0 +1,1 @@
+"""Users' files into arrays: dialects, cells and encoding."""

@@ -1,0 +1,112 @@
+"""The solver that the options describe."""
+
+import dataclasses
+from typing import Any
+
+from rayopt import checks
+from rayopt.bias.grid import Grid
+from rayopt.bias.models import Exponential, PowerLaw
+from rayopt.errors import SettingsError
+from rayopt.solvers.dual import DualSGD, PrimalDual
+from rayopt.solvers.momentum import ABVSG
+from rayopt.solvers.multilevel import MLMC
+from rayopt.solvers.proximal import MProxBVSG, ProxABSG, ProxABVSG
+from rayopt.solvers.quasi_newton import LBFGS
+from rayopt.solvers.regularizers import L1
+from rayopt.solvers.schedules import AutoStep, GrowingBatch
+from rayopt.solvers.smooth import ABSG, BSGD
+from rayopt.solvers.updates import Adam, NaturalGradient
+from rayopt.tasks.notation import numbers
+from rayopt.tasks.options import SolverOptions
+
+SOLVERS: dict[str, Any] = {
+    "bsgd": BSGD,
+    "absg": ABSG,
+    "abvsg": ABVSG,
+    "prox-absg": ProxABSG,
+    "prox-abvsg": ProxABVSG,
+    "mprox-bvsg": MProxBVSG,
+    "mlmc": MLMC,
+    "dual": DualSGD,
+    "primal-dual": PrimalDual,
+    "lbfgs": LBFGS,
+}
+
+
+def solver_class(name: str | None) -> Any:
+    by_letters = {key.replace("-", ""): value for key, value in SOLVERS.items()}
+    if (found := by_letters.get(str(name).lower().replace("-", "").replace("_", ""))) is None:
+        checks.choice("--solver", name, list(SOLVERS))
+    return found
+
+
+def takes(name: str | None) -> set[str]:
+    return {field.name for field in dataclasses.fields(solver_class(name))}
+
+
+def parse_levels(text: Any) -> Any:
+    if isinstance(text, Grid):
+        return text
+    form = "a level, a list like 10,20,40, or LOW:HIGH[:GROWTH]"
+    if ":" not in str(text):
+        return numbers("--eta", text, ",", form, range(1, 10_000))
+    low, high, *growth = numbers("--eta", text, ":", form, [2, 3])
+    return Grid(low, high, growth=growth[0] if growth else 1.5)
+
+
+def _step_size(text: Any) -> Any:
+    if not isinstance(text, str):
+        return text
+    form = "a number, auto, or auto:START"
+    if text.startswith("auto"):
+        return AutoStep(*numbers("--step-size", text.removeprefix("auto"), ":", form, [0, 1]))
+    return numbers("--step-size", text, ":", form, [1])[0]
+
+
+def _batch_size(text: Any) -> Any:
+    if not isinstance(text, str):
+        return text
+    sizes = numbers("--batch-size", text, ":", "a number or START:LIMIT", [1, 2])
+    return sizes[0] if len(sizes) == 1 else GrowingBatch(*sizes)
+
+
+def _bias(text: Any) -> Any:
+    if not isinstance(text, str):
+        return text
+    family, _, rest = text.partition(":")
+    form = "power:SCALE:RATE or exp:SCALE:RATE"
+    if family not in ("power", "exp"):
+        raise SettingsError(f"--bias must be {form}, got {text!r}")
+    model = PowerLaw if family == "power" else Exponential
+    return model(*numbers("--bias", rest, ":", form, [2]))
+
+
+def build_solver(options: SolverOptions, *, free: Any = None, strict: bool = True) -> Any:
+    """With `strict`, an option that the solver cannot use is an error and is not just left out.
+
+    From Python, an option may be the object itself in place of its short form.
+    """
+    kind, fields = solver_class(options.solver), takes(options.solver)
+    levels = parse_levels(options.eta)
+    damping: Any = {} if options.damping is None else {"damping": options.damping}
+    updates = {"adam": Adam(), "natural": NaturalGradient(**damping)}
+    optional = {
+        "--update": ("update", updates.get(str(options.update))),
+        "--l1": ("regularizer", L1(options.l1, free=free) if options.l1 else None),
+        "--bias": ("bias", _bias(options.bias)),
+        "--tau": ("tau", options.tau),
+        "--slack": ("slack", options.slack or None),
+    }
+    for flag, (name, value) in optional.items():
+        if value is not None and name not in fields and (strict or flag == "--l1"):
+            able = ", ".join(solver for solver in SOLVERS if name in takes(solver))
+            raise SettingsError(f"{options.solver} does not take {flag}; these do: {able}")
+    settings = {name: value for name, value in optional.values() if value is not None} | {
+        "step_size": _step_size(options.step_size),
+        "batch_size": _batch_size(options.batch_size),
+        "eta": levels[-1] if kind in (BSGD, DualSGD, PrimalDual) else levels,
+        "beta": options.beta,
+        "stage_steps": options.stage_steps,
+        "dual_step_size": options.dual_step_size,
+    }
+    return kind(**{name: value for name, value in settings.items() if name in fields})
