@@ -63,7 +63,7 @@ def contest(make_oracle, grid, targets, steps, **settings):
 
 
 def pendulum():
-    """The settings of `rayopt train`, to a mean return of −200."""
+    """With the natural gradient, to a mean return of −200."""
 
     def make_oracle(seed):
         return rayopt.PolicyGradient(

@@ -25,7 +25,13 @@ TORCH = "torch==2.13.0"
 ENVIRONMENTS = {
     "gymnax": ["gymnax"],
     "rllib": ["ray[rllib]==2.61.0", TORCH],
-    "sb3": ["stable-baselines3", "gymnasium[box2d,mujoco]==1.4.0", TORCH],
+    "sb3": [
+        "stable-baselines3",
+        "gymnasium[box2d,mujoco]==1.4.0",
+        "highway-env",
+        "minigrid",
+        TORCH,
+    ],
     "convex": ["cvxpy", "geom-median", TORCH],
 }
 

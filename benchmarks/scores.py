@@ -1,49 +1,181 @@
-"""`rayopt train ENV` with default flags on five seeds: the score, and the whole process's time."""
+"""What `rayopt train ENV --max-work STEPS` scores with no other flag, as Markdown tables.
+
+    python benchmarks/scores.py [goals | quick | horizons | unseen]
+
+The seeds and the unseen envs were fixed before the recipe was tuned, and were not run until its
+settings were frozen. Runs go side by side, one to a core, since shards do not change their bits.
+Finished runs are kept in benchmarks/results/; delete those to measure again.
+"""
 
 import json
+import os
+import statistics
 import sys
 import tempfile
-from functools import partial
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import common
+import peers
 
-#: The score to reach on 100 fresh episodes, the seconds allowed, and any flags.
+SEEDS = (11, 12, 13)
+#: Env steps, and the score to reach on 100 fresh episodes.
 GOALS = {
-    "Pendulum-v1": (-200, 30, ["--shards", "2"]),
-    "CartPole-v1": (475, 60, []),
-    "Acrobot-v1": (-100, 60, []),
-    "InvertedPendulum-v5": (950, 60, []),
-    "LunarLander-v3": (200, 60, []),
-    "HalfCheetah-v5": (3000, 180, []),
-    "Hopper-v5": (2000, 600, []),
+    "Pendulum-v1": (80_000, -200),
+    "CartPole-v1": (100_000, 475),
+    "Acrobot-v1": (200_000, -100),
+    "FrozenLake-v1": (300_000, 0.68),
+    "CliffWalking-v1": (300_000, -17),
+    "LunarLander-v3": (300_000, 200),
+    "LunarLanderContinuous-v3": (500_000, 200),
+    "Swimmer-v5": (500_000, 250),
+    "Hopper-v5": (500_000, 2500),
+    "HalfCheetah-v5": (500_000, 3000),
+    "Walker2d-v5": (1_000_000, 3800),
+    "BipedalWalker-v3": (1_000_000, 240),
+}
+#: These run with no budget, and should stop by themselves within a minute.
+QUICK = {"MountainCarContinuous-v0": 90, "InvertedPendulum-v5": 950}
+HORIZON_ENVS = ("Pendulum-v1", "Swimmer-v5", "Hopper-v5", "LunarLanderContinuous-v3")
+DISCOUNTS = (0.97, 0.99, 0.997, 0.9995)
+#: Env steps, and any wrapper. MiniGrid's observations hold a sentence, which neither side reads.
+UNSEEN = {
+    "Ant-v5": (500_000, None),
+    "Reacher-v5": (200_000, None),
+    "InvertedDoublePendulum-v5": (200_000, None),
+    "highway_env:highway-fast-v0": (20_000, None),
+    "minigrid:MiniGrid-DoorKey-5x5-v0": (200_000, "minigrid.wrappers:ImgObsWrapper"),
 }
 
 
-def measure(env):
-    (goal, limit, flags), scores, seconds, work = GOALS[env], [], [], []
-    for seed in range(5):
+def kept(name, measure):
+    path = common.HERE / "results" / "scores" / f"{name.replace(':', '_')}.json"
+    if not path.exists():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(json.dumps(measure()))
+    return json.loads(path.read_text())
+
+
+def train(env, seed, *flags):
+    flags = [*map(str, flags), "--seed", str(seed)]
+
+    def measure():
         with tempfile.TemporaryDirectory() as folder:
-            command = [
-                sys.executable,
-                "-m",
-                "rayopt",
-                "train",
-                env,
-                "--seed",
-                str(seed),
-                "--out",
-                "run",
-            ]
-            seconds.append(common.process([*command, *flags], cwd=folder).seconds)
+            command = [sys.executable, "-m", "rayopt", "train", env, *flags, "--out", "run"]
+            done = common.process([*command, "--shards", "0"], cwd=folder)
             summary = json.loads(Path(folder, "run", "summary.json").read_text())
-        scores.append(summary["evaluation"]["mean"])
-        work.append(summary["cost"]["work"])
-    passed = sum(
-        score >= goal and time <= limit for score, time in zip(scores, seconds, strict=True)
+        return {"score": summary["evaluation"]["mean"], "seconds": done.seconds, **summary["cost"]}
+
+    return kept(" ".join([env, *flags]), measure)
+
+
+def side_by_side(jobs):
+    """From names to calls, to the results of those calls. The last start first."""
+    with ThreadPoolExecutor(len(os.sched_getaffinity(0))) as pool:
+        started = {name: pool.submit(*jobs[name]) for name in reversed(jobs)}
+    return {name: job.result() for name, job in started.items()}
+
+
+def over_seeds(cases):
+    """From names to an env and its flags, to a run for each seed."""
+    runs = side_by_side(
+        {
+            (name, seed): (train, env, seed, *flags)
+            for name, (env, *flags) in cases.items()
+            for seed in SEEDS
+        }
     )
-    common.record(f"score {env}", score=scores, seconds=seconds, work=work, passed=f"{passed} of 5")
+    return {name: [runs[name, seed] for seed in SEEDS] for name in cases}
+
+
+def median(runs, key="score"):
+    return statistics.median(run[key] for run in runs)
+
+
+def shown(value):
+    return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
+
+
+def spread(runs, key="score"):
+    values = sorted(run[key] for run in runs)
+    return f"{shown(median(runs, key))} [{shown(values[0])}, {shown(values[-1])}]"
+
+
+def table(*rows):
+    print(
+        "",
+        *(f"| {' | '.join(row)} |" for row in (rows[0], ["---"] * len(rows[0]), *rows[1:])),
+        sep="\n",
+    )
+
+
+def goal_row(env, steps, goal, runs):
+    score = spread(runs) if median(runs) >= goal else f"**{spread(runs)}**"
+    scoring = f"{median(runs, 'evaluation') / 1000:,.0f} k"
+    return env, f"{steps / 1000:,.0f} k", shown(goal), score, scoring, spread(runs, "seconds")
+
+
+def goals():
+    runs = over_seeds({env: (env, "--max-work", steps) for env, (steps, _) in GOALS.items()})
+    table(
+        ("env", "steps", "goal", "score", "scoring steps", "seconds"),
+        *(goal_row(env, *GOALS[env], runs[env]) for env in GOALS),
+    )
+
+
+def quick():
+    runs = over_seeds({env: (env,) for env in QUICK})
+    table(
+        ("env", "steps", "goal", "score", "scoring steps", "seconds"),
+        *(goal_row(env, median(runs[env], "work"), QUICK[env], runs[env]) for env in QUICK),
+    )
+
+
+def horizons():
+    variants = {"first": ("--steps", 0), "chosen": ()} | {d: ("--discount", d) for d in DISCOUNTS}
+    runs = over_seeds(
+        {
+            (env, name): (env, "--max-work", GOALS[env][0], *flags)
+            for env in HORIZON_ENVS
+            for name, flags in variants.items()
+        }
+    )
+    rows = []
+    for env in HORIZON_ENVS:
+        first, chosen, *fixed = (median(runs[env, name]) for name in variants)
+        way = (chosen - first) / (max(fixed) - first)
+        rows.append((env, *map(shown, [first, *fixed, chosen]), f"{way:.0%}"))
+    etas = [f"η = {1 / (1 - discount):,.0f}" for discount in DISCOUNTS]
+    table(("env", "first policy", *etas, "chosen in the run", "of the way to the best"), *rows)
+
+
+def unseen():
+    def ppo(env, steps, wrapper):
+        arguments = [env, steps, SEEDS[0], *filter(None, [wrapper])]
+        return kept(f"ppo {env}", lambda: peers.run("sb3", "default_ppo.py", *arguments))
+
+    theirs = side_by_side({env: (ppo, env, *UNSEEN[env]) for env in reversed(UNSEEN)})
+    ours = over_seeds(
+        {
+            env: (env, "--max-work", steps, *(["--wrapper", wrapper] if wrapper else []))
+            for env, (steps, wrapper) in reversed(UNSEEN.items())
+        }
+    )
+    table(
+        ("env", "steps", "rayopt", "seconds", "PPO", "seconds"),
+        *(
+            (
+                env.rpartition(":")[2],
+                f"{steps / 1000:,.0f} k",
+                spread(ours[env]),
+                shown(median(ours[env], "seconds")),
+                shown(theirs[env]["score"]),
+                shown(theirs[env]["process_seconds"]),
+            )
+            for env, (steps, _) in UNSEEN.items()
+        ),
+    )
 
 
 if __name__ == "__main__":
-    common.choose({env: partial(measure, env) for env in GOALS})
+    common.choose({"goals": goals, "quick": quick, "horizons": horizons, "unseen": unseen})

@@ -17,6 +17,12 @@ def _is_real(value: Any) -> bool:
     return real and math.isfinite(value)
 
 
+def finite(name: str, value: Any) -> float:
+    if not _is_real(value):
+        raise SettingsError(f"{name} must be a finite number, got {value!r}")
+    return float(value)
+
+
 def positive(name: str, value: Any) -> float:
     """A finite number above zero. Integers stay integers, since oracles count with them."""
     if not _is_real(value) or value <= 0:

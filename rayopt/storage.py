@@ -13,7 +13,10 @@ import numpy as np
 from rayopt.errors import FolderError
 from rayopt.oracle import Array
 
-FORMAT = 1
+#: A file carries the oldest format that can hold it. Only a policy that clips needs the newest.
+FORMAT, NEWEST = 1, 2
+#: The file of a run's last iterate.
+SOLUTION = "x.npy"
 
 
 def write_atomic(path: Path, write: Callable[[BinaryIO], object]) -> None:
@@ -70,6 +73,10 @@ def read_arrays(path: Path) -> tuple[dict[str, Any], dict[str, Array]]:
     return _read(path, load)
 
 
+def read_array(path: Path) -> Array:
+    return _read(path, lambda: ({"format": FORMAT}, {"": np.load(path, allow_pickle=False)}))[1][""]
+
+
 def _read(
     path: Path, load: Callable[[], tuple[Any, dict[str, Array]]]
 ) -> tuple[dict[str, Any], dict[str, Array]]:
@@ -83,8 +90,8 @@ def _read(
             f"{path} is damaged or unreadable ({type(error).__name__}: {error}); "
             "it was left as it is, so restore it from a copy or use another folder"
         ) from error
-    if version > FORMAT:
+    if version > NEWEST:
         raise FolderError(
-            f"{path} has format {version}, and this rayopt reads up to {FORMAT}; use a newer rayopt"
+            f"{path} has format {version}, and this rayopt reads up to {NEWEST}; use a newer rayopt"
         )
     return meta, arrays

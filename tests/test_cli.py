@@ -35,7 +35,8 @@ def summary(folder):
 def test_train_reaches_the_score_with_default_flags(cli, env, target, shards):
     printed = cli("train", env, "--shards", shards, "--out", "run")
     found = summary("run")
-    assert (found["status"], found["evaluation"]["episodes"]) == ("target", 100)
+    status = "target" if gym.spec(env).reward_threshold else "settled"
+    assert (found["status"], found["evaluation"]["episodes"]) == (status, 100)
     assert found["evaluation"]["mean"] >= target
     assert set(found["cost"]["by_shard"]) == ({f"shard-{i}" for i in range(shards)} or {"local"})
     assert all(word in printed for word in ("engine", "step 1 ", "eta", "by shard", "mean return"))
@@ -146,6 +147,8 @@ def test_calibrate_prints_a_table_and_a_grid_and_draws(cli):
         (["train", "CartPole-v1", "--shards", "two"], "shards"),
         (["train", "CartPole-v1", "--seed", "-1"], "seed"),
         (["train", "CartPole-v1", "--solver", "absg", "--l1", "1"], "does not take --l1"),
+        (["train", "CartPole-v1", "--batch-steps", "99", "--eta", "9"], "--batch-steps"),
+        (["train", "CartPole-v1", "--solver", "actor-critic", "--median"], "--median"),
         (["run", "nowhere:thing"], "cannot import nowhere"),
         (["run", "os:getcwd"], "must return an oracle"),
         (["run", OWN, "--eta", "3"], "add --solver"),

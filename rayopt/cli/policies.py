@@ -24,8 +24,8 @@ def train(
 
     Args:
         env: An env id, MODULE:ID, or MODULE:NAME of an env class, a factory or Dynamics.
-        target_return: Stop when fresh episodes reach this mean return. Without a budget, envs
-            that have tuned settings have a target too.
+        target_return: Stop when fresh episodes reach this mean return. Without a budget, the
+            default is the env's registered threshold, and the run also stops when it stalls.
     """
     from rayopt.cli import output
 
@@ -33,11 +33,13 @@ def train(
     with output.Progress() as progress:
         options |= {"out": run.out or True, "callback": progress}
         result = rayopt.train(env, target_return=target_return, **options)
-    facts = {}
+    facts: dict[str, Any] = {"objective": None}  # it is minus the mean return
     if result.evaluation:
         facts["mean return"] = _mean_return(result.evaluation)
-        if result.target_return is not None and result.status != "target":
-            facts["target"] = f"{result.target_return:g} was not confirmed within the budget"
+    if result.target_return is not None and result.status != "interrupted":
+        origin = "" if target_return is not None else ", the env's registered threshold,"
+        outcome = "was reached" if result.status == "target" else "was not confirmed"
+        facts["target"] = f"{result.target_return:g}{origin} {outcome}"
     return output.finish(result, facts)
 
 

@@ -41,10 +41,11 @@ def calibrate(
     from rayopt.tasks import launch, problems, solvers
 
     oracle, _ = problems.study_oracle(problem, policy)
+    x = problems.starting_point(oracle, at)
     etas = solvers.parse_levels(
         str(problems.user_solver_options(SolverOptions(eta=eta), oracle).eta)
     )
-    x, folder = rayopt.load_result(at).x if at else None, out or launch.new_folder("calibration")
+    folder = out or launch.new_folder("calibration")
     with claim(folder), warnings.catch_warnings():
         warnings.filterwarnings("ignore", module=__name__)  # they are printed below the table
         found = rayopt.calibrate(

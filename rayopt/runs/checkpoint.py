@@ -1,7 +1,7 @@
 """All that a run needs to go on, and its form on disk."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,7 @@ from rayopt.errors import FolderError
 from rayopt.oracle import Array, Arrays
 from rayopt.runs.history import History
 from rayopt.runs.result import COLUMNS, Result, Status
-from rayopt.sampling.ledger import Ledger
+from rayopt.sampling.ledger import Cost, Ledger
 
 
 @dataclass
@@ -34,6 +34,15 @@ class Checkpoint:
     objective: float | None = None
     #: The steps and the work at which the history last got an objective.
     scored: tuple[float, float] = (0, 0)
+    #: What a `Judge` remembers, the iterate that it holds best, and the work of its last verdict.
+    #: That work is apart from the ledger, since a run that goes on gets a new verdict.
+    memory: Mapping[str, Any] = field(default_factory=dict)
+    x_best: Array | None = None
+    closing: float = 0
+
+    def cost(self) -> Cost:
+        cost = self.ledger.cost()
+        return replace(cost, evaluation=cost.evaluation + self.closing)
 
     def result(self, folder: Path | None) -> Result:
         return Result(
@@ -41,7 +50,7 @@ class Checkpoint:
             x_random=self.x_random.copy(),
             status=self.status,
             steps=self.history.rows,
-            cost=self.ledger.cost(),
+            cost=self.cost(),
             history=self.history,
             objective=self.objective,
             seconds=self.seconds,
@@ -49,6 +58,7 @@ class Checkpoint:
             settings=self.settings,
             state=dict(self.state),
             folder=folder,
+            x_best=self.x_best,
         )
 
     def write(self, path: Path) -> None:
@@ -61,11 +71,15 @@ class Checkpoint:
             "seconds",
             "objective",
             "scored",
+            "closing",
         )
         meta = {name: getattr(self, name) for name in plain}
         meta |= {"ledger": self.ledger.to_json(), "columns": list(self.history)}
         arrays = self.history.to_arrays()
-        arrays |= {f"state/{name}": np.asarray(value) for name, value in self.state.items()}
+        for group, values in [("state", self.state), ("judge", self.memory)]:
+            arrays |= {f"{group}/{name}": np.asarray(value) for name, value in values.items()}
+        if self.x_best is not None:
+            arrays["x_best"] = self.x_best
         arrays |= {f"context/{name}": value for name, value in self.context.items()}
         storage.write_arrays(path, meta, {"x_random": self.x_random, **arrays})
 
@@ -76,10 +90,13 @@ class Checkpoint:
         def group(prefix: str) -> dict[str, Array]:
             return {k.removeprefix(prefix): v for k, v in arrays.items() if k.startswith(prefix)}
 
+        def record(prefix: str) -> dict[str, Any]:
+            return {name: v if v.ndim else v.item() for name, v in group(prefix).items()}
+
         try:
             return cls(
                 settings=meta["settings"],
-                state={k: v if v.ndim else v.item() for k, v in group("state/").items()},
+                state=record("state/"),
                 ledger=Ledger.from_json(meta["ledger"]),
                 x_random=arrays["x_random"],
                 weight=meta["weight"],
@@ -91,6 +108,9 @@ class Checkpoint:
                 seconds=meta["seconds"],
                 objective=meta["objective"],
                 scored=tuple(meta["scored"]),
+                memory=record("judge/"),
+                x_best=arrays.get("x_best"),
+                closing=meta.get("closing", 0),
             )
         except (KeyError, TypeError, ValueError) as error:
             raise FolderError(f"{path} is damaged ({error!r}); it was left as it is") from error

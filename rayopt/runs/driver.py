@@ -17,7 +17,7 @@ from rayopt.errors import FolderError, NonFiniteError, RayoptError, SettingsErro
 from rayopt.oracle import Oracle
 from rayopt.runs import folder as folders
 from rayopt.runs.checkpoint import Checkpoint
-from rayopt.runs.result import Result, Status, Step
+from rayopt.runs.result import Judge, Result, Status, Step
 from rayopt.runs.settings import run_settings
 from rayopt.runs.signals import Interrupts
 from rayopt.sampling.aggregate import MedianOfMeans
@@ -87,6 +87,7 @@ def minimize(
     out: str | os.PathLike[str] | None = None,
     resume: bool = False,
     callback: Callback | None = None,
+    judge: Judge | None = None,
     checkpoint_seconds: float = 30.0,
     notes: Mapping[str, Any] | None = None,
     resources_per_shard: Mapping[str, float] | None = None,
@@ -112,6 +113,7 @@ def minimize(
         out: A run folder to write, with a checkpoint every `checkpoint_seconds`.
         resume: Go on with the run in `out`, if there is one.
         callback: Called with a `Step` after each update. It stops the run by returning True.
+        judge: Scores iterates and names the best, as `train` has one do.
         notes: Anything else to keep in the folder's run.json.
         resources_per_shard, spread: What Ray reserves for a shard, and whether to use many nodes.
         min_shards: Start although the cluster has room for only so many of `shards`.
@@ -123,7 +125,7 @@ def minimize(
     budget = Budget.checked(steps, max_work, max_seconds, tolerance)
     if total := solver.total_steps:
         budget = dataclasses.replace(budget, steps=total if steps is None else min(steps, total))
-    if callback is None and all(limit is None for limit in vars(budget).values()):
+    if callback is None and judge is None and all(limit is None for limit in vars(budget).values()):
         raise SettingsError("the run would never end; give steps, max_work or max_seconds")
     if resume and out is None:
         raise SettingsError("resume=True needs out, the folder of the run")
@@ -152,9 +154,11 @@ def minimize(
             )
             if stored := folders.restore(folder):
                 run = dataclasses.replace(stored, state=records.restore(run.state, stored.state))
+        if judge:
+            run.memory = records.restore(judge.init(), run.memory)
         interrupts = stack.enter_context(Interrupts())
         stack.enter_context(sampler)
-        return _Driver(run, solver, sampler, budget, callback, folder, interrupts).drive(
+        return _Driver(run, solver, sampler, budget, callback, judge, folder, interrupts).drive(
             checkpoint_seconds
         )
 
@@ -166,6 +170,7 @@ class _Driver:
     sampler: Sampler
     budget: Budget
     callback: Callback | None
+    judge: Judge | None
     folder: Path | None
     interrupts: Interrupts
 
@@ -174,9 +179,11 @@ class _Driver:
         # A run that had met its goal stays finished, unless it is given a new budget.
         met = run.status in (Status.TARGET, Status.SETTLED, Status.CALLBACK, Status.TOLERANCE)
         if not (met and run.budget == budget):
-            run.status, run.budget, run.objective = Status.RUNNING, budget, None
+            run.status, run.budget = Status.RUNNING, budget
+            run.objective, run.closing = None, 0
         try:
             self._loop(checkpoint_seconds)
+            self._hear_verdict()
         except KeyboardInterrupt:
             run.status = Status.INTERRUPTED
         except Exception as error:
@@ -212,8 +219,10 @@ class _Driver:
                 state, report = self.solver.step(run.state, sampler)
                 if not np.isfinite(state["x"]).all():
                     raise _Overflow("the iterate overflowed; lower the step size")
-                context = sampler.oracle.adapt(run.context, report.sample.estimate.rows)
-                metrics = sampler.oracle.metrics(report.sample.estimate.sums)
+                context, metrics = run.context, dict(report.columns)
+                if estimate := report.sample.estimate:
+                    context = sampler.oracle.adapt(context, estimate.rows)
+                    metrics |= sampler.oracle.metrics(estimate.sums)
         except BaseException:
             run.ledger.lost = sampler.ledger.lost + exact(sampler.ledger.work - run.ledger.work)
             run.ledger.faults = sampler.ledger.faults
@@ -226,8 +235,8 @@ class _Driver:
         # A biased gradient can vanish far from the optimum, so the bias must be small too.
         if tolerance and report.stationarity <= tolerance and not report.sample.bias > tolerance:
             run.status = Status.TOLERANCE
-        if self.callback:
-            self._call(self.callback)
+        if self.callback or self.judge:
+            self._call()
 
     def _commit(self, state: Any, report: Report, seconds: float) -> None:
         run, sampler, sample = self.run, self.sampler, report.sample
@@ -272,18 +281,32 @@ class _Driver:
                 run.history.amend({"objective": objective})
                 run.ledger.evaluation += oracle.objective_work
 
-    def _call(self, callback: Callback) -> None:
+    def _call(self) -> None:
         run = self.run
         step = Step(run.history.rows - 1, run.state["x"].copy(), self.sampler, run.history)
         try:
             # A callback that is cut short loses its records, so only a second signal does that.
             with self.interrupts.allowed(after=2):
-                stop = callback(step)
+                if self.judge:
+                    run.memory, run.x_best = self.judge.watch(run.memory, run.state, step)
+                stop = self.callback and self.callback(step)
         finally:
             run.draws = self.sampler.draws
         if wants_to_stop(stop):
             run.status = Status.CALLBACK
         run.status = step.status or run.status
+
+    def _hear_verdict(self) -> None:
+        run, sampler = self.run, self.sampler
+        if self.judge is None or run.status is Status.INTERRUPTED:
+            return
+        sampler.ledger = run.ledger.copy()
+        # A signal now skips the verdict, and leaves the run as finished as it is.
+        with suppress(KeyboardInterrupt), self.interrupts.allowed():
+            verdict = self.judge.verdict(run.memory, run.state, run.status, sampler)
+            run.x_best, run.objective = verdict
+            run.closing = sampler.cost.evaluation - run.ledger.cost().evaluation
+        run.ledger.lost, run.ledger.faults = sampler.ledger.lost, sampler.ledger.faults
 
     def _fail(self, error: Exception) -> None:
         run = self.run
@@ -310,8 +333,9 @@ class _Driver:
         run, oracle = self.run, self.sampler.oracle
         try:
             try:
-                with one_thread():
-                    run.objective = self.solver.objective(oracle, run.state["x"])
+                if self.judge is None:
+                    with one_thread():
+                        run.objective = self.solver.objective(oracle, run.state["x"])
             finally:
                 if self.folder:
                     folders.save(self.folder, run, oracle)

@@ -19,7 +19,7 @@ from rayopt.runs.settings import differences, versions
 from rayopt.runs.trials import COMPARISON
 
 RUN, CHECKPOINT, SUMMARY = "run.json", "checkpoint.npz", "summary.json"
-_HISTORY, _SOLUTION = "history.csv", "x.npy"
+_HISTORY = "history.csv"
 CALIBRATION = "calibration.json"
 _OURS = (
     RUN,
@@ -28,7 +28,7 @@ _OURS = (
     CHECKPOINT,
     SUMMARY,
     _HISTORY,
-    _SOLUTION,
+    storage.SOLUTION,
     "policy.npz",
     "model.npz",
 )
@@ -94,13 +94,13 @@ def save(folder: Path, run: Checkpoint, oracle: Oracle) -> None:
     run.write(folder / CHECKPOINT)
     x = run.state["x"]
     storage.write_text(folder / _HISTORY, run.history.to_csv())
-    storage.write_atomic(folder / _SOLUTION, lambda file: np.save(file, x))
-    oracle.save(folder, x)
+    storage.write_atomic(folder / storage.SOLUTION, lambda file: np.save(file, x))
+    oracle.save(folder, x if run.x_best is None else run.x_best)
     summary = {
         "status": run.status,
         "steps": run.history.rows,
         "seconds": run.seconds,
-        "cost": dataclasses.asdict(run.ledger.cost()),
+        "cost": dataclasses.asdict(run.cost()),
         "work_unit": oracle.work_unit,
         "faults": run.ledger.faults,
     }

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import StrEnum
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 from rayopt.errors import SettingsError
 from rayopt.oracle import Array
@@ -71,6 +71,8 @@ class Result:
     #: The solver's last state, with its measured bias under "bias.h".
     state: Mapping[str, Any] = field(repr=False)
     folder: Path | None = None
+    #: The iterate that was judged best, in a run of `train`.
+    x_best: Array | None = field(default=None, repr=False)
 
 
 @dataclass
@@ -110,3 +112,18 @@ class Step:
     def settle(self) -> None:
         """End the run with the status "settled"."""
         self.status = Status.SETTLED
+
+
+class Judge(Protocol):
+    """Scores iterates during a run, and names the best. That one is what the oracle saves."""
+
+    def init(self) -> Any:
+        """What it remembers at first: a `Record`, which checkpoints keep."""
+
+    def watch(self, memory: Any, state: Mapping[str, Any], step: Step) -> tuple[Any, Array | None]:
+        """After each step: the new memory, and the best iterate so far."""
+
+    def verdict(
+        self, memory: Any, state: Mapping[str, Any], status: Status, sampler: Sampler
+    ) -> tuple[Array, float]:
+        """At the end of a run: the best iterate, and its objective."""

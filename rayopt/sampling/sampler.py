@@ -190,6 +190,13 @@ class Batch:
         assert rounds.estimate is not None, "Oracle.gather must end with compute or supply"
         return rounds.estimate
 
+    def spread(self, method: str, query: Query, shared: Any = None) -> list[Any]:
+        """What `oracle.method` makes of each block, for a solver that takes its own gradients."""
+        sampler = self._sampler
+        queries = _freeze([query], sampler.oracle)
+        request = Request(queries, self.size, self._seed, self._draw, shared=shared)
+        return _Rounds(sampler, request, self, False).spread(method, request, self.blocks)
+
 
 def _freeze(queries: Iterable[Query], oracle: Oracle) -> tuple[Query, ...]:
     """Checked queries on read-only copies. Those that share an x still do, so it travels once."""

@@ -1,8 +1,8 @@
 """What a solver is, and the step that all the gradient methods share."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
@@ -26,6 +26,8 @@ class Report:
     stationarity: float
     #: The chance of the step's starting point to be the theorems' x_R, up to a constant.
     weight: float
+    #: More for the step's row of the history.
+    columns: Mapping[str, float] = field(default_factory=dict)
 
 
 class Solver(ABC):

@@ -23,8 +23,8 @@ class Sample:
     batch_size: int
     #: E‖gradient − its expectation‖², or NaN where it is unknown.
     noise: float
-    #: The request behind it, for the oracle's statistics.
-    estimate: Estimate
+    #: The request behind it, for the oracle's statistics. None where the solver made it itself.
+    estimate: Estimate | None
     #: h_b(η), where the solver knows or measures it.
     bias: float = math.nan
 

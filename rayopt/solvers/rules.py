@@ -242,6 +242,7 @@ class Measured(Rule):
         return max(super().noise(choice, spread, size), choice.jitter or 0.0)
 
     def label(self, choice: Choice, sample: Sample) -> tuple[Choice, Sample]:
+        assert sample.estimate is not None
         if choice.tracked.shared.any() or math.isnan(sample.estimate.noise()):
             # The blocks do not show all the noise, but the change from step to step does.
             jitter = choice.jitter

@@ -2,13 +2,13 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from rayopt import checks
 from rayopt.errors import SettingsError
+from rayopt.linear import conjugate_gradients
 from rayopt.oracle import Array, Oracle
 from rayopt.records import Record
 from rayopt.solvers.estimators import Sample
@@ -106,21 +106,7 @@ class NaturalGradient(Update):
         if not g.any():
             return x, None
         g = g / np.abs(g).max()  # the step does not depend on the scale, but float32 does
+        assert sample.estimate is not None
         fisher = oracle.curvature(x, sample.estimate.rows)
-        direction = _conjugate_gradients(lambda v: fisher(v) + self.damping * v, g, self.iterations)
+        direction = conjugate_gradients(lambda v: fisher(v) + self.damping * v, g, self.iterations)
         return x - math.sqrt(2 * alpha / abs(direction @ g)) * direction, None
-
-
-def _conjugate_gradients(product: Callable[[Array], Array], target: Array, steps: int) -> Array:
-    # Importing SciPy's solver would take longer than a short training run.
-    solution, residual, direction = np.zeros_like(target), target, target
-    square = first = residual @ residual
-    for _ in range(steps):
-        image = product(direction)
-        length = square / (direction @ image)
-        solution, residual = solution + length * direction, residual - length * image
-        square, before = residual @ residual, square
-        if square <= 1e-12 * first:
-            break
-        direction = residual + square / before * direction
-    return solution

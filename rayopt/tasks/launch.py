@@ -12,7 +12,7 @@ from rayopt.errors import SettingsError
 from rayopt.oracle import Oracle
 from rayopt.runs.driver import Callback, minimize, wants_to_stop
 from rayopt.runs.live import TensorBoard
-from rayopt.runs.result import Result, Step
+from rayopt.runs.result import Judge, Result, Step
 from rayopt.sampling.aggregate import MedianOfMeans
 from rayopt.solvers.base import Solver
 from rayopt.tasks import problems
@@ -43,6 +43,7 @@ def launch(
     placement: Mapping[str, Any],
     notes: Mapping[str, Any],
     callbacks: Iterable[Callback | None],
+    judge: Judge | None = None,
 ) -> Result:
     with ExitStack() as stack:
         watchers = list(filter(None, callbacks))
@@ -58,6 +59,7 @@ def launch(
             solver,
             aggregate=MedianOfMeans() if run.median else None,
             callback=callback,
+            judge=judge,
             notes=notes,
             **{k: v for k, v in vars(run).items() if k not in ("median", "tensorboard")},
             **placement,

@@ -6,9 +6,13 @@ import json
 import os
 import sys
 from collections.abc import Iterator, Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+
+from rayopt import storage
+from rayopt.runs.folder import RUN
 
 
 def notes_of(command: str, arguments: Mapping[str, Any]) -> dict[str, Any]:
@@ -26,6 +30,14 @@ def notes_of(command: str, arguments: Mapping[str, Any]) -> dict[str, Any]:
 
 def _plain(value: Any) -> Any:
     return value.item() if isinstance(value, np.generic) else os.fspath(value)
+
+
+def stored_arguments(command: str, folder: Any) -> dict[str, Any]:
+    """The arguments with which this command started a folder, or none if it did not."""
+    if not isinstance(folder, str | os.PathLike) or not Path(folder, RUN).exists():
+        return {}
+    notes = storage.read_json(Path(folder, RUN))["notes"]
+    return notes["arguments"] if notes.get("command") == command else {}
 
 
 @contextlib.contextmanager

@@ -18,7 +18,7 @@ T = TypeVar("T")
 @dataclass(frozen=True, kw_only=True)
 class PolicyOptions:
     discount: float | None = None
-    "The discount factor."
+    "The discount factor. In train, it fixes the horizon that the run would choose."
     discount_weight: bool | None = None
     "Weigh step t by discount^t, as the paper does."
     gae: float | None = None
@@ -33,6 +33,8 @@ class PolicyOptions:
     "Scale observations."
     baseline: Literal["state", "network", "time", "none"] | None = None
     "The baseline: a quadratic in the state, a small network, or a mean by time."
+    batch_steps: int | None = None
+    "Env steps in a batch of train's default recipe."
     engine: Literal["auto", "compiled", "gymnasium"] = "auto"
     "What runs the rollouts."
     env_arg: tuple[str, ...] = ()
@@ -46,7 +48,7 @@ class SolverOptions:
     solver: str | None = None
     "bsgd, absg, abvsg, prox-absg, prox-abvsg, mprox-bvsg, mlmc, dual, primal-dual or lbfgs."
     step_size: str | None = None
-    "A number, or auto:START. With the natural update, the KL divergence of a step."
+    "A number, or auto:START. For a natural gradient, the KL divergence of a step."
     batch_size: str | None = None
     "A number, or START:LIMIT for a batch that grows."
     eta: str | None = None

@@ -1,23 +1,29 @@
 """The oracle that a task's arguments name, with the solver settings that suit it."""
 
-import tomllib
-from importlib import resources
+from pathlib import Path
 from typing import Any
 
+from rayopt import checks
 from rayopt.errors import SettingsError
-from rayopt.oracle import Oracle
+from rayopt.oracle import Array, Oracle
+from rayopt.runs.folder import load_result
 from rayopt.solvers.base import Solver
 from rayopt.tasks.notation import assignments, imported, module_part, numbers
 from rayopt.tasks.options import PolicyOptions, SolverOptions, with_defaults
 from rayopt.tasks.solvers import takes
 
-#: Steps that suit the other updates. A preset's step belongs to its own update.
+#: For the paper's estimator and solvers, on any env. The grid comes from the discount.
+PAPER_DEFAULTS = {
+    "discount": 0.99,
+    "discount_weight": True,
+    "gae": 1.0,
+    "hidden": "32,32",
+    "deviation": 0.5,
+    "learn_deviation": True,
+    "baseline": "state",
+    "normalize": True,
+}
 _POLICY_STEPS = {"natural": "0.02", "adam": "0.02", "sgd": "0.001"}
-
-
-def preset(env: Any) -> dict[str, Any]:
-    tables = tomllib.loads(resources.files(__package__).joinpath("presets.toml").read_text())
-    return dict(tables["default"] | (tables.get(env, {}) if isinstance(env, str) else {}))
 
 
 def env_arguments(env: Any, options: PolicyOptions, **objects: Any) -> dict[str, Any]:
@@ -30,33 +36,41 @@ def env_arguments(env: Any, options: PolicyOptions, **objects: Any) -> dict[str,
     }
 
 
-def policy_oracle(env: Any, options: PolicyOptions, seed: int, **objects: Any) -> Any:
-    """`options` has its defaults filled in. `objects` are further arguments of the oracle."""
-    from rayopt.problems.policy.gradient.oracle import PolicyGradient
-
-    same = ("discount", "discount_weight", "gae", "deviation", "learn_deviation", "normalize")
-    return PolicyGradient(
+def policy_arguments(env: Any, options: PolicyOptions, seed: int, **objects: Any) -> dict[str, Any]:
+    """What every policy oracle takes. `options` has its defaults filled in."""
+    same = ("deviation", "learn_deviation", "normalize", "engine")
+    return {
         **env_arguments(env, options, **objects),
         **{name: getattr(options, name) for name in same},
-        hidden=numbers("--hidden", options.hidden, ",", "widths like 32,32"),
+        "hidden": numbers("--hidden", options.hidden, ",", "widths like 32,32"),
+        "seed": seed,
+    }
+
+
+def policy_oracle(env: Any, options: PolicyOptions, seed: int, **objects: Any) -> Any:
+    """The paper's estimator."""
+    from rayopt.problems.policy.gradient.oracle import PolicyGradient
+
+    if options.batch_steps is not None:
+        raise SettingsError(
+            "--batch-steps belongs to train's default recipe; the paper's methods count rollouts, "
+            "with --batch-size"
+        )
+    return PolicyGradient(
+        **policy_arguments(env, options, seed, **objects),
+        **{name: getattr(options, name) for name in ("discount", "discount_weight", "gae")},
         baseline=None if options.baseline == "none" else options.baseline,
-        engine=options.engine,
-        seed=seed,
     )
 
 
-def policy_solver_options(
-    options: SolverOptions, oracle: Any, defaults: dict[str, Any]
-) -> SolverOptions:
-    grid, tuned = oracle.grid(), dict(defaults)
-    if options.solver not in (None, tuned["solver"]):
-        tuned.pop("eta", None)
-    options = with_defaults(options, {"solver": "prox-absg" if options.l1 else tuned["solver"]})
+def policy_solver_options(options: SolverOptions, oracle: Any) -> SolverOptions:
+    options = with_defaults(options, {"solver": "prox-absg" if options.l1 else "absg"})
     plain = options.l1 or "update" not in takes(options.solver)
-    options = with_defaults(options, {"update": "sgd" if plain else tuned["update"]})
-    if options.update != tuned["update"]:
-        tuned["step_size"] = _POLICY_STEPS[str(options.update)]
-    return with_defaults(options, {"eta": f"{grid.start}:{grid.stop}"} | tuned)
+    options = with_defaults(options, {"update": "sgd" if plain else "natural"})
+    checks.choice("update", options.update, list(_POLICY_STEPS))
+    grid, step = oracle.grid(), _POLICY_STEPS[str(options.update)]
+    defaults = {"eta": f"{grid.start}:{grid.stop}", "step_size": step, "batch_size": "64"}
+    return with_defaults(options, defaults | {"damping": 0.01})
 
 
 def is_factory(problem: str) -> bool:
@@ -95,12 +109,23 @@ def study_oracle(problem: str, policy: PolicyOptions) -> tuple[Any, PolicyOption
     """The oracle of an env id or of a user's factory, and the options that built it."""
     if is_factory(problem):
         return user_problem(problem)[0], policy
-    policy = with_defaults(policy, preset(problem))
+    policy = with_defaults(policy, PAPER_DEFAULTS)
     return policy_oracle(problem, policy, seed=0), policy
 
 
 def study_solver_options(problem: str, options: SolverOptions, oracle: Any) -> SolverOptions:
     if is_factory(problem):
         return user_solver_options(options, oracle)
-    defaults = {name: value for name, value in preset(problem).items() if name != "eta"}
-    return policy_solver_options(options, oracle, defaults)
+    return policy_solver_options(options, oracle)
+
+
+def starting_point(oracle: Any, folder: Path | None) -> Array | None:
+    """The last iterate of a run. A policy oracle takes on that run's network and scaling."""
+    if folder is None:
+        return None
+    if not hasattr(oracle, "adopt"):
+        return load_result(folder).x
+    from rayopt.problems.policy.models.policy import load_policy
+
+    oracle.adopt(load_policy(folder, last=True))
+    return oracle.x0

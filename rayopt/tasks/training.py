@@ -6,13 +6,14 @@ import os
 from dataclasses import dataclass, field
 from typing import Any
 
+from rayopt import checks
 from rayopt.runs.driver import Callback
 from rayopt.runs.folder import add_to_summary
-from rayopt.runs.result import Result, Status
+from rayopt.runs.result import Result
 from rayopt.sampling.placement import PlacementArguments
-from rayopt.tasks import problems, scoring
+from rayopt.tasks import judge, problems
 from rayopt.tasks.launch import in_folder, launch
-from rayopt.tasks.notes import notes_of
+from rayopt.tasks.notes import notes_of, stored_arguments
 from rayopt.tasks.options import (
     PolicyOptions,
     RunOptions,
@@ -21,17 +22,22 @@ from rayopt.tasks.options import (
     sort_out,
     with_defaults,
 )
+from rayopt.tasks.recipe import choice
 from rayopt.tasks.solvers import build_solver
 
 _log = logging.getLogger(__name__)
 #: Arguments of the oracle that only Python can give.
 _OBJECTS = ("env_kwargs", "wrappers", "network", "dynamics", "activation", "squash")
+#: Where the paper's methods stop if they have no budget.
+_PAPER_STEPS = 200
 
 
 @dataclass(frozen=True, kw_only=True)
 class Training(Result):
+    #: The best policy seen, and that of the last iterate.
     policy: Any = field(repr=False)
-    #: Of `policy`, on fresh episodes. None if the run was interrupted.
+    last_policy: Any = field(repr=False)
+    #: Of `policy`, on episodes that played no part in choosing it. None after a signal.
     evaluation: Any = field(repr=False)
     target_return: float | None
 
@@ -49,6 +55,9 @@ def train(
 ) -> Training:
     """Train a policy on a Gymnasium env.
 
+    With no budget, the run stops at the env's registered reward threshold, or when it has stopped
+    improving.
+
     Args:
         env: An id, `module:Id`, a class, a factory or `Dynamics`.
         max_work: Stop after so many steps of the env.
@@ -63,35 +72,43 @@ def train(
     *given, objects, placement = sort_out(
         options, *groups, _OBJECTS, PlacementArguments.__annotations__
     )
-    defaults, run = problems.preset(env), RunOptions(max_work=max_work, seed=seed, **given[2])
-    if not run.bounded:
-        run = dataclasses.replace(run, steps=defaults["steps"])
-        target_return = defaults.get("target_return") if target_return is None else target_return
-    policy = with_defaults(PolicyOptions(**given[0]), defaults)
-    oracle = problems.policy_oracle(env, policy, seed, **objects)
-    method = problems.policy_solver_options(SolverOptions(**given[1]), oracle, defaults)
-    solver, name = build_solver(method), oracle.source.name
-    _log.info("%s: %s, %s engine (%s)", name, method.solver, oracle.engine, oracle.engine_reason)
+    run = RunOptions(max_work=max_work, seed=seed, **given[2])
+    # A run goes on with the defaults that it started with, whatever today's are.
+    stored = stored_arguments("train", out) if run.resume else {}
+    policy = with_defaults(PolicyOptions(**given[0]), stored.get("policy", {}))
+    method = with_defaults(SolverOptions(**given[1]), stored.get("method", {}))
+    if target_return is not None:
+        target_return = checks.finite("target_return", target_return)
+    if cause := choice.paper_option(policy, method, run):
+        policy = with_defaults(policy, problems.PAPER_DEFAULTS)
+        oracle = problems.policy_oracle(env, policy, seed, **objects)
+        method = problems.policy_solver_options(method, oracle)
+        solver, how = build_solver(method), f"{method.solver} on the paper's estimator, for {cause}"
+    else:
+        policy, method = choice.with_recipe_defaults(policy, method)
+        oracle, solver = choice.build(env, policy, method, seed, **objects)
+        oracle.goal = oracle.goal if target_return is None else target_return
+        how = "the default recipe"
+    name, endless = oracle.source.name, not run.bounded
+    if endless and target_return is None:
+        target_return = stored.get("target_return", oracle.source.threshold)
+    if endless and cause:
+        run = dataclasses.replace(run, steps=stored.get("run", {}).get("steps") or _PAPER_STEPS)
     run = in_folder(run, out, name)
+    _log.info("%s: %s; %s engine (%s)", name, how, oracle.engine, oracle.engine_reason)
     arguments = {"env": env, "target_return": target_return, "policy": policy, "method": method}
     notes = {} if objects else notes_of("train", arguments | {"run": run})
-    result = launch(
-        oracle,
-        solver,
-        run,
-        placement | {"shards": shards},
-        notes | {"bookkeeping": scoring.BOOKKEEPING},
-        [scoring.Scorer(oracle, target_return), callback],
-    )
-    found = None
-    if result.status is not Status.INTERRUPTED:
-        episodes = {"episodes": scoring.EPISODES, "seed": scoring.episode_seed(seed)}
-        found = oracle.evaluate(result.x, **episodes)
-        if result.folder:
-            add_to_summary(result.folder, objective=-found.mean, evaluation=found.summary())
+    # A step of the real env costs as much as very many of the fused kernel.
+    spacing = 40 if cause and oracle.engine == "compiled" else 8
+    scorer = judge.PolicyJudge(oracle, target_return, settle=endless, spacing=spacing)
+    notes |= {"bookkeeping": judge.BOOKKEEPING}
+    result = launch(oracle, solver, run, placement | {"shards": shards}, notes, [callback], scorer)
+    if result.folder and scorer.closing:
+        add_to_summary(result.folder, evaluation=scorer.closing.summary())
     return Training(
         **vars(result),
-        policy=oracle.policy(result.x),
-        evaluation=found,
+        policy=oracle.policy(result.x if result.x_best is None else result.x_best),
+        last_policy=oracle.policy(result.x),
+        evaluation=scorer.closing,
         target_return=target_return,
     )

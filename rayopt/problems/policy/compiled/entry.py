@@ -20,6 +20,9 @@ class Net(NamedTuple):
     weights: Array
     shift: Array
     scale: Array
+    clip: float
+    #: Whether the tape holds observations as the env gave them, and not scaled.
+    raw: bool
     #: For each Box action: deviation, centre, half-width, low, high.
     head: Array
     units: int
@@ -76,7 +79,7 @@ def floats(values: Any) -> Array:
     return np.array(values, dtype=np.float32, order="C")
 
 
-def net_of(policy: Policy) -> Net:
+def net_of(policy: Policy, raw: bool) -> Net:
     design, head, learned = policy.architecture, policy.head, len(policy.own)
     network, table = design.network, np.zeros((5, 0))
     assert isinstance(network, MLP)
@@ -87,6 +90,8 @@ def net_of(policy: Policy) -> Net:
         floats(policy.x[: len(policy.x) - learned]),
         floats(design.shift),
         floats(design.scale),
+        float(design.clip or np.inf),
+        raw,
         floats(table.T),
         sum(network.sizes),
         head.outputs,

@@ -105,8 +105,12 @@ def _simulate(net: Any, value: Any, job: Any, tile: int, steps: int) -> int:
             return t
         for i in range(inputs):
             if t >= recorded:
-                store(tape, i, (load(observations, i) - shift[i]) * scale[i])
-            store(units, i, load(tape, i))
+                seen = load(observations, i)
+                scaled = smaller(larger((seen - shift[i]) * scale[i], -net.clip), net.clip)
+                store(tape, i, seen if net.raw else scaled)
+                store(units, i, scaled)
+            else:
+                store(units, i, load(tape, i))
         layers.forward(
             units, pointer(net.weights), pointer(net.sizes), len(net.sizes) - 1, net.relu
         )

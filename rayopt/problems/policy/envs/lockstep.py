@@ -15,8 +15,12 @@ from rayopt.problems.policy.envs.source import EnvSource
 
 
 class Lockstep(ABC):
-    """`observations` has a flat row for each lane, and `alive` lists the lanes still running."""
+    """`observations` has a flat row for each lane, and `alive` lists the lanes still running.
 
+    A lane that was truncated keeps the observation at which that happened.
+    """
+
+    terminated: Array
     observations: Array
     alive: list[int]
     envs: list[Any]
@@ -29,6 +33,7 @@ class Lockstep(ABC):
 class _Copies(Lockstep):
     def __init__(self, space: Any, envs: list[Any], rng: np.random.Generator) -> None:
         self.envs, self.alive = envs, list(range(len(envs)))
+        self.terminated = np.zeros(len(envs), dtype=bool)
         plain = isinstance(space, gym_spaces.Box) and len(space.shape) == 1
         self._flatten = None if plain else partial(spaces.flatten, space)
         seeds = rng.integers(2**63, size=len(envs)).tolist()
@@ -40,8 +45,11 @@ class _Copies(Lockstep):
         given = actions.tolist() if actions.ndim == 1 and actions.dtype.kind == "i" else actions
         for lane in self.alive:
             observation, rewards[lane], terminated, truncated, _ = envs[lane].step(given[lane])
-            if not (terminated or truncated):
-                rows[lane] = flatten(observation) if flatten else observation
+            if terminated:
+                self.terminated[lane] = True
+                continue
+            rows[lane] = flatten(observation) if flatten else observation
+            if not truncated:
                 alive.append(lane)
         self.alive = alive
 
@@ -51,6 +59,7 @@ class _Vector(Lockstep):
 
     def __init__(self, space: Any, env: Any, count: int, rng: np.random.Generator) -> None:
         self.envs, self.alive, self._space = [env], list(range(count)), space
+        self.terminated = np.zeros(count, dtype=bool)
         mode = getattr(env, "autoreset_mode", None) or env.metadata.get("autoreset_mode")
         self._by_hand = getattr(mode, "value", mode) == "Disabled"
         # Lane i gets seed + i, which is harmless when seeds are drawn from so wide a range.
@@ -61,12 +70,16 @@ class _Vector(Lockstep):
     def step(self, actions: Array, rewards: Array) -> None:
         env = self.envs[0]
         padded = actions[np.arange(env.num_envs) % len(actions)]
-        observations, gained, terminated, truncated, _ = env.step(padded)
+        observations, gained, terminated, truncated, info = env.step(padded)
         ended, alive = np.logical_or(terminated, truncated), np.array(self.alive)
         rewards[alive] = np.asarray(gained)[alive]
-        alive = alive[~ended[alive]]
+        self.terminated[alive] = np.asarray(terminated)[alive]
+        alive = alive[~self.terminated[alive]]
         self.observations[alive] = spaces.flatten(self._space, observations)[alive]
-        self.alive = alive.tolist()
+        if "final_obs" in info:  # the env has reset those lanes already
+            for lane in alive[ended[alive]]:
+                self.observations[lane] = spaces.flatten(self._space, info["final_obs"][lane])
+        self.alive = alive[~ended[alive]].tolist()
         if self._by_hand and ended.any():
             env.reset(options={"reset_mask": ended})
 

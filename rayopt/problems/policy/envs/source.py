@@ -101,6 +101,10 @@ class EnvSource:
         self.time_limit = _time_limit(sample)
         #: Where episodes stop, unless another horizon is given.
         self.horizon = self.time_limit or DEFAULT_HORIZON
+        #: The return at which the env is registered as solved, unless it has been changed since.
+        self.threshold: float | None = None
+        if not (self.wrappers or set(self.kwargs) - {"render_mode"}):
+            self.threshold = getattr(self.spec or sample.spec, "reward_threshold", None)
         sample.close()
 
     def make(self, **extra: Any) -> Any:

@@ -35,6 +35,16 @@ def width(space: Any) -> int:
     )
 
 
+def one_hot_sizes(space: Any) -> Array:
+    """For each entry of a flat observation, the length of its one-hot code, or 0 for a number."""
+    if isinstance(space, spaces.Tuple | spaces.Dict):
+        return np.concatenate([one_hot_sizes(child) for _, child in children(space)])
+    if isinstance(space, spaces.Discrete | spaces.MultiDiscrete):
+        counts = [count for _, count in categories(space)]
+        return np.repeat(counts, counts)
+    return np.zeros(width(space), dtype=int)
+
+
 def flatten(space: Any, observation: Any) -> Array:
     """One observation as a row, or a batch as rows. Discrete values become one-hot."""
     if isinstance(space, spaces.Tuple | spaces.Dict):

@@ -15,8 +15,9 @@ from rayopt.problems.policy.compiled.entry import (
     load_kernel,
     net_of,
 )
-from rayopt.problems.policy.compiled.layout import LANES, OBSERVATION, aligned
+from rayopt.problems.policy.compiled.layout import ALIVE, LANES, OBSERVATION, aligned
 from rayopt.problems.policy.gradient.engine import Outcome, Task
+from rayopt.problems.policy.gradient.episodes import Episodes
 from rayopt.problems.policy.gradient.estimator import Estimator, Rollouts
 from rayopt.problems.policy.gradient.values import Quadratic, time_terms
 from rayopt.problems.policy.models.policy import Policy
@@ -68,12 +69,12 @@ class CompiledEngine:
             self._scratch[name] = aligned((size,), np.float32)
         return self._scratch[name][:size].reshape(*shape, LANES)
 
-    def simulate(self, task: Task, *, record: bool) -> tuple[Job, Array, int]:
+    def simulate(self, task: Task, *, record: bool, raw: bool = False) -> tuple[Job, Array, int]:
         """Run the kernel. Return its arrays, the cached lengths, and the rows filled."""
         from rayopt.problems.policy.compiled.kernel import CHUNK, EXTRA_ROWS
 
         request, dynamics, estimator = task.request, self._dynamics, self._estimator
-        net = net_of(task.policy)
+        net = net_of(task.policy, raw)
         value = Quadratic(**request.context) if estimator.baseline == "state" else Quadratic()
         horizons = sorted({estimator.horizon(eta) for eta in [*task.etas, task.top]})
         steps, tiles = horizons[-1], math.ceil(task.block.size / LANES)
@@ -154,6 +155,19 @@ class CompiledEngine:
             "returns": picked[:, -1],
         }
         return Outcome(np.array(gradients), lengths, cached, job.returns, rows)
+
+    def wave(self, wanted: int) -> int:
+        return min(wanted, LANES)
+
+    def episodes(
+        self, policy: Policy, count: int, horizon: int, rng: np.random.Generator
+    ) -> Episodes:
+        request = Request((), count, int(rng.integers(2**63)), 0)
+        task = Task(request, Block(0, count), {}, policy, [horizon], [], 0)
+        job = self.simulate(task, record=True, raw=True)[0]
+        lanes, inputs = job.lanes[0, :, :count], self._dynamics.observation_size
+        last = lanes[OBSERVATION : OBSERVATION + inputs].T
+        return Episodes.of(self.rollouts(job)[0], lanes[ALIVE] != 0, last)
 
     def rollouts(self, job: Job) -> list[Rollouts]:
         """The recorded rollouts of each tile."""

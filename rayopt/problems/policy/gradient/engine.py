@@ -3,7 +3,10 @@
 from dataclasses import dataclass
 from typing import Protocol
 
+from numpy.random import Generator
+
 from rayopt.oracle import Array, Block, Cache, Request
+from rayopt.problems.policy.gradient.episodes import Episodes
 from rayopt.problems.policy.models.policy import Policy
 
 
@@ -50,5 +53,11 @@ class Engine(Protocol):
         """Compile or load whatever `run` will need."""
 
     def run(self, task: Task) -> Outcome: ...
+
+    def wave(self, wanted: int) -> int:
+        """How many episodes to play at once, where so many are wanted."""
+
+    def episodes(self, policy: Policy, count: int, horizon: int, rng: Generator) -> Episodes:
+        """One wave of whole episodes, stopped at `horizon`."""
 
     def release(self) -> None: ...

@@ -53,6 +53,16 @@ class Evaluation:
         }
 
 
+def require_fit(source: EnvSource, policy: Policy) -> None:
+    if (
+        spaces.width(source.observation_space) != len(policy.architecture.shift)
+        or source.action_space != policy.head.space
+    ):
+        raise SettingsError(
+            f"{source.name} does not have the observations and actions of this policy"
+        )
+
+
 def evaluate(
     pool: EnvPool,
     policy: Policy,
@@ -61,19 +71,18 @@ def evaluate(
     seed: int,
     horizon: int | None,
     sampler: Any = None,
+    x: Array | None = None,
 ) -> Evaluation:
-    """Play the episodes here, or through `PolicyGradient.play` on a sampler's shards."""
+    """Play the episodes here, or through the oracle's `play` on a sampler's shards.
+
+    Shards build the policy from x, where that is more than the policy's own parameters.
+    """
     source = pool.source
-    if (
-        spaces.width(source.observation_space) != len(policy.architecture.shift)
-        or source.action_space != policy.head.space
-    ):
-        raise SettingsError(
-            f"{source.name} does not have the observations and actions of this policy"
-        )
+    require_fit(source, policy)
     horizon = checks.whole("horizon", source.horizon if horizon is None else horizon)
     episodes = checks.whole("episodes", episodes)
-    request = Request((Query(policy.x, horizon),), episodes, checks.whole("seed", seed, least=0), 0)
+    query = Query(policy.x if x is None else x, horizon)
+    request = Request((query,), episodes, checks.whole("seed", seed, least=0), 0)
     size = source.lanes or min(25, math.ceil(episodes / 2))
     parts = [
         Block(i, min(size, episodes - start)) for i, start in enumerate(range(0, episodes, size))

@@ -8,11 +8,14 @@ import numpy as np
 from rayopt.oracle import Array, Request
 from rayopt.problems.policy.envs.lockstep import EnvPool
 from rayopt.problems.policy.gradient.engine import Outcome, Task
+from rayopt.problems.policy.gradient.episodes import Episodes
 from rayopt.problems.policy.gradient.estimator import Estimator, Rollouts
 from rayopt.problems.policy.models.policy import Policy
 
 #: The most envs that run at once. A larger block runs in waves.
 WAVE = 64
+#: The same for whole episodes, where more would gain little and cost their making.
+_EPISODE_WAVE = 16
 #: The largest batch whose envs stay open between the levels of a search.
 HELD_ENVS = 1024
 #: Time steps of noise drawn at once. It is fixed, so a short rollout is a prefix of a long one.
@@ -20,10 +23,12 @@ _NOISE_STEPS = 64
 
 
 class Wave:
-    """Rollouts in progress."""
+    """Rollouts in progress. With `raw`, they hold observations as the env gave them."""
 
-    def __init__(self, pool: EnvPool, policy: Policy, count: int, rng: np.random.Generator) -> None:
-        self.policy, self._rng = policy, rng
+    def __init__(
+        self, pool: EnvPool, policy: Policy, count: int, rng: np.random.Generator, raw: bool = False
+    ) -> None:
+        self.policy, self._rng, self._raw = policy, rng, raw
         self.lockstep = pool.start(count, rng)
         self._steps = 0
         self._noise = np.zeros(0)
@@ -40,7 +45,9 @@ class Wave:
         count = len(lengths)
         network, head = policy.network.tiled(count), policy.head.tiled(count)
         shift, scale = (np.tile(a, (count, 1)) for a in (architecture.shift, architecture.scale))
-        t = self._steps
+        t, clipped = self._steps, architecture.clip is not None
+        high = np.full_like(shift, architecture.clip or np.inf)
+        low, rows = -high, np.empty_like(shift)
         while t < horizon and (alive := lockstep.alive):
             if t == len(rewards):
                 more = min(max(t, 256), horizon - t)
@@ -50,8 +57,11 @@ class Wave:
             if t % _NOISE_STEPS == 0:
                 self._noise = head.noise(self._rng, policy.own, (_NOISE_STEPS, count))
             # Lanes that have ended stay in the batch, so that the others' bits do not change.
-            rows = np.subtract(lockstep.observations, shift, observations[t])
+            np.subtract(lockstep.observations, shift, rows)
             rows *= scale
+            if clipped:
+                np.maximum(np.minimum(rows, high, out=rows), low, out=rows)
+            observations[t] = lockstep.observations if self._raw else rows
             samples[t] = sample = head.sample(network(rows), self._noise[t % _NOISE_STEPS])
             lockstep.step(head.action(sample), rewards[t])
             t += 1
@@ -93,6 +103,20 @@ class GymEngine:
 
     def prepare(self, policy: Policy) -> None:
         return
+
+    def wave(self, wanted: int) -> int:
+        # A vector env steps all its copies, however few are wanted.
+        return self._pool.source.lanes or min(wanted, _EPISODE_WAVE)
+
+    def episodes(
+        self, policy: Policy, count: int, horizon: int, rng: np.random.Generator
+    ) -> Episodes:
+        wave = Wave(self._pool, policy, count, rng, raw=True)
+        try:
+            wave.extend(horizon)
+        finally:
+            self._pool.take_back(wave.lockstep)
+        return Episodes.of(wave.rollouts, ~wave.lockstep.terminated, wave.lockstep.observations)
 
     def release(self) -> None:
         while self._held:

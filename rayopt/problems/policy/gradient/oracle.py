@@ -1,36 +1,26 @@
 """`PolicyGradient`: the oracle whose η is the number of steps in a rollout."""
 
 import math
-import os
 from collections.abc import Callable, Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from rayopt import checks
 from rayopt.bias.grid import Grid
 from rayopt.errors import SettingsError
-from rayopt.oracle import Array, Arrays, Block, Cache, Oracle, Piece, Request
-from rayopt.problems.policy.compiled.classic import stock_dynamics
+from rayopt.oracle import Array, Arrays, Block, Cache, Piece, Request
 from rayopt.problems.policy.compiled.dynamics import Dynamics
-from rayopt.problems.policy.envs import spaces
-from rayopt.problems.policy.envs.lockstep import EnvPool
-from rayopt.problems.policy.envs.source import EnvSource
 from rayopt.problems.policy.gradient import evaluation
-from rayopt.problems.policy.gradient.engine import Engine, Task
+from rayopt.problems.policy.gradient.engine import Task
 from rayopt.problems.policy.gradient.estimator import Estimator
-from rayopt.problems.policy.gradient.evaluation import Evaluation
-from rayopt.problems.policy.gradient.gym_engine import GymEngine
-from rayopt.problems.policy.models.architecture import Architecture
-from rayopt.problems.policy.models.heads import make_head
-from rayopt.problems.policy.models.networks import MLP, Network
+from rayopt.problems.policy.gradient.problem import PolicyProblem
+from rayopt.problems.policy.models.networks import MLP
 from rayopt.problems.policy.models.policy import Policy
 from rayopt.problems.policy.models.scaling import measure_scaling
 
 
-class PolicyGradient(Oracle):
+class PolicyGradient(PolicyProblem):
     """The truncated policy gradient of −J, where J is the discounted return.
 
     Args:
@@ -57,7 +47,6 @@ class PolicyGradient(Oracle):
     ('compiled', (58,), 500)
     """
 
-    work_unit = "environment steps"
     nested = True
 
     def __init__(
@@ -84,75 +73,40 @@ class PolicyGradient(Oracle):
     ) -> None:
         baseline = "state" if baseline is True else baseline or None
         checks.choice("baseline", baseline, ["state", "network", "time", None])
-        checks.choice("activation", activation, ["tanh", "relu"])
-        checks.choice("engine", engine, ["auto", "compiled", "gymnasium"])
         checks.choice("correction", correction, ["resimulate", "importance"])
         if (gae := checks.fraction("gae", gae)) < 1 and baseline not in ("state", "network"):
             raise SettingsError("gae below 1 needs a value function: baseline 'state' or 'network'")
         self.discount, self.correction = checks.fraction("discount", discount), correction
-        self.source = source = EnvSource(env, env_kwargs, wrappers)
-        self._pool = EnvPool(source)
-        self._estimator = Estimator(
-            self.discount, discount_weight, baseline, source.time_limit, gae
+        self._estimating = self.discount, discount_weight, baseline, gae
+        super().__init__(
+            env,
+            hidden=hidden,
+            activation=activation,
+            network=network,
+            engine=engine,
+            dynamics=dynamics,
+            env_kwargs=env_kwargs,
+            wrappers=wrappers,
+            deviation=deviation,
+            learn_deviation=learn_deviation,
+            squash=squash,
+            seed=seed,
         )
-
-        deviation = checks.positive("deviation", deviation)
-        options: Any = {
-            "deviation": deviation,
-            "learn_deviation": learn_deviation,
-            "squash": squash,
-        }
-        head, inputs = (
-            make_head(source.action_space, **options),
-            spaces.width(source.observation_space),
-        )
-        body: Network
-        if network is None:
-            widths = [checks.whole("hidden", w) for w in np.atleast_1d(hidden).tolist()]
-            body = MLP((inputs, *widths, head.outputs), activation)
-        else:
-            from rayopt.problems.policy.models.torch_network import TorchNetwork
-
-            body = TorchNetwork(network, inputs, head.outputs)
-        shift, scale = np.zeros(inputs, dtype=np.float32), np.ones(inputs, dtype=np.float32)
         self.normalize = normalize
         if normalize:
-            shift, scale, self.setup_work = measure_scaling(self._pool, head)
-        self.architecture = Architecture(
-            source.observation_space, head, options, body, shift, scale
-        )
-        self.x0 = np.concatenate([body.initial(checks.whole("seed", seed, least=0)), head.initial])
+            shift, scale, self.setup_work = measure_scaling(self._pool, self.architecture.head)
+            self.architecture = self.architecture.rescaled(shift, scale)
 
-        if dynamics is None and not wrappers:
-            dynamics = source.dynamics or stock_dynamics(source)
-        self._engine = self._choose_engine(engine, dynamics)
+    def _make_estimator(self) -> Estimator:
+        discount, weighted, baseline, gae = self._estimating
+        return Estimator(discount, weighted, baseline, self.source.time_limit, gae)
 
-    def _choose_engine(self, wanted: str, dynamics: Dynamics | None) -> Engine:
-        if dynamics is None:
-            self.engine_reason = "this is not a stock env with compiled dynamics"
-        elif not isinstance(self.architecture.network, MLP):
-            self.engine_reason = "the kernel runs only the built-in network"
-        elif wanted == "gymnasium":
-            self.engine_reason = "it was asked for"
-        else:
-            from rayopt.problems.policy.gradient.compiled_engine import CompiledEngine
-
-            dynamics.require_spaces(self.source.observation_space, self.source.action_space)
-            self.engine_reason = f"{self.source.name} has compiled dynamics"
-            return CompiledEngine(dynamics, self._estimator)
-        if wanted == "compiled":
-            raise SettingsError(f"engine='compiled' cannot be used: {self.engine_reason}")
-        return GymEngine(self._pool, self._estimator)
-
-    @property
-    def engine(self) -> str:
-        """The engine in use: "compiled" or "gymnasium". `engine_reason` says why."""
-        return self._engine.name
-
-    @property
-    def horizon(self) -> int:
-        """Where scored episodes stop."""
-        return self.source.horizon
+    def adopt(self, policy: Policy) -> None:
+        """Take the network, the scaling and the parameters of a trained policy."""
+        evaluation.require_fit(self.source, policy)
+        self.architecture, self.x0 = policy.architecture, policy.x
+        if not isinstance(policy.architecture.network, MLP):
+            self._engine = self._choose_engine("gymnasium", None)
 
     def grid(self) -> Grid:
         """A grid up to the time limit, or to where γ^η is 0.001 if that comes first."""
@@ -161,42 +115,6 @@ class PolicyGradient(Oracle):
             reach = math.ceil(math.log(1e-3, self.discount))
             top = min(reach, self.source.time_limit or reach)
         return Grid(min(max(top // 25, 4), top), top)
-
-    def policy(self, x: ArrayLike) -> Policy:
-        """The policy with parameters x: one observation, or a batch, to the most likely action."""
-        return Policy(self.architecture, checks.vector("x", x, size=self.x0.size))
-
-    def evaluate(
-        self,
-        x: ArrayLike,
-        *,
-        episodes: int = 100,
-        seed: int = 0,
-        horizon: int | None = None,
-        sampler: Any = None,
-    ) -> Evaluation:
-        """Score x on fresh episodes of the real env, here or on a `sampler`'s shards."""
-        return evaluation.evaluate(
-            self._pool,
-            self.policy(x),
-            episodes=episodes,
-            seed=seed,
-            horizon=horizon,
-            sampler=sampler,
-        )
-
-    def record(self, x: ArrayLike, path: str | os.PathLike[str], *, seed: int = 0) -> None:
-        """Write a GIF of one episode."""
-        evaluation.record_gif(
-            self.source, self.policy(x), Path(path), seed=seed, horizon=self.horizon
-        )
-
-    def play(self, request: Request, part: Block, cache: Cache) -> Piece:
-        """On a shard: one group of the episodes of `evaluate`."""
-        totals = evaluation.play(
-            self._pool, Policy(self.architecture, request.queries[0].x), request, part
-        )
-        return Piece(totals, int(totals[1].sum()))
 
     def compute(self, request: Request, block: Block, cache: Cache) -> Piece:
         queries = request.queries
@@ -248,27 +166,13 @@ class PolicyGradient(Oracle):
             rows["observations"], self._estimator.weights(rows["time"])
         )
 
-    def prepare(self) -> None:
-        self._engine.prepare(Policy(self.architecture, self.x0))
-
-    def release(self) -> None:
-        self._engine.release()
-        self._pool.close()
-
     def describe(self) -> dict[str, Any]:
         return {
             **super().describe(),
-            **self.source.describe(),
-            "engine": self.engine,
             "discount": self.discount,
             "discount_weight": self._estimator.weighted,
             "baseline": self._estimator.baseline,
             "gae": self._estimator.gae,
             "correction": self.correction,
             "normalize": self.normalize,
-            "network": self.architecture.network.describe(),
-            **self.architecture.head_settings,
         }
-
-    def save(self, folder: Path, x: Array) -> None:
-        self.policy(x).save(folder)

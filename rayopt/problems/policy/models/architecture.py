@@ -1,6 +1,6 @@
 """What a policy is made of: observation scaling, a network and an action distribution."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -18,9 +18,15 @@ class Architecture:
     head: Head
     head_settings: dict[str, Any]
     network: Network
-    #: The network sees (flat observation − shift) × scale.
+    #: The network sees (flat observation − shift) × scale, within ±clip.
     shift: Array
     scale: Array
+    clip: float | None = None
 
     def scaled(self, rows: Array) -> Array:
-        return np.asarray((rows - self.shift) * self.scale)
+        rows = (rows - self.shift) * self.scale
+        return rows if self.clip is None else np.minimum(np.maximum(rows, -self.clip), self.clip)
+
+    def rescaled(self, shift: Array, scale: Array, clip: float | None = None) -> "Architecture":
+        shift, scale = shift.astype(np.float32), scale.astype(np.float32)
+        return replace(self, shift=shift, scale=scale, clip=clip or self.clip)

@@ -40,7 +40,7 @@ class PolicyModule(torch.nn.Module):
 
     def __init__(self, design: Architecture, network: Any) -> None:
         super().__init__()
-        self._head = design.head
+        self._head, self._clip = design.head, design.clip
         self._space, self.network = design.observation_space, network
         self._dtype = torch.from_numpy(np.zeros(0, dtype=self._head.space.dtype)).dtype
         arrays = {"shift": design.shift, "scale": design.scale}
@@ -53,6 +53,7 @@ class PolicyModule(torch.nn.Module):
     def forward(self, observations: Any) -> Any:
         head: Any = self._head
         rows = (_flatten(self._space, observations) - self.shift_) * self.scale_
+        rows = rows.clamp(-self._clip, self._clip) if self._clip else rows
         out = self.network(rows.to(next(self.network.parameters()).dtype)).detach()
         if isinstance(head, Gaussian):
             values = self.half_ * (out.tanh() if head.squash else out) + self.centre_

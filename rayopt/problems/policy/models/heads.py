@@ -53,6 +53,14 @@ class Head(ABC):
     def fisher(self, out: Array, own: Array, tangent: Array) -> Array:
         """The Fisher matrix of the outputs, times `tangent`."""
 
+    @abstractmethod
+    def divergence(self, out: Array, own: Array, new_out: Array, new_own: Array) -> Array:
+        """The KL divergence of each row's new distribution from its old one."""
+
+    @abstractmethod
+    def entropy_slope(self, out: Array) -> Array:
+        """The gradient of the entropy by the outputs."""
+
 
 class Gaussian(Head):
     """Samples are scaled so that the bounds of the Box, where it has them, lie at ±1."""
@@ -111,6 +119,14 @@ class Gaussian(Head):
     def fisher(self, out: Array, own: Array, tangent: Array) -> Any:
         return tangent * self._slope(out, own) ** 2
 
+    def divergence(self, out: Array, own: Array, new_out: Array, new_own: Array) -> Any:
+        old, new = (self.deviation(values).astype(float) for values in (own, new_own))
+        squares = old**2 + (self.mode(new_out) - self.mode(out)) ** 2
+        return (np.log(new / old) + squares / (2 * new**2) - 0.5).sum(axis=1)
+
+    def entropy_slope(self, out: Array) -> Array:
+        return np.zeros_like(out)
+
 
 class Categorical(Head):
     """A softmax for each entry of a Discrete or MultiDiscrete. Samples count from 0."""
@@ -148,11 +164,12 @@ class Categorical(Head):
             return np.asarray(out.argmax(axis=1)[:, None])
         return np.stack([out[:, group].argmax(axis=1) for group in self.groups], axis=1)
 
-    def log_probability(self, out: Array, own: Array, samples: Array) -> Any:
+    def _logs(self, out: Array) -> Any:
         shifted = out - self._each(np.maximum, out)
-        return (shifted - np.log(self._each(np.add, np.exp(shifted))))[self._chosen(samples)].sum(
-            axis=1
-        )
+        return shifted - np.log(self._each(np.add, np.exp(shifted)))
+
+    def log_probability(self, out: Array, own: Array, samples: Array) -> Any:
+        return self._logs(out)[self._chosen(samples)].sum(axis=1)
 
     def score(self, out: Array, own: Array, samples: Array) -> tuple[Array, Array]:
         score = -self._probabilities(out)
@@ -162,6 +179,13 @@ class Categorical(Head):
     def fisher(self, out: Array, own: Array, tangent: Array) -> Any:
         chances = self._probabilities(out)
         return chances * (tangent - self._each(np.add, chances * tangent))
+
+    def divergence(self, out: Array, own: Array, new_out: Array, new_own: Array) -> Any:
+        old, new = self._logs(out.astype(float)), self._logs(new_out.astype(float))
+        return (np.exp(old) * (old - new)).sum(axis=1)
+
+    def entropy_slope(self, out: Array) -> Any:
+        return -self.fisher(out, out[0, :0], self._logs(out))
 
 
 class Bernoulli(Head):
@@ -185,6 +209,14 @@ class Bernoulli(Head):
     def fisher(self, out: Array, own: Array, tangent: Array) -> Any:
         chances = self._probabilities(out)
         return tangent * chances * (1 - chances)
+
+    def divergence(self, out: Array, own: Array, new_out: Array, new_own: Array) -> Any:
+        old, new = out.astype(float), new_out.astype(float)
+        gaps = self._probabilities(old) * (old - new) + np.logaddexp(0, new) - np.logaddexp(0, old)
+        return gaps.sum(axis=1)
+
+    def entropy_slope(self, out: Array) -> Any:
+        return -self.fisher(out, out[0, :0], out)
 
 
 def make_head(space: Any, *, deviation: float, learn_deviation: bool, squash: bool) -> Head:

@@ -107,19 +107,31 @@ class BoundMLP:
     def __call__(self, rows: Array) -> Array:
         return self._activations(rows)[-1]
 
+    def _slopes(self, values: list[Array]) -> list[Array]:
+        return [1 - v * v if self._tanh else (v > 0).astype(np.float32) for v in values[1:-1]]
+
+    def _deltas(self, delta: Array, slopes: list[Array]) -> list[Array]:
+        """A gradient by the outputs, carried back to each layer's sums."""
+        deltas = [delta.astype(np.float32, copy=False)]
+        for (weights, _), slope in zip(self._layers[:0:-1], slopes[::-1], strict=True):
+            deltas.append(deltas[-1].dot(weights.T))
+            deltas[-1] *= slope
+        return deltas[::-1]
+
+    def layer_terms(self, rows: Array, delta: Array) -> list[tuple[Array, Array]]:
+        """Each layer's inputs and deltas. Their outer product is the gradient by its weights."""
+        values = self._activations(rows)
+        return list(zip(values[:-1], self._deltas(delta, self._slopes(values)), strict=True))
+
     def linearize(self, rows: Array) -> Linearized:
         values = self._activations(rows)
-        slopes = [1 - v * v if self._tanh else (v > 0).astype(np.float32) for v in values[1:-1]]
-        ones = np.ones(len(rows), dtype=np.float32)
+        slopes, ones = self._slopes(values), np.ones(len(rows), dtype=np.float32)
 
         def backward(delta: Array) -> Array:
-            delta, parts = delta.astype(np.float32, copy=False), []
-            for layer in reversed(range(len(self._layers))):
-                parts += [ones.dot(delta), delta.T.dot(values[layer]).ravel()]
-                if layer:
-                    delta = delta.dot(self._layers[layer][0].T)
-                    delta *= slopes[layer - 1]
-            return np.concatenate(parts[::-1], dtype=np.float64)
+            parts = []
+            for inputs, carried in zip(values[:-1], self._deltas(delta, slopes), strict=True):
+                parts += [carried.T.dot(inputs).ravel(), ones.dot(carried)]
+            return np.concatenate(parts, dtype=np.float64)
 
         def forward(direction: Array) -> Array:
             change = rows

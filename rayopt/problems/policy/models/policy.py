@@ -28,6 +28,13 @@ class Policy:
         #: The head's own parameters: the log of the deviation, where that is learned.
         self.own = x[split:].astype(np.float32)
 
+    @classmethod
+    def with_scaling(cls, architecture: Architecture, x: Array) -> "Policy":
+        """From parameters that are followed by the shift and the scale of the observations."""
+        inputs = len(architecture.shift)
+        parameters, shift, scale = np.split(x, [-2 * inputs, -inputs])
+        return cls(architecture.rescaled(shift, scale), parameters)
+
     def __call__(self, observation: Any) -> Any:
         flat = spaces.flatten(self.architecture.observation_space, observation)
         out = self.network(self.architecture.scaled(np.atleast_2d(flat)))
@@ -60,21 +67,26 @@ class Policy:
 
     def save(self, folder: Path) -> None:
         design = self.architecture
-        meta = {
+        meta: dict[str, Any] = {
             "observation_space": spaces.to_json(design.observation_space),
             "action_space": spaces.to_json(self.head.space),
             "head": design.head_settings,
             "network": design.network.describe(),
         }
+        if design.clip is not None:  # a reader of format 1 would leave it out
+            meta |= {"clip": design.clip, "format": 2}
         arrays = {"x": self.x, "shift": design.shift, "scale": design.scale}
         storage.write_arrays(folder / POLICY, meta, arrays | design.network.arrays())
 
 
-def load_policy(folder: str | os.PathLike[str], *, network: Any = None) -> Policy:
-    """The policy of a run folder.
+def load_policy(
+    folder: str | os.PathLike[str], *, network: Any = None, last: bool = False
+) -> Policy:
+    """The policy of a run folder. After `train`, that is the best one seen.
 
     Args:
         network: A new instance of your torch module, if torch could not export it.
+        last: The policy of the last iterate in its place.
     """
     path = Path(folder) / POLICY
     meta, arrays = storage.read_arrays(path)
@@ -89,8 +101,15 @@ def load_policy(folder: str | os.PathLike[str], *, network: Any = None) -> Polic
 
             body = TorchNetwork.restore(stored, arrays, network, len(arrays["shift"]), head.outputs)
         design = Architecture(
-            observation_space, head, meta["head"], body, arrays["shift"], arrays["scale"]
+            observation_space,
+            head,
+            meta["head"],
+            body,
+            arrays["shift"],
+            arrays["scale"],
+            meta.get("clip"),
         )
-        return Policy(design, arrays["x"])
+        x = storage.read_array(Path(folder) / storage.SOLUTION) if last else arrays["x"]
+        return Policy(design, x) if len(x) == len(arrays["x"]) else Policy.with_scaling(design, x)
     except KeyError as error:
         raise FolderError(f"{path} is damaged: it lacks {error}") from error

@@ -1,12 +1,45 @@
-"""Observation scaling. It is measured once, before any run, so the objective never moves."""
+"""Observation scaling: measured once before a run, or following the states that a run visits."""
+
+from typing import Any
 
 import numpy as np
 
 from rayopt.oracle import Array
+from rayopt.problems.policy.envs import spaces
 from rayopt.problems.policy.envs.lockstep import EnvPool
 from rayopt.problems.policy.models.heads import Head
+from rayopt.records import Record
 
 _STEPS, _LANES, _LONGEST = 1600, 8, 200
+#: An entry that has hardly moved so far may leap, so scaled observations are kept within this.
+CLIP = 10.0
+
+
+class Moments(Record, prefix="observations."):
+    """The mean and the variance of each entry, over all the observations so far."""
+
+    mean: Array
+    variance: Array
+    count: int = 0
+
+    @classmethod
+    def start(cls, inputs: int) -> "Moments":
+        return cls(np.zeros(inputs), np.zeros(inputs))
+
+    def including(self, rows: Array) -> "Moments":
+        count, mean = self.count + len(rows), rows.mean(axis=0, dtype=np.float64)
+        share, gap = len(rows) / count, mean - self.mean
+        within = (1 - share) * self.variance + share * rows.var(axis=0, dtype=np.float64)
+        return Moments(self.mean + share * gap, within + share * (1 - share) * gap**2, count)
+
+    def scaling(self, space: Any) -> tuple[Array, Array]:
+        """The shift and the scale. An entry counts for nothing until it has been seen to vary.
+
+        A one-hot code gets a mean square of 1, whichever of its values are common.
+        """
+        sizes, deviation = spaces.one_hot_sizes(space), np.sqrt(self.variance)
+        scale = 1 / np.where(deviation > 1e-30, deviation, np.inf)
+        return np.where(sizes, 0, self.mean), np.where(sizes, np.sqrt(sizes), scale)
 
 
 def measure_scaling(pool: EnvPool, head: Head) -> tuple[Array, Array, int]:

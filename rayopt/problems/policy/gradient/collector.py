@@ -1,0 +1,69 @@
+"""`EpisodeCollector`: the problem that the default recipe works on."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rayopt import checks
+from rayopt.errors import NonFiniteError, SettingsError
+from rayopt.oracle import Block, Cache, Piece, Request
+from rayopt.problems.policy.gradient.episodes import Episodes
+from rayopt.problems.policy.gradient.estimator import Estimator
+from rayopt.problems.policy.gradient.problem import PolicyProblem
+from rayopt.problems.policy.models.policy import Policy
+from rayopt.problems.policy.models.scaling import CLIP, Moments
+
+
+class EpisodeCollector(PolicyProblem):
+    """Plays whole episodes on shards. A block's size is a number of steps.
+
+    x ends with the shift and the scale of the observations, so that it defines a policy by itself
+    while those change. It takes those arguments of `PolicyGradient` that shape policy and env.
+    """
+
+    def __init__(self, env: Any, *, normalize: bool, **options: Any) -> None:
+        super().__init__(env, **options)
+        #: A return that is known to be within reach.
+        self.goal = self.source.threshold
+        self.normalize, design = normalize, self.architecture
+        if normalize:
+            shift, scale = Moments.start(len(design.shift)).scaling(design.observation_space)
+            design = self.architecture = design.rescaled(shift, scale, clip=CLIP)
+        self.x0 = np.concatenate([self.x0, design.shift, design.scale])
+
+    def _make_estimator(self) -> Estimator:
+        # With a value network, engines leave the gradient to others.
+        return Estimator(1.0, False, "network", self.source.time_limit)
+
+    def policy(self, x: ArrayLike) -> Policy:
+        return Policy.with_scaling(self.architecture, checks.vector("x", x, size=self.x0.size))
+
+    def compute(self, request: Request, block: Block, cache: Cache) -> Piece:
+        raise SettingsError("this oracle gives episodes and no gradient; use PolicyGradient")
+
+    def collect(self, request: Request, block: Block, cache: Cache) -> Piece:
+        """On a shard: episodes, until the block has about its steps. `shared` is a usual length."""
+        (x, horizon), length = request.queries[0], request.shared
+        policy, waves, steps = self.policy(x), list[Episodes](), 0
+        while not waves or block.size - steps > length / 2:
+            count = self._engine.wave(max(1, round((block.size - steps) / length)))
+            rng = request.rng(block.number, len(waves))
+            waves.append(self._engine.episodes(policy, count, int(horizon), rng))
+            steps += waves[-1].steps
+            length = steps / sum(len(wave.lengths) for wave in waves)
+        episodes = Episodes.join(waves)
+        for name, values in [
+            ("an observation", episodes.observations),
+            ("an observation", episodes.last),
+            ("a reward", episodes.rewards),
+        ]:
+            if not np.isfinite(values).all():
+                raise NonFiniteError(
+                    f"block {block.number}: {self.source.name} gave {name} of NaN or infinity; "
+                    "mend its reset or step"
+                )
+        return Piece(episodes, steps)
+
+    def describe(self) -> dict[str, Any]:
+        return super().describe() | {"normalize": self.normalize}

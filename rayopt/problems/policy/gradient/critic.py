@@ -1,0 +1,116 @@
+"""A value network with an output for each discount, and the advantages that it gives."""
+
+from itertools import pairwise
+
+import numpy as np
+
+from rayopt.oracle import Array
+from rayopt.problems.policy.gradient.episodes import Episodes
+from rayopt.records import Record
+
+_HIDDEN = (128, 128)
+#: Adam's batch and step size.
+_BATCH, _STEP_SIZE = 256, np.float32(1e-3)
+
+
+class Critic(Record, prefix="critic."):
+    """value = level + spread × network(observation), so the network never meets a reward's units.
+
+    Its methods take episodes whose observations are scaled.
+    """
+
+    parameters: Array
+    #: By discount.
+    level: Array
+    spread: Array
+    #: Adam's running means of the gradient and of its square, and its steps so far.
+    mean: Array
+    square: Array
+    count: int = 0
+
+    @classmethod
+    def start(cls, inputs: int, outputs: int, rng: np.random.Generator) -> "Critic":
+        sizes = (inputs, *_HIDDEN, outputs)
+        parameters = np.zeros(sum((a + 1) * b for a, b in pairwise(sizes)), dtype=np.float32)
+        for layer in _layers(parameters, sizes)[:-1]:
+            layer[:-1] = rng.normal(size=layer[:-1].shape) * (2 / (len(layer) - 1)) ** 0.5
+        zeros = np.zeros_like(parameters)
+        return cls(parameters, np.zeros(outputs), np.zeros(outputs), zeros, zeros)
+
+    def _sizes(self, episodes: Episodes) -> tuple[int, ...]:
+        return episodes.observations.shape[1], *_HIDDEN, len(self.level)
+
+    def advantages(
+        self, episodes: Episodes, discounts: Array, decays: Array
+    ) -> tuple[Array, Array]:
+        """Generalised advantages (Schulman et al. 2016) and values, by step and discount."""
+        layers, last = _layers(self.parameters, self._sizes(episodes)), episodes.ends - 1
+        rows = np.concatenate([episodes.observations, episodes.last])
+        outputs = [_forward(layers, rows[i : i + 1024])[-1] for i in range(0, len(rows), 1024)]
+        values, beyond = np.split(np.vstack(outputs) * self.spread + self.level, [episodes.steps])
+        ahead = np.roll(values, -1, axis=0)
+        ahead[last] = beyond * episodes.cut[:, None]
+        errors = episodes.rewards[:, None] + discounts * ahead - values
+        # Past a cut, errors are taken to go on at their mean. If they stopped there, a value that
+        # is off by a constant would make late steps look better or worse than early ones.
+        factors = discounts * decays
+        rest = np.divide(factors, 1 - factors, out=np.zeros_like(factors), where=factors < 1)
+        errors[last[episodes.cut]] += rest * errors.mean(axis=0)
+        return episodes.sum_ahead(errors, factors), values
+
+    def fit(
+        self, episodes: Episodes, discounts: Array, decays: Array, rng: np.random.Generator
+    ) -> "Critic":
+        """One pass of Adam over all the steps, toward their λ-returns."""
+        advantages, values = self.advantages(episodes, discounts, decays)
+        targets, sizes = advantages + values, self._sizes(episodes)
+        level, spread = targets.mean(axis=0), targets.std(axis=0)
+        spread = np.where(self.spread > 0, 0.8 * self.spread + 0.2 * spread, spread)
+        divisor = np.where(spread > 0, spread, np.inf)
+        parameters, gradient = self.parameters.copy(), np.empty_like(self.parameters)
+        layers, slopes = _layers(parameters, sizes), _layers(gradient, sizes)
+        # The new level and spread leave the values as they are (van Hasselt et al. 2016), but for
+        # their mean error, which is put right at once. At a long horizon that error is the largest
+        # by far, and Adam would bend the whole network to remove it.
+        layers[-1] *= self.spread / divisor
+        layers[-1][-1] += (self.level - values.mean(axis=0)) / divisor
+        order = rng.permutation(episodes.steps)
+        wanted = ((targets - level) / divisor).astype(np.float32)
+        mean, square, count = self.mean.copy(), self.square.copy(), self.count
+        for batch in np.array_split(order, max(1, len(order) // _BATCH)):
+            _backward(layers, slopes, episodes.observations[batch], wanted[batch])
+            count += 1
+            mean += np.float32(0.1) * (gradient - mean)
+            square += np.float32(max(0.01, 1 / count)) * (gradient * gradient - square)
+            parameters -= _STEP_SIZE * mean / (np.sqrt(square) + np.float32(1e-8))
+            if count % 64 == 0:  # a dead unit's means fade into denormal numbers, which are slow
+                mean[np.abs(mean) < 1e-20], square[square < 1e-30] = 0, 0
+        return Critic(parameters, level, spread, mean, square, count)
+
+
+def _layers(flat: Array, sizes: tuple[int, ...]) -> list[Array]:
+    """Views of each layer's weights, with its biases as a last row."""
+    shapes = [(inputs + 1, outputs) for inputs, outputs in pairwise(sizes)]
+    parts = np.split(flat, np.cumsum([rows * columns for rows, columns in shapes])[:-1])
+    return [part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)]
+
+
+def _forward(layers: list[Array], rows: Array) -> list[Array]:
+    values = [rows]
+    for layer in layers:
+        value = values[-1] @ layer[:-1]
+        value += layer[-1]
+        values.append(value if layer is layers[-1] else np.maximum(value, 0, out=value))
+    return values
+
+
+def _backward(layers: list[Array], slopes: list[Array], rows: Array, wanted: Array) -> None:
+    """Write the gradient of half the mean squared error into `slopes`."""
+    *values, out = _forward(layers, rows)
+    delta, ones = (out - wanted) / np.float32(len(rows)), np.ones(len(rows), dtype=np.float32)
+    for depth in reversed(range(len(layers))):
+        np.matmul(values[depth].T, delta, out=slopes[depth][:-1])
+        np.matmul(ones, delta, out=slopes[depth][-1])
+        if depth:
+            delta = delta @ layers[depth][:-1].T
+            delta *= values[depth] > 0

@@ -1,0 +1,73 @@
+"""Whole episodes as flat arrays, and sums that run along them."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from rayopt.oracle import Array
+from rayopt.problems.policy.gradient.estimator import Rollouts
+from rayopt.records import Record
+
+
+class Episodes(Record, prefix="episodes."):
+    #: By step, one episode after another. Observations are flat and not scaled.
+    observations: Array
+    samples: Array
+    rewards: Array
+    #: By episode: its length, whether it was stopped before it terminated, and if so where.
+    lengths: Array
+    cut: Array
+    last: Array
+
+    @classmethod
+    def of(cls, rollouts: Rollouts, cut: Array, last: Array) -> "Episodes":
+        rollouts = rollouts.cut(len(rollouts.rewards))
+        observations, samples, rewards = (a.swapaxes(0, 1)[rollouts.live.T] for a in rollouts[:3])
+        last = np.where(cut[:, None], last, 0).astype(np.float32)
+        return cls(observations, samples, rewards.astype(np.float64), rollouts.lengths, cut, last)
+
+    @classmethod
+    def none(cls, inputs: int, width: int) -> "Episodes":
+        rows, samples = (np.zeros((0, n), dtype=np.float32) for n in (inputs, width))
+        return cls(rows, samples, np.zeros(0), np.zeros(0, np.int64), np.zeros(0, bool), rows)
+
+    @classmethod
+    def join(cls, parts: Sequence["Episodes"]) -> "Episodes":
+        columns = zip(*(vars(part).values() for part in parts), strict=True)
+        return cls(*map(np.concatenate, columns))
+
+    @property
+    def steps(self) -> int:
+        return len(self.rewards)
+
+    @property
+    def ends(self) -> Array:
+        """The row after each episode's last."""
+        return np.cumsum(self.lengths)
+
+    @property
+    def returns(self) -> Array:
+        return np.add.reduceat(self.rewards, self.ends - self.lengths)
+
+    @property
+    def silent(self) -> bool:
+        """Whether nothing here tells one action from another."""
+        same_reward = not np.ptp(self.rewards)
+        return bool(same_reward and not (self.rewards[0] and np.ptp(self.lengths)))
+
+    def newest(self, steps: int) -> "Episodes":
+        """The last episodes that hold at least so many steps."""
+        first = int(np.searchsorted(self.ends, self.steps - steps, side="right"))
+        row = int(self.lengths[:first].sum())
+        arrays = list(vars(self).values())
+        return Episodes(*(a[row:] for a in arrays[:3]), *(a[first:] for a in arrays[3:]))
+
+    def sum_ahead(self, values: Array, factors: Array) -> Array:
+        """Σ factorᵏ × value[t + k] up to the episode's end, with a column for each factor."""
+        sums, stride = values.copy(), 1
+        left = (np.repeat(self.ends, self.lengths) - np.arange(self.steps))[:, None]
+        # Doubling strides: log T array operations in place of T.
+        while stride < self.lengths.max() and factors.max() > 1e-9:
+            sums[:-stride] += factors * sums[stride:] * (left[:-stride] > stride)
+            stride, factors = 2 * stride, factors * factors
+        return sums

@@ -1,0 +1,1 @@
+"""The default recipe of `train`: an actor-critic that chooses its own horizon."""
