@@ -56,13 +56,13 @@ def kept(name, measure):
     return json.loads(path.read_text())
 
 
-def train(env, seed, *flags):
+def train(env, seed, *flags, shards=0):
     flags = [*map(str, flags), "--seed", str(seed)]
 
     def measure():
         with tempfile.TemporaryDirectory() as folder:
             command = [sys.executable, "-m", "rayopt", "train", env, *flags, "--out", "run"]
-            done = common.process([*command, "--shards", "0"], cwd=folder)
+            done = common.process([*command, "--shards", str(shards)], cwd=folder)
             summary = json.loads(Path(folder, "run", "summary.json").read_text())
         return {"score": summary["evaluation"]["mean"], "seconds": done.seconds, **summary["cost"]}
 
@@ -109,26 +109,37 @@ def table(*rows):
     )
 
 
-def goal_row(env, steps, goal, runs):
-    score = spread(runs) if median(runs) >= goal else f"**{spread(runs)}**"
-    scoring = f"{median(runs, 'evaluation') / 1000:,.0f} k"
-    return env, f"{steps / 1000:,.0f} k", shown(goal), score, scoring, spread(runs, "seconds")
+def against(goal, runs):
+    return shown(goal), spread(runs) if median(runs) >= goal else f"**{spread(runs)}**"
+
+
+def thousands(steps):
+    return f"{steps / 1000:,.0f} k"
 
 
 def goals():
     runs = over_seeds({env: (env, "--max-work", steps) for env, (steps, _) in GOALS.items()})
-    table(
-        ("env", "steps", "goal", "score", "scoring steps", "seconds"),
-        *(goal_row(env, *GOALS[env], runs[env]) for env in GOALS),
-    )
+    rows = [
+        (
+            env,
+            thousands(steps),
+            *against(goal, runs[env]),
+            thousands(median(runs[env], "evaluation")),
+        )
+        for env, (steps, goal) in GOALS.items()
+    ]
+    table(("env", "steps", "goal", "score", "further steps for scoring"), *rows)
 
 
 def quick():
-    runs = over_seeds({env: (env,) for env in QUICK})
-    table(
-        ("env", "steps", "goal", "score", "scoring steps", "seconds"),
-        *(goal_row(env, median(runs[env], "work"), QUICK[env], runs[env]) for env in QUICK),
-    )
+    """These are timed, so each has the machine to itself."""
+    rows = []
+    for env, goal in QUICK.items():
+        runs = [train(env, seed, shards="auto") for seed in SEEDS]
+        rows.append(
+            (env, thousands(median(runs, "work")), *against(goal, runs), spread(runs, "seconds"))
+        )
+    table(("env", "steps", "goal", "score", "seconds, whole process"), *rows)
 
 
 def horizons():
@@ -161,20 +172,11 @@ def unseen():
             for env, (steps, wrapper) in reversed(UNSEEN.items())
         }
     )
-    table(
-        ("env", "steps", "rayopt", "seconds", "PPO", "seconds"),
-        *(
-            (
-                env.rpartition(":")[2],
-                f"{steps / 1000:,.0f} k",
-                spread(ours[env]),
-                shown(median(ours[env], "seconds")),
-                shown(theirs[env]["score"]),
-                shown(theirs[env]["process_seconds"]),
-            )
-            for env, (steps, _) in UNSEEN.items()
-        ),
-    )
+    rows = [
+        (env.rpartition(":")[2], thousands(steps), spread(ours[env]), shown(theirs[env]["score"]))
+        for env, (steps, _) in UNSEEN.items()
+    ]
+    table(("env", "steps", "rayopt", "PPO"), *rows)
 
 
 if __name__ == "__main__":

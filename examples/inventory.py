@@ -3,7 +3,7 @@
 A shop orders each day. Orders take two days to come, demand is random with a weekly rhythm, a
 share of the stock spoils overnight, and demand that finds no stock is lost.
 
-    rayopt train examples/inventory.py:inventory --discount 0.9 --steps 100
+    rayopt train examples/inventory.py:inventory
 """
 
 import math

@@ -64,8 +64,8 @@ def test_the_critic_finds_the_exact_values_at_every_discount():
     oracle, rng = collector(envs.TABULAR, normalize=False), np.random.default_rng(0)
     episodes = collect(oracle, 40_000, x=np.append(0 * oracle.x0[:-3], np.ones(3)))
     discounts, critic = np.array([0.5, 0.9, 0.999]), Critic.start(3, 3, rng)
-    for _ in range(6):
-        critic = critic.fit(episodes, discounts, np.full(3, 0.9), rng)
+    for _ in range(8):
+        critic = critic.fit(episodes, discounts, np.full(3, 0.97), rng)
     values = critic.advantages(episodes, discounts, np.ones(3))[1]
     moves, rewards = envs.MOVES[..., :3].mean(axis=1), envs.REWARDS.mean(axis=1)
     exact = np.array([np.linalg.solve(np.eye(3) - d * moves, rewards) for d in discounts]).T
@@ -80,7 +80,7 @@ def test_the_newest_episodes_are_whole():
 
 
 @pytest.mark.parametrize("name", HEADS)
-def test_divergence_entropy_and_curvature_are_torchs(name):
+def test_divergence_barrier_and_curvature_are_torchs(name):
     oracle = rayopt.PolicyGradient(SETUPS[name][0], **SETUPS[name][1])
     x, y, rng = random_x(oracle), random_x(oracle, 1), np.random.default_rng(1)
     rows = rng.normal(size=(30, len(oracle.architecture.shift))).astype(np.float32)
@@ -96,9 +96,12 @@ def test_divergence_entropy_and_curvature_are_torchs(name):
     near = by_torch(x + 1e-3 * (y - x)).sum()
     assert scores.curvature(1e-3 * (y - x)) / 2 == pytest.approx(near, rel=0.02)
     at, parameters = distribution(oracle, x)
-    slope = flat_gradient(sum(part.entropy().sum() for part in at(rows)), parameters).numpy()
-    slope[len(x) - len(old.own) :] = 0
-    np.testing.assert_allclose(scores.entropy_gradient(), slope, atol=1e-4)
+    if isinstance(old.head.space, spaces.Box):
+        assert not scores.barrier_gradient().any()
+        return
+    barrier = sum(p.log_prob(p.enumerate_support()).mean(dim=0).sum() for p in at(rows))
+    slope = flat_gradient(barrier, parameters).numpy()
+    np.testing.assert_allclose(scores.barrier_gradient(), slope, atol=1e-4)
 
 
 @pytest.mark.parametrize("wide", [False, True])

@@ -14,7 +14,7 @@ from rayopt.sampling.sampler import Sampler
 #: The fresh episodes of the closing score.
 EPISODES = 100
 #: The columns that are no use to a reader.
-BOOKKEEPING = ("target_met", "stalled")
+BOOKKEEPING = ("target_met", "stalled", "attempt")
 #: The fewest episodes of a check, and how many of the checked policies are kept.
 _FEWEST, _KEPT = 4, 2
 #: In confirming a target: the episodes by the end of each stage, and the margin in standard

@@ -87,11 +87,12 @@ def train(
     else:
         policy, method = choice.with_recipe_defaults(policy, method)
         oracle, solver = choice.build(env, policy, method, seed, **objects)
-        oracle.goal = oracle.goal if target_return is None else target_return
         how = "the default recipe"
     name, endless = oracle.source.name, not run.bounded
     if endless and target_return is None:
         target_return = stored.get("target_return", oracle.source.threshold)
+    if target_return is not None and not cause:
+        oracle.goal = target_return
     if endless and cause:
         run = dataclasses.replace(run, steps=stored.get("run", {}).get("steps") or _PAPER_STEPS)
     run = in_folder(run, out, name)

@@ -19,7 +19,7 @@ _YOUTH = (30, 60)
 #: Steps for which the level holds still, while the critic has yet to tell the levels apart.
 _WARM_UP = 10
 #: A step's move in levels: for evidence of its usual size, and for each level away from home.
-_PUSH, _PULL = 0.12, 0.04
+_PUSH, _PULL = 0.12, 0.08
 
 
 class Position(Record, prefix="horizon."):

@@ -1,5 +1,6 @@
 """`ActorCritic`: one step of the recipe. It is ours, and not in the paper."""
 
+import logging
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -20,6 +21,7 @@ from rayopt.tasks.recipe import horizon, trust
 from rayopt.tasks.recipe.horizon import Ladder, Position
 from rayopt.tasks.recipe.progress import Progress
 
+_log = logging.getLogger(__name__)
 _START_STREAM, _CRITIC_STREAM = 4, 5
 #: The first bound on a step's KL divergence, and the steps after which it has halved.
 _BOUND, _HALVED = 0.02, 300
@@ -29,8 +31,9 @@ _BLOCK = 1000
 _REPLAY_BATCHES, _REPLAY_STEPS, _REPLAY_CELLS = 6, 12_000, 2**24
 #: The critic's passes a step at first, and the steps after which they thin out toward one.
 _PASSES, _EAGER = 3, 25
-#: The weight of the entropy of discrete actions, beside advantages of deviation 1.
-_ENTROPY = 0.01
+#: The weight of the log barrier, beside advantages of deviation 1. Under an entropy bonus, an
+#: action that looked bad at first would become too rare to be tried again (Agarwal et al. 2021).
+_BARRIER = 0.003
 #: How a batch with no signal makes the next grow, and how far that goes.
 _GROWTH, _MOST_GROWTH = 1.5, 16.0
 #: The weight of the newest iterate in the average.
@@ -131,9 +134,9 @@ class ActorCritic(Solver):
 
         first, second = ladder.shares(state.position) @ halves
         ascent = first + second
-        ascent += _ENTROPY * sum(part.entropy_gradient() for part in scores) / episodes.steps
+        ascent += _BARRIER * sum(part.barrier_gradient() for part in scores) / episodes.steps
         if episodes.silent and len(policy.own):
-            ascent[-len(policy.own) :] += _ENTROPY
+            ascent[-len(policy.own) :] += _BARRIER
         bound = self.step_size or _BOUND / (1 + age / _HALVED)
         rescaling[: len(ascent)] = trust.sized(policy, scores, solve(ascent), bound)
         x, divergence = trust.held(oracle.policy, state.x, rescaling, episodes.observations, bound)
@@ -178,7 +181,9 @@ class ActorCritic(Solver):
         oracle: Any = sampler.oracle
         design = oracle.architecture
         design = design.rescaled(*state.moments.scaling(design.observation_space), clip=CLIP)
-        room = min(_REPLAY_BATCHES * self.batch_steps, _REPLAY_STEPS, _REPLAY_CELLS // len(design.shift))
+        room = min(
+            _REPLAY_BATCHES * self.batch_steps, _REPLAY_STEPS, _REPLAY_CELLS // len(design.shift)
+        )
         replay = Episodes.join([state.replay, episodes]).newest(max(room, episodes.steps))
         seen = replay.but(
             observations=design.scaled(replay.observations), last=design.scaled(replay.last)
@@ -207,6 +212,7 @@ class ActorCritic(Solver):
     def _restart(self, state: State, sampler: Sampler) -> State:
         oracle: Any = sampler.oracle
         design, attempt = oracle.architecture, state.attempt + 1
+        _log.info("stalled far below %g, so starting afresh; the best policy is kept", oracle.goal)
         weights = design.network.initial(int(sampler.rng(_START_STREAM, attempt).integers(2**63)))
         own = design.head.initial + min(attempt, 2) * math.log(_WIDER)
         x = np.concatenate([weights, own, oracle.x0[len(weights) + len(own) :]])

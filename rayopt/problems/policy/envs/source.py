@@ -101,10 +101,8 @@ class EnvSource:
         self.time_limit = _time_limit(sample)
         #: Where episodes stop, unless another horizon is given.
         self.horizon = self.time_limit or DEFAULT_HORIZON
-        #: The return at which the env is registered as solved, unless it has been changed since.
-        self.threshold: float | None = None
-        if not (self.wrappers or set(self.kwargs) - {"render_mode"}):
-            self.threshold = getattr(self.spec or sample.spec, "reward_threshold", None)
+        #: The return at which the env is registered as solved, where that still applies.
+        self.threshold = _threshold(sample.spec)
         sample.close()
 
     def make(self, **extra: Any) -> Any:
@@ -129,6 +127,18 @@ class EnvSource:
             "env_kwargs": self.kwargs,
             "wrappers": wrappers,
         }
+
+
+def _threshold(spec: EnvSpec | None) -> float | None:
+    """A wrapper, an argument or another time limit may change what a return means."""
+
+    def traits(spec: EnvSpec) -> str:
+        kwargs = {name: value for name, value in spec.kwargs.items() if name != "render_mode"}
+        return repr((spec.max_episode_steps, len(spec.additional_wrappers), kwargs))
+
+    if spec and spec.id in gym.registry and traits(spec) == traits(gym.registry[spec.id]):
+        return spec.reward_threshold
+    return None
 
 
 def _time_limit(env: Any) -> int | None:

@@ -29,9 +29,9 @@ class Scores:
         by_network = self._linear.backward(self._by_out * weights[:, None])
         return np.concatenate([by_network, weights @ self._by_own])
 
-    def entropy_gradient(self) -> Array:
-        """Of the sum of the entropies, by the network's parameters only."""
-        slope = self._policy.head.entropy_slope(self.out)
+    def barrier_gradient(self) -> Array:
+        """Of a log barrier that keeps every discrete action possible, summed over the steps."""
+        slope = self._policy.head.barrier_slope(self.out)
         return np.pad(self._linear.backward(slope), (0, len(self._policy.own)))
 
     def curvature(self, direction: Array) -> float:

@@ -58,8 +58,8 @@ class Head(ABC):
         """The KL divergence of each row's new distribution from its old one."""
 
     @abstractmethod
-    def entropy_slope(self, out: Array) -> Array:
-        """The gradient of the entropy by the outputs."""
+    def barrier_slope(self, out: Array) -> Array:
+        """The gradient, by the outputs, of the mean log-probability of all discrete choices."""
 
 
 class Gaussian(Head):
@@ -124,7 +124,7 @@ class Gaussian(Head):
         squares = old**2 + (self.mode(new_out) - self.mode(out)) ** 2
         return (np.log(new / old) + squares / (2 * new**2) - 0.5).sum(axis=1)
 
-    def entropy_slope(self, out: Array) -> Array:
+    def barrier_slope(self, out: Array) -> Array:
         return np.zeros_like(out)
 
 
@@ -184,8 +184,8 @@ class Categorical(Head):
         old, new = self._logs(out.astype(float)), self._logs(new_out.astype(float))
         return (np.exp(old) * (old - new)).sum(axis=1)
 
-    def entropy_slope(self, out: Array) -> Any:
-        return -self.fisher(out, out[0, :0], self._logs(out))
+    def barrier_slope(self, out: Array) -> Any:
+        return np.repeat(1 / self.counts, self.counts) - self._probabilities(out)
 
 
 class Bernoulli(Head):
@@ -215,8 +215,8 @@ class Bernoulli(Head):
         gaps = self._probabilities(old) * (old - new) + np.logaddexp(0, new) - np.logaddexp(0, old)
         return gaps.sum(axis=1)
 
-    def entropy_slope(self, out: Array) -> Any:
-        return -self.fisher(out, out[0, :0], out)
+    def barrier_slope(self, out: Array) -> Any:
+        return 0.5 - self._probabilities(out)
 
 
 def make_head(space: Any, *, deviation: float, learn_deviation: bool, squash: bool) -> Head:
