@@ -1,9 +1,11 @@
 """A real Ray cluster of several nodes on this machine, as private as rayopt's own Ray."""
 
+import os
 import secrets
 import tempfile
 from contextlib import contextmanager
 from pathlib import Path
+from unittest.mock import patch
 
 import psutil
 import ray
@@ -24,7 +26,9 @@ def local_cluster(workers):
         ) as home,
         private_environment(Path(home), secrets.token_hex(32)),
         lean_start(),
+        patch.dict(os.environ, RAY_TMPDIR=home),
     ):
+        Path(home, "ray").mkdir()  # `Cluster` writes its address there, and does not make it
         quick = {
             "health_check_initial_delay_ms": 0,
             "health_check_period_ms": 500,
