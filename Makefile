@@ -5,7 +5,7 @@ PINS := pyproject.toml constraints.txt
 .PHONY: demo test lint install
 
 demo: .venv/.core
-	$(BIN)/rayopt train Pendulum-v1 --shards 2
+	$(BIN)/rayopt train Pendulum-v1 --target-return -200 --shards 2
 
 test: .venv/.dev
 	$(BIN)/pytest -q -n 2 --dist loadfile

@@ -40,10 +40,10 @@ HORIZON_ENVS = ("Pendulum-v1", "Swimmer-v5", "Hopper-v5", "LunarLanderContinuous
 DISCOUNTS = (0.97, 0.99, 0.997, 0.9995)
 #: Env steps, and any wrapper. MiniGrid's observations hold a sentence, which neither side reads.
 UNSEEN = {
-    "Ant-v5": (500_000, None),
+    "Ant-v5": (300_000, None),
     "Reacher-v5": (200_000, None),
     "InvertedDoublePendulum-v5": (200_000, None),
-    "highway_env:highway-fast-v0": (20_000, None),
+    "highway_env:highway-fast-v0": (10_000, None),
     "minigrid:MiniGrid-DoorKey-5x5-v0": (200_000, "minigrid.wrappers:ImgObsWrapper"),
 }
 

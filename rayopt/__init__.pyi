@@ -14,6 +14,8 @@ from .errors import OracleError as OracleError
 from .errors import RayoptError as RayoptError
 from .errors import SettingsError as SettingsError
 from .errors import ShardError as ShardError
+from .findings import Finding as Finding
+from .findings import FindingWarning as FindingWarning
 from .oracle import FunctionOracle as FunctionOracle
 from .oracle import Oracle as Oracle
 from .oracle import Piece as Piece
@@ -60,6 +62,7 @@ from .solvers.smooth import BSGD as BSGD
 from .solvers.theory import Theory as Theory
 from .solvers.updates import Adam as Adam
 from .solvers.updates import NaturalGradient as NaturalGradient
+from .tasks.checking import check_env as check_env
 from .tasks.fitting import fit as fit
 from .tasks.fitting import predict as predict
 from .tasks.scoring import evaluate as evaluate

@@ -1,7 +1,7 @@
 """The oracle protocol: what a problem must offer for any solver to run on any number of shards."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from rayopt import checks
 from rayopt.errors import SettingsError
+from rayopt.findings import Finding
 
 Array = NDArray[Any]
 Arrays = Mapping[str, Array]
@@ -164,8 +165,27 @@ class FolderHooks:
     def save(self, folder: Path, x: Array) -> None:
         """Write what users take away from a run, such as a policy or a model."""
 
+    def resume_from(self, folder: Path) -> None:
+        """Before a run goes on: take back from its folder whatever must not be measured anew."""
 
-class Oracle(CostHooks, TwoRoundHooks, LearningHooks, FolderHooks, ABC):
+
+class OutsideHooks:
+    """Only for an oracle that runs a user's own simulator, whose behaviour may change."""
+
+    #: What is suspect about the problem. A run lists these with its own.
+    findings: Iterable[Finding] = ()
+
+    def set_conditions(self, conditions: Mapping[str, Any]) -> None:
+        """Take on all that `Step.configure` has set so far. Shards call it before each job."""
+        if conditions:
+            raise SettingsError(f"{type(self).__name__} has nothing that configure can set")
+
+    def surroundings(self) -> Mapping[str, Any]:
+        """By name, what the problem reads and shards do not follow. A callback must leave it."""
+        return {}
+
+
+class Oracle(CostHooks, TwoRoundHooks, LearningHooks, FolderHooks, OutsideHooks, ABC):
     """A source of gradients whose bias falls as η grows.
 
     A simple oracle sets `x0` and writes `compute`, and may write the two methods after it. Each

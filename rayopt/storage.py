@@ -13,7 +13,7 @@ import numpy as np
 from rayopt.errors import FolderError
 from rayopt.oracle import Array
 
-#: A file carries the oldest format that can hold it. Only a policy that clips needs the newest.
+#: A file carries the oldest format that can hold it. Clips, masks and curricula need the newest.
 FORMAT, NEWEST = 1, 2
 #: The file of a run's last iterate.
 SOLUTION = "x.npy"

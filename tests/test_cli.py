@@ -33,10 +33,10 @@ def summary(folder):
     ],
 )
 def test_train_reaches_the_score_with_default_flags(cli, env, target, shards):
-    printed = cli("train", env, "--shards", shards, "--out", "run")
+    flags = [] if gym.spec(env).reward_threshold else ["--target-return", target]
+    printed = cli("train", env, *flags, "--shards", shards, "--out", "run")
     found = summary("run")
-    status = "target" if gym.spec(env).reward_threshold else "settled"
-    assert (found["status"], found["evaluation"]["episodes"]) == (status, 100)
+    assert (found["status"], found["evaluation"]["episodes"]) == ("target", 100)
     assert found["evaluation"]["mean"] >= target
     assert set(found["cost"]["by_shard"]) == ({f"shard-{i}" for i in range(shards)} or {"local"})
     assert all(word in printed for word in ("engine", "step 1 ", "eta", "by shard", "mean return"))

@@ -1,3 +1,4 @@
+import importlib
 import math
 import warnings
 import zipfile
@@ -240,7 +241,7 @@ def needs_box2d():
         ("CartPole-v1", {"env_kwargs": {"wings": 2}}, "wings"),
         (lambda: 3, {}, "not a Gymnasium env"),
         (lambda: Toy(observations=spaces.Text(4)), {}, "Text observations"),
-        (lambda: Toy(actions=spaces.Tuple([BITS])), {}, "Tuple actions"),
+        (lambda: Toy(actions=spaces.Tuple([spaces.Text(4)])), {}, "Text actions"),
         ("CartPole-v1", {"wrappers": [gym.wrappers.NormalizeObservation]}, "depend on the shards"),
         ("CartPole-v1", {"network": torch.nn.Linear(4, 3)}, r"\(n, 4\) to \(n, 2\)"),
         ("CartPole-v1", {"discount": 0}, "discount"),
@@ -306,6 +307,31 @@ def test_the_disk_cache_follows_the_constants_that_dynamics_use():
         return train(rayopt.PolicyGradient(dynamics), steps=1).history["return"][0]
 
     assert [with_reward(1.0), with_reward(2.0), with_reward(1.0)] == [6, 12, 6]
+
+
+def test_the_disk_cache_follows_an_enum_and_a_modules_functions(tmp_path, monkeypatch):
+    def with_reward(amount):
+        (tmp_path / "helpers.py").write_text(
+            f"import enum\nclass Pay(enum.Enum):\n    HIGH = {amount}\n"
+            "def inner():\n    return Pay.HIGH.value\ndef pay():\n    return inner()\n"
+        )
+        helpers = importlib.reload(importlib.import_module("helpers"))
+        dynamics = pendulum(step=lambda state, action, u: (state, helpers.pay(), False))
+        return train(rayopt.PolicyGradient(dynamics), steps=1).history["return"][0]
+
+    monkeypatch.syspath_prepend(tmp_path)
+    assert [with_reward(1.0), with_reward(2.25)] == [6, 13.5]
+
+
+def test_dynamics_compile_where_no_cache_can_be_written(monkeypatch):
+    import numba
+
+    # Of Numba's places for a cache, this leaves only one that does not apply.
+    monkeypatch.setattr(numba.config, "CACHE_LOCATOR_CLASSES", "IPythonCacheLocator")
+    with pytest.raises(RuntimeError, match="cannot cache"):
+        numba.njit(cache=True)(pendulum)
+    dynamics = pendulum(step=lambda state, action, u: (state, 7.0, False))
+    assert train(rayopt.PolicyGradient(dynamics), steps=1).history["return"][0] == 42
 
 
 def test_dynamics_that_cannot_work_are_named():

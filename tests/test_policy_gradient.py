@@ -298,9 +298,10 @@ def test_work_is_the_steps_that_the_env_took(batch):
 def test_a_large_batch_reuses_a_bounded_pool_of_envs():
     made = []
     oracle = rayopt.PolicyGradient(lambda: made.append(1) or gym.make("InvertedPendulum-v5"))
+    made.clear()
     with rayopt.Sampler(oracle, shards=0, aggregate=rayopt.MedianOfMeans()) as sampler:
         sampler.batch(10_000).estimate([Query(oracle.x0, 1)], extendable=True)
-    assert len(made) <= 65
+    assert len(made) <= 64
     assert sampler.cost.work == 10_000
 
 
@@ -330,7 +331,7 @@ def test_any_number_of_shards_gives_the_same_bits(engine, aggregate):
 @pytest.mark.usefixtures("shared_ray")
 @pytest.mark.parametrize(
     ("env", "options"),
-    [("LunarLander-v3", {}), ("Hopper-v5", {}), ("CartPole-v1", {"network": noisy_module(4, 2)})],
+    [("BipedalWalker-v3", {}), ("Hopper-v5", {}), ("CartPole-v1", {"network": noisy_module(4, 2)})],
 )
 def test_reused_simulators_and_torch_modules_give_the_same_bits(env, options):
     oracle = rayopt.PolicyGradient(env, **options)

@@ -47,7 +47,7 @@ def test_the_ledger_holds_every_step_that_the_env_took():
     Toy.steps = 0
     result = train(lambda: Toy(length=lambda rng: rng.integers(1, 30)), steps=6, **SMALL)
     cost, history = result.cost, result.history
-    assert (cost.work + cost.evaluation, cost.setup, cost.lost) == (Toy.steps, 0, 0)
+    assert (cost.work + cost.evaluation + cost.setup, cost.lost) == (Toy.steps, 0)
     assert cost.work == pytest.approx(history["batch_size"] @ history["length"])
     assert cost.eta_batch == history["batch_size"] @ history["eta"]
     assert cost.work == pytest.approx(6 * 400, rel=0.15)

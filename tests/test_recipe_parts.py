@@ -36,7 +36,7 @@ def random_episodes(rng, lengths):
     steps, count = sum(lengths), len(lengths)
     rows, last = (rng.normal(size=(n, 3)).astype(np.float32) for n in (steps, count))
     cut = np.arange(count) % 2 == 0
-    return Episodes(rows, rows[:, :1], rng.normal(size=steps), np.array(lengths), cut, last)
+    return Episodes(rows, rows[:, :1], rng.normal(size=steps), np.array(lengths), cut, last, cut)
 
 
 def test_advantages_are_those_of_a_plain_loop():
@@ -45,7 +45,9 @@ def test_advantages_are_those_of_a_plain_loop():
     critic = Critic.start(3, 2, rng).fit(episodes, discounts, decays, rng)
     found, values = critic.advantages(episodes, discounts, decays)
     ones = np.ones(4, dtype=int)
-    at_ends = Episodes(episodes.last, episodes.last, 0.0 * ones, ones, episodes.cut, episodes.last)
+    at_ends = Episodes(
+        episodes.last, episodes.last, 0.0 * ones, ones, episodes.cut, episodes.last, ones
+    )
     beyond = critic.advantages(at_ends, discounts, decays)[1] * episodes.cut[:, None]
     errors = []
     for rewards, own, end in zip(

@@ -25,7 +25,15 @@ app = App(
     suppress_keyboard_interrupt=False,
 )
 _COMMANDS: list[Any] = [
-    *(policies.train, policies.evaluate, policies.export, fit.fit, fit.predict, run.run),
+    *(
+        policies.train,
+        policies.check,
+        policies.evaluate,
+        policies.export,
+        fit.fit,
+        fit.predict,
+        run.run,
+    ),
     *(studies.calibrate, studies.compare, resume.resume, studies.report),
 ]
 for order, command in enumerate(_COMMANDS):

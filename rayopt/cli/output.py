@@ -3,7 +3,7 @@
 import math
 import sys
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Self
 
@@ -13,6 +13,7 @@ from rich.table import Table
 from rich.text import Text
 
 from rayopt import storage
+from rayopt.findings import Finding
 from rayopt.runs.folder import SUMMARY
 from rayopt.runs.result import Result, Status, Step
 from rayopt.text import number
@@ -65,6 +66,11 @@ def print_facts(facts: Mapping[str, Any]) -> None:
         print(f"{name:<16}{number(value)}")
 
 
+def print_findings(findings: Iterable[Finding]) -> None:
+    for finding in findings:
+        print_facts({"finding": f"{finding.code}: {finding.message}", "  remedy": finding.remedy})
+
+
 def print_summary(result: Result, more: Mapping[str, Any]) -> None:
     assert result.folder is not None
     cost, unit = result.cost, storage.read_json(result.folder / SUMMARY)["work_unit"]
@@ -85,6 +91,7 @@ def print_summary(result: Result, more: Mapping[str, Any]) -> None:
         "folder": result.folder,
     }
     print()
+    print_findings(result.findings)
     print_facts({name: value for name, value in facts.items() if value not in (None, "")})
 
 

@@ -1,5 +1,6 @@
-"""`rayopt train`, `evaluate` and `export`."""
+"""`rayopt train`, `check`, `evaluate` and `export`."""
 
+import warnings
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -7,7 +8,10 @@ from cyclopts import Parameter
 
 import rayopt
 from rayopt.cli.flags import PolicyFlags, RunFlags, ShardFlags, SolverFlags
+from rayopt.tasks.notation import assignments, imported
 from rayopt.tasks.options import PolicyOptions, RunOptions, SolverOptions
+
+Switch = Annotated[bool, Parameter(negative="")]
 
 
 def train(
@@ -15,6 +19,7 @@ def train(
     /,
     *,
     target_return: float | None = None,
+    sampled: Switch = False,
     policy: PolicyFlags = PolicyOptions(),
     method: SolverFlags = SolverOptions(),
     run: RunFlags = RunOptions(),
@@ -26,16 +31,17 @@ def train(
         env: An env id, MODULE:ID, or MODULE:NAME of an env class, a factory or Dynamics.
         target_return: Stop when fresh episodes reach this mean return. Without a budget, the
             default is the env's registered threshold, and the run also stops when it stalls.
+        sampled: Score drawn actions, and not the most likely ones.
     """
     from rayopt.cli import output
 
     options = vars(policy) | vars(method) | vars(run) | placement.arguments()
     with output.Progress() as progress:
         options |= {"out": run.out or True, "callback": progress}
-        result = rayopt.train(env, target_return=target_return, **options)
+        result = rayopt.train(env, target_return=target_return, sampled=sampled, **options)
     facts: dict[str, Any] = {"objective": None}  # it is minus the mean return
     if result.evaluation:
-        facts["mean return"] = _mean_return(result.evaluation)
+        facts |= _scores(result.evaluation)
     if result.target_return is not None and result.status != "interrupted":
         origin = "" if target_return is not None else ", the env's registered threshold,"
         outcome = "was reached" if result.status == "target" else "was not confirmed"
@@ -43,10 +49,44 @@ def train(
     return output.finish(result, facts)
 
 
-def _mean_return(found: Any) -> str:
-    return (
-        f"{found.mean:.1f} +- {found.error:.1f} over {len(found.returns)} fresh Gymnasium episodes"
-    )
+def _scores(found: Any) -> dict[str, str]:
+    episodes = f"{len(found.returns)} fresh Gymnasium episodes"
+    drawn = ", with drawn actions" if found.sampled else ""
+    scores = {"mean return": f"{found.mean:.1f} +- {found.error:.1f} over {episodes}{drawn}"}
+    rate = found.success_rate
+    return scores | ({} if rate is None else {"success rate": f"{rate:.0%}"})
+
+
+def check(
+    env: str,
+    /,
+    *,
+    env_arg: tuple[str, ...] = (),
+    wrapper: tuple[str, ...] = (),
+    max_envs: int | None = None,
+    placement: ShardFlags = ShardFlags(),
+) -> None:
+    """Check an env as train does first, and say how it would be run.
+
+    Args:
+        env: As for train.
+        env_arg: NAME=VALUE for the env. May be repeated.
+        wrapper: MODULE:NAME of an env wrapper. May be repeated.
+        max_envs: The most copies of the env that a process may hold open.
+    """
+    from rayopt.cli import output
+
+    with warnings.catch_warnings(action="ignore", category=rayopt.FindingWarning):
+        report = rayopt.check_env(
+            env,
+            env_kwargs=assignments("--env-arg", env_arg),
+            wrappers=[*map(imported, wrapper)],
+            max_envs=max_envs,
+            **placement.arguments(),
+        )
+    output.print_findings(report.findings)
+    count = len(report.findings) or "none"
+    output.print_facts({**report.facts, "findings": f"{count}, in {report.steps:,} steps"})
 
 
 def evaluate(
@@ -58,6 +98,8 @@ def evaluate(
     horizon: int | None = None,
     gif: Path | None = None,
     env: str | None = None,
+    sampled: Switch = False,
+    max_envs: int | None = None,
     as_json: Annotated[bool, Parameter(name="--json", negative="")] = False,
 ) -> None:
     """Score a trained policy on fresh episodes.
@@ -69,6 +111,8 @@ def evaluate(
         horizon: Stop episodes here. The default is the time limit, or 1000 without one.
         gif: Also record one episode to this file.
         env: Another env than the one that it was trained on.
+        sampled: Draw the actions, in place of the most likely ones.
+        max_envs: The most copies of the env to hold open. The default is that of the run.
         as_json: Print JSON.
     """
     import json
@@ -76,25 +120,34 @@ def evaluate(
     from rayopt import storage
     from rayopt.cli import output
 
-    found = rayopt.evaluate(folder, episodes=episodes, seed=seed, horizon=horizon, gif=gif, env=env)
+    found = rayopt.evaluate(
+        folder,
+        episodes=episodes,
+        seed=seed,
+        horizon=horizon,
+        gif=gif,
+        env=env,
+        sampled=sampled,
+        max_envs=max_envs,
+    )
     summary = found.summary()
     if as_json:
         print(json.dumps(storage.strict(summary)))
     else:
         quantiles = "; ".join(f"{name} {value:.1f}" for name, value in summary["quantiles"].items())
         length = f"{summary['mean_length']:.1f} steps, stopped at {found.horizon}"
-        output.print_facts(
-            {"mean return": _mean_return(found), "quantiles": quantiles, "mean length": length}
-        )
+        output.print_facts({**_scores(found), "quantiles": quantiles, "mean length": length})
 
 
 def export(folder: Path, /, *, out: Path | None = None) -> None:
-    """Write a trained policy as a torch program that runs without rayopt.
+    """Write a trained policy as a torch program or an ONNX model, which runs without rayopt.
 
     Args:
         folder: A run folder.
-        out: The file. The default is policy.pt2 in the folder.
+        out: The file, which is ONNX if it ends in .onnx. The default is policy.pt2 in the folder.
     """
     path = out or folder / "policy.pt2"
     rayopt.load_policy(folder).export(path)
-    print(f"wrote {path}; load it with torch.export.load(path).module()")
+    onnx = path.suffix.lower() == ".onnx"
+    loader = "onnxruntime.InferenceSession(path)" if onnx else "torch.export.load(path).module()"
+    print(f"wrote {path}; load it with {loader}")

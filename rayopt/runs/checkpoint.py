@@ -1,7 +1,7 @@
 """All that a run needs to go on, and its form on disk."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -9,10 +9,13 @@ import numpy as np
 
 from rayopt import storage
 from rayopt.errors import FolderError
+from rayopt.findings import Finding
 from rayopt.oracle import Array, Arrays
 from rayopt.runs.history import History
 from rayopt.runs.result import COLUMNS, Result, Status
 from rayopt.sampling.ledger import Cost, Ledger
+
+_FINDINGS = ("findings", "closing_findings")
 
 
 @dataclass
@@ -39,6 +42,10 @@ class Checkpoint:
     memory: Mapping[str, Any] = field(default_factory=dict)
     x_best: Array | None = None
     closing: float = 0
+    conditions: Mapping[str, Any] = field(default_factory=dict)
+    #: Those of the run's course, and those of its end, which a run that goes on leaves behind.
+    findings: list[Finding] = field(default_factory=list)
+    closing_findings: list[Finding] = field(default_factory=list)
 
     def cost(self) -> Cost:
         cost = self.ledger.cost()
@@ -59,6 +66,8 @@ class Checkpoint:
             state=dict(self.state),
             folder=folder,
             x_best=self.x_best,
+            findings=self.findings + self.closing_findings,
+            conditions=self.conditions,
         )
 
     def write(self, path: Path) -> None:
@@ -75,6 +84,9 @@ class Checkpoint:
         )
         meta = {name: getattr(self, name) for name in plain}
         meta |= {"ledger": self.ledger.to_json(), "columns": list(self.history)}
+        meta |= {name: [*map(asdict, getattr(self, name))] for name in _FINDINGS}
+        if self.conditions:  # a reader of format 1 would go on without them
+            meta |= {"conditions": self.conditions, "format": 2}
         arrays = self.history.to_arrays()
         for group, values in [("state", self.state), ("judge", self.memory)]:
             arrays |= {f"{group}/{name}": np.asarray(value) for name, value in values.items()}
@@ -111,6 +123,8 @@ class Checkpoint:
                 memory=record("judge/"),
                 x_best=arrays.get("x_best"),
                 closing=meta.get("closing", 0),
+                conditions=meta.get("conditions", {}),
+                **{name: [Finding(**one) for one in meta.get(name, ())] for name in _FINDINGS},
             )
         except (KeyError, TypeError, ValueError) as error:
             raise FolderError(f"{path} is damaged ({error!r}); it was left as it is") from error

@@ -154,6 +154,10 @@ def minimize(
             )
             if stored := folders.restore(folder):
                 run = dataclasses.replace(stored, state=records.restore(run.state, stored.state))
+                oracle.resume_from(folder)
+        oracle.set_conditions(run.conditions)
+        sampler.conditions = run.conditions
+        sampler.findings.keep([*oracle.findings, *run.findings])
         if judge:
             run.memory = records.restore(judge.init(), run.memory)
         interrupts = stack.enter_context(Interrupts())
@@ -180,7 +184,8 @@ class _Driver:
         met = run.status in (Status.TARGET, Status.SETTLED, Status.CALLBACK, Status.TOLERANCE)
         if not (met and run.budget == budget):
             run.status, run.budget = Status.RUNNING, budget
-            run.objective, run.closing = None, 0
+            run.objective, run.closing, run.closing_findings = None, 0, []
+        run.findings = list(self.sampler.findings)
         try:
             self._loop(checkpoint_seconds)
             self._hear_verdict()
@@ -206,6 +211,7 @@ class _Driver:
                     self._advance()
                 finally:
                     run.seconds = time.monotonic() - origin
+                    run.findings = list(self.sampler.findings)
                 if self.folder and run.seconds - saved >= checkpoint_seconds:
                     folders.save(self.folder, run, self.sampler.oracle)
                     saved = time.monotonic() - origin
@@ -289,12 +295,27 @@ class _Driver:
             with self.interrupts.allowed(after=2):
                 if self.judge:
                     run.memory, run.x_best = self.judge.watch(run.memory, run.state, step)
-                stop = self.callback and self.callback(step)
+                stop = self.callback and self._call_back(self.callback, step)
         finally:
-            run.draws = self.sampler.draws
+            run.draws, run.conditions = self.sampler.draws, self.sampler.conditions
         if wants_to_stop(stop):
             run.status = Status.CALLBACK
         run.status = step.status or run.status
+
+    def _call_back(self, callback: Callback, step: Step) -> Any:
+        sampler = self.sampler
+        before, stage = sampler.oracle.surroundings(), sampler.stage
+        answer = callback(step)
+        if before and sampler.stage == stage:
+            after = sampler.oracle.surroundings()
+            if changed := [name for name in after if after[name] != before.get(name)]:
+                sampler.findings.add(
+                    "changed_outside",
+                    f"the callback changed {', '.join(changed[:3])}, which the env reads; that may "
+                    "not reach the copies that are open, and reaches no shard and no resume",
+                    "for a curriculum, call step.configure(NAME=VALUE)",
+                )
+        return answer
 
     def _hear_verdict(self) -> None:
         run, sampler = self.run, self.sampler
@@ -306,6 +327,7 @@ class _Driver:
             verdict = self.judge.verdict(run.memory, run.state, run.status, sampler)
             run.x_best, run.objective = verdict
             run.closing = sampler.cost.evaluation - run.ledger.cost().evaluation
+            run.closing_findings = [one for one in sampler.findings if one not in run.findings]
         run.ledger.lost, run.ledger.faults = sampler.ledger.lost, sampler.ledger.faults
 
     def _fail(self, error: Exception) -> None:

@@ -97,6 +97,7 @@ def save(folder: Path, run: Checkpoint, oracle: Oracle) -> None:
     storage.write_atomic(folder / storage.SOLUTION, lambda file: np.save(file, x))
     oracle.save(folder, x if run.x_best is None else run.x_best)
     summary = {
+        "findings": [*map(dataclasses.asdict, run.findings + run.closing_findings)],
         "status": run.status,
         "steps": run.history.rows,
         "seconds": run.seconds,

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from rayopt import storage
-from rayopt.runs.folder import RUN
+from rayopt.runs.folder import RUN, SUMMARY
 from rayopt.runs.result import COLUMNS, Result
 from rayopt.runs.trials import COMPARISON, Comparison
 from rayopt.text import number
@@ -76,11 +76,20 @@ def _run_summary(result: Result) -> list[str]:
         "lost work": cost.lost,
     }
     facts |= {"outvoted blocks": cost.outvoted or None}
+    if result.folder and (result.folder / SUMMARY).exists():
+        scored = storage.read_json(result.folder / SUMMARY).get("evaluation", {})
+        rate = scored.get("success_rate")
+        facts = {"mean return": scored.get("mean"), "success rate": rate and f"{rate:.0%}"} | facts
     tiles = "".join(
         f"<div><dt>{n}</dt><dd>{number(v)}</dd></div>" for n, v in facts.items() if v is not None
     )
     solver = escape(str(result.settings["solver"]["name"]))
     return [
+        *(
+            f'<p class="finding"><b>{escape(one.code)}</b> {escape(one.message)}. '
+            f"<i>Remedy:</i> {escape(one.remedy)}.</p>"
+            for one in result.findings
+        ),
         f"<p>{solver}. Status: {result.status} ({result.status.advice}).</p>",
         f"<dl>{tiles}</dl>",
     ]

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, Protocol
 
 from rayopt.errors import SettingsError
+from rayopt.findings import Finding
 from rayopt.oracle import Array
 from rayopt.runs.history import History
 from rayopt.sampling.ledger import Cost
@@ -73,6 +74,10 @@ class Result:
     folder: Path | None = None
     #: The iterate that was judged best, in a run of `train`.
     x_best: Array | None = field(default=None, repr=False)
+    #: What is suspect about the run, each with its remedy.
+    findings: list[Finding] = field(default_factory=list)
+    #: What `Step.configure` had set by the end.
+    conditions: Mapping[str, Any] = field(default_factory=dict, repr=False)
 
 
 @dataclass
@@ -104,6 +109,16 @@ class Step:
                 f"the history already has a column {taken[0]!r}; choose another name"
             )
         self.history.amend({name: float(value) for name, value in columns.items()})
+
+    def configure(self, **values: Any) -> None:
+        """Change the env from now on, as a curriculum does: on every shard, and across a resume.
+
+        Each copy gets `set_NAME(value)` if it has that method, and else the attribute NAME.
+        """
+        stage = self.sampler.stage
+        self.sampler.configure(**values)
+        if self.sampler.stage != stage:  # a target that was met, or a stall, was the last stage's
+            self.status = None
 
     def reach_target(self) -> None:
         """End the run with the status "target"."""

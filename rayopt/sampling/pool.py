@@ -94,8 +94,8 @@ class AutoPool:
     def _move(self) -> None:
         self._settled = True
         try:
+            self._oracle.release()  # first, since shards may need what it holds
             self._pool = _ray_pool(self._oracle, self._placement)
-            self._oracle.release()
         except (SettingsError, ShardError) as error:
             warnings.warn(f"staying in this process, because {error}", stacklevel=2)
 
@@ -116,10 +116,14 @@ def _on_cluster(placement: Placement) -> bool:
     return bool(placement.cluster)
 
 
+def starts_on_ray(placement: Placement) -> bool:
+    if placement.count == 0:
+        return False
+    return bool(placement.count or placement.resources_per_shard or _on_cluster(placement))
+
+
 def open_pool(oracle: Oracle, placement: Placement, progress: Callable[[], float | None]) -> Pool:
     oracle.prepare()  # here first, so that this machine's shards find what it has cached
-    if placement.count == 0:
-        return LocalPool(oracle)
-    if placement.count or placement.resources_per_shard or _on_cluster(placement):
+    if starts_on_ray(placement):
         return _ray_pool(oracle, placement)
-    return AutoPool(oracle, placement, progress)
+    return LocalPool(oracle) if placement.count == 0 else AutoPool(oracle, placement, progress)

@@ -1,6 +1,9 @@
 """The sampler: it cuts batches, sends them to a pool, aggregates, and enters the cost."""
 
-from collections.abc import Iterable, Sequence
+import json
+import zlib
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, Self, Unpack
 
@@ -9,13 +12,14 @@ from numpy.typing import ArrayLike
 
 from rayopt import checks
 from rayopt.errors import SettingsError
+from rayopt.findings import Findings
 from rayopt.oracle import Array, Arrays, Block, Cache, Oracle, Piece, Query, Request
 from rayopt.sampling import tree
 from rayopt.sampling.aggregate import Estimate, MeanEstimate, MedianEstimate, MedianOfMeans
 from rayopt.sampling.blocks import Cut
 from rayopt.sampling.ledger import Cost, Ledger
 from rayopt.sampling.placement import Placement, PlacementArguments
-from rayopt.sampling.pool import Pool, open_pool
+from rayopt.sampling.pool import Pool, open_pool, starts_on_ray
 from rayopt.sampling.shard import Job, Output, checked, finite_leaf
 from rayopt.sampling.threads import one_thread
 
@@ -60,10 +64,12 @@ class Sampler:
             raise SettingsError(f"blocks={blocks} contradicts {aggregate!r}; give one of them")
         self.oracle, self.aggregate = oracle, aggregate
         self.seed = checks.whole("seed", seed, least=0)
-        # With the solver's state, these three are all that a run needs to go on.
+        # With the solver's state, these four are all that a run needs to go on.
         self.ledger = Ledger(setup=oracle.setup_work)
         self.draws = 0
         self.context: Arrays = {}
+        self.conditions: Mapping[str, Any] = {}
+        self.findings = Findings()
         #: The share of the run that is done, where known. It tells "auto" whether Ray will pay.
         self.progress: float | None = None
         self._placement = Placement(shards, **placement)
@@ -84,6 +90,22 @@ class Sampler:
     @property
     def cost(self) -> Cost:
         return self.ledger.cost()
+
+    def configure(self, **values: Any) -> None:
+        """Change the problem from the next round on, here and on every shard."""
+        try:  # as a checkpoint will give them back
+            values = json.loads(json.dumps(values, default=lambda value: value.tolist()))
+        except (AttributeError, TypeError, ValueError):
+            raise SettingsError(
+                f"configure takes numbers, text, and lists and dicts of them, got {values!r:.80}"
+            ) from None
+        self.oracle.set_conditions({**self.conditions, **values})
+        self.conditions = {**self.conditions, **values}
+
+    @property
+    def stage(self) -> int:
+        """A number that changes with what `configure` has set."""
+        return zlib.crc32(repr(sorted(self.conditions.items())).encode()) if self.conditions else 0
 
     def gradient(
         self, x: ArrayLike, *, eta: float, batch_size: int, seed: int | None = None
@@ -143,8 +165,14 @@ class Sampler:
             self._pool = open_pool(self.oracle, self._placement, lambda: self.progress)
         return self._pool
 
+    def try_shards(self) -> bool:
+        """Start the shards now, if they would be on Ray from the first round. Say if they were."""
+        return starts_on_ray(self._placement) and bool(self.pool)
+
     def run(self, job: Job) -> list[Output]:
         """One round on the pool."""
+        if self.conditions:
+            job = replace(job, conditions=self.conditions)
         outputs = self.pool.run(job, self.ledger) if job.parts else []
         self.ledger.lost += sum(output.replayed for output in outputs)
         return outputs

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -24,6 +24,8 @@ class Job:
     parts: Sequence[Any]
     #: "values": any pieces. "blocks": checked gradients. "sum": finite gradients, added up.
     returns: Literal["values", "blocks", "sum"] = "values"
+    #: For `Oracle.set_conditions`.
+    conditions: Mapping[str, Any] = field(default_factory=dict)
 
 
 @dataclass
@@ -100,6 +102,7 @@ class Shard:
             self._cache, self._draw = {}, draw
         for query in job.request.queries:
             query.x.flags.writeable = False
+        self.oracle.set_conditions(job.conditions)
         output = Output(self.name)
         with one_thread():
             pieces = self._pieces(job, positions, budget, output)

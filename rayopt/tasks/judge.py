@@ -23,6 +23,8 @@ _STAGES = ((32, 3.5), (100, 2.5))
 #: Each finalist's first episodes take this share of the run's steps.
 _FINAL_SHARE = 0.008
 _FINAL = 2**32
+#: Before so many steps, it is no news that drawn actions do better than the most likely.
+_TRAINED = 20
 
 
 class Shortlist(Record):
@@ -32,6 +34,8 @@ class Shortlist(Record):
     #: The work that checks have been charged to, and the length of the last check's episodes.
     paid: float = 0.0
     length: float = 0.0
+    #: The `Sampler.stage` that the scores belong to.
+    stage: int = 0
 
 
 class PolicyJudge:
@@ -44,9 +48,13 @@ class PolicyJudge:
         target: Stop when fresh episodes reach this mean return.
         settle: Stop when the solver says that it has stalled.
         spacing: Steps of training for each step of scoring.
+        sampled: Score drawn actions, and not the most likely ones.
     """
 
-    def __init__(self, oracle: Any, target: float | None, *, settle: bool, spacing: int) -> None:
+    def __init__(
+        self, oracle: Any, target: float | None, *, settle: bool, spacing: int, sampled: bool
+    ) -> None:
+        self._sampled = sampled
         self._oracle, self._target, self._settle, self._spacing = oracle, target, settle, spacing
         #: The `Evaluation` of the winner, once there is one.
         self.closing: Any = None
@@ -58,6 +66,8 @@ class PolicyJudge:
         self, memory: Shortlist, state: Mapping[str, Any], step: Step
     ) -> tuple[Shortlist, Array | None]:
         row = step.row
+        if memory.stage != step.sampler.stage:
+            memory = self.init().but(paid=memory.paid, stage=step.sampler.stage)
         if self._settle and row.get("stalled") == 1:
             step.settle()
         earned = row["work"] - memory.paid
@@ -86,14 +96,17 @@ class PolicyJudge:
         score = returns.mean() - returns.std(ddof=1) / math.sqrt(len(returns))
         scores, iterates = np.append(score, memory.scores), np.vstack([x, memory.iterates])
         best = np.argsort(-scores, kind="stable")[:_KEPT]  # of equals, the newest
-        return Shortlist(iterates[best], scores[best], paid, float(found.lengths.mean()))
+        return Shortlist(
+            iterates[best], scores[best], paid, float(found.lengths.mean()), memory.stage
+        )
 
     def verdict(
         self, memory: Shortlist, state: Mapping[str, Any], status: Status, sampler: Sampler
     ) -> tuple[Array, float]:
         field = [_candidate(state)]
         if status is not Status.TARGET:
-            field = list({x.tobytes(): x for x in [*field, *memory.iterates, state["x"]]}.values())
+            field += [*memory.iterates, state["x"], *[self._oracle.x0] * self._oracle.warm]
+            field = list({x.tobytes(): x for x in field}.values())
         count = _count(_FINAL_SHARE * sampler.cost.work / (memory.length or math.inf))
         totals = np.zeros(len(field))
         for stage, (episodes, kept) in enumerate([(count, 2), (3 * count, 1)]):
@@ -104,12 +117,36 @@ class PolicyJudge:
                 order = np.argsort(-totals, kind="stable")[:kept]
                 field, totals = [field[i] for i in order], totals[order]
         self.closing = self._play(field[0], EPISODES, sampler)
+        sampler.findings.keep(self.closing.findings)
+        if not self._sampled and state.get("progress.age", 0) >= _TRAINED:
+            self._compare_with_sampled(field[0], state["progress.mean"], sampler)
         return field[0], -self.closing.mean
 
-    def _play(self, x: Array, episodes: int, sampler: Sampler, *use: int) -> Any:
+    def _compare_with_sampled(self, x: Array, training_return: float, sampler: Sampler) -> None:
+        likely = self.closing
+        if training_return - likely.mean > max(4 * likely.error, 0.2 * abs(likely.mean)):
+            drawn = self._play(x, EPISODES // 4, sampler, _FINAL, 2, sampled=True)
+            if drawn.mean - likely.mean > 4 * math.hypot(likely.error, drawn.error):
+                sampler.findings.add(
+                    "needs_chance",
+                    f"the policy scores {drawn.mean:.4g} with drawn actions, and only "
+                    f"{likely.mean:.4g} with its most likely ones",
+                    "train and evaluate with --sampled, and call policy(observation, rng=rng)",
+                )
+
+    def _play(
+        self, x: Array, episodes: int, sampler: Sampler, *use: int, sampled: bool = False
+    ) -> Any:
         """Each use has episodes of its own, and all the policies of one use meet the same."""
         seed = np.random.SeedSequence([sampler.seed, len(use), *use]).generate_state(1, np.uint64)
-        return self._oracle.evaluate(x, episodes=episodes, seed=int(seed[0]), sampler=sampler)
+        return self._oracle.evaluate(
+            x,
+            episodes=episodes,
+            seed=int(seed[0]),
+            horizon=self._oracle.horizon if use else None,  # only the closing score reports a cut
+            sampled=sampled or self._sampled,
+            sampler=sampler,
+        )
 
 
 def _candidate(state: Mapping[str, Any]) -> Array:

@@ -35,6 +35,14 @@ class PolicyOptions:
     "The baseline: a quadratic in the state, a small network, or a mean by time."
     batch_steps: int | None = None
     "Env steps in a batch of train's default recipe."
+    start_from: Path | None = None
+    "A run folder, whose policy this run starts as."
+    max_envs: int | None = None
+    "The most copies of the env that a process may hold open."
+    horizon: int | None = None
+    "Stop episodes here, if the env has no earlier time limit. Without either, it is 1000."
+    masks: bool = True
+    "Keep to the legal actions, where the env names them."
     engine: Literal["auto", "compiled", "gymnasium"] = "auto"
     "What runs the rollouts."
     env_arg: tuple[str, ...] = ()

@@ -1,5 +1,6 @@
 """The oracle that a task's arguments name, with the solver settings that suit it."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -13,17 +14,27 @@ from rayopt.tasks.options import PolicyOptions, SolverOptions, with_defaults
 from rayopt.tasks.solvers import takes
 
 #: For the paper's estimator and solvers, on any env. The grid comes from the discount.
-PAPER_DEFAULTS = {
+_PAPER_DEFAULTS = {
     "discount": 0.99,
     "discount_weight": True,
     "gae": 1.0,
-    "hidden": "32,32",
-    "deviation": 0.5,
     "learn_deviation": True,
     "baseline": "state",
     "normalize": True,
 }
+_PAPER_NETWORK = {"hidden": "32,32", "deviation": 0.5}
 _POLICY_STEPS = {"natural": "0.02", "adam": "0.02", "sgd": "0.001"}
+
+
+def with_policy_defaults(
+    options: PolicyOptions, defaults: Mapping[str, Any], network: Mapping[str, Any]
+) -> PolicyOptions:
+    """A warm start brings its own network."""
+    return with_defaults(options, {**defaults, **(network if options.start_from is None else {})})
+
+
+def with_paper_defaults(options: PolicyOptions) -> PolicyOptions:
+    return with_policy_defaults(options, _PAPER_DEFAULTS, _PAPER_NETWORK)
 
 
 def env_arguments(env: Any, options: PolicyOptions, **objects: Any) -> dict[str, Any]:
@@ -32,17 +43,19 @@ def env_arguments(env: Any, options: PolicyOptions, **objects: Any) -> dict[str,
     return objects | {
         "env": module_part(env) if isinstance(env, str) else env,
         "env_kwargs": kwargs,
+        **{name: getattr(options, name) for name in ("max_envs", "horizon", "masks")},
         "wrappers": [*map(imported, options.wrapper), *objects.get("wrappers", ())],
     }
 
 
 def policy_arguments(env: Any, options: PolicyOptions, seed: int, **objects: Any) -> dict[str, Any]:
     """What every policy oracle takes. `options` has its defaults filled in."""
-    same = ("deviation", "learn_deviation", "normalize", "engine")
+    same = ("deviation", "learn_deviation", "normalize", "engine", "start_from")
+    hidden = options.hidden
     return {
         **env_arguments(env, options, **objects),
         **{name: getattr(options, name) for name in same},
-        "hidden": numbers("--hidden", options.hidden, ",", "widths like 32,32"),
+        "hidden": None if hidden is None else numbers("--hidden", hidden, ",", "widths like 32,32"),
         "seed": seed,
     }
 
@@ -109,7 +122,7 @@ def study_oracle(problem: str, policy: PolicyOptions) -> tuple[Any, PolicyOption
     """The oracle of an env id or of a user's factory, and the options that built it."""
     if is_factory(problem):
         return user_problem(problem)[0], policy
-    policy = with_defaults(policy, PAPER_DEFAULTS)
+    policy = with_paper_defaults(policy)
     return policy_oracle(problem, policy, seed=0), policy
 
 

@@ -1,15 +1,16 @@
 """`evaluate`: scoring the policy of a run folder."""
 
 import os
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
 from rayopt import storage
 from rayopt.errors import SettingsError
-from rayopt.runs.folder import RUN
-from rayopt.tasks import problems
+from rayopt.runs.folder import RUN, restore
 from rayopt.tasks.notes import original_directory
 from rayopt.tasks.options import PolicyOptions
+from rayopt.tasks.problems import env_arguments
 
 
 def evaluate(
@@ -20,6 +21,8 @@ def evaluate(
     horizon: int | None = None,
     gif: str | os.PathLike[str] | None = None,
     env: Any = None,
+    sampled: bool = False,
+    max_envs: int | None = None,
 ) -> Any:
     """Score a run folder's policy on fresh episodes. The result has `mean`, `error` and `returns`.
 
@@ -27,31 +30,43 @@ def evaluate(
         horizon: Stop episodes here. The default is the time limit, or 1000 without one.
         gif: Also record one episode to this file.
         env: Another env than the one that it was trained on.
+        sampled: Draw the actions, in place of the most likely ones.
+        max_envs: The most copies of the env to hold open. The default is that of the run.
     """
-    from rayopt.problems.policy.envs.lockstep import EnvPool
-    from rayopt.problems.policy.gradient import evaluation
+    from rayopt.problems.policy.envs.checking import Check
+    from rayopt.problems.policy.envs.pool import EnvPool
+    from rayopt.problems.policy.envs.source import EnvSource
+    from rayopt.problems.policy.gradient import evaluation, filming
     from rayopt.problems.policy.models.policy import load_policy
 
-    policy, source = load_policy(folder), _source(Path(folder), env)
-    found = evaluation.evaluate(
-        EnvPool(source), policy, episodes=episodes, seed=seed, horizon=horizon
-    )
-    if gif:
-        evaluation.record_gif(source, policy, Path(gif), seed=seed, horizon=found.horizon)
+    policy, folder = load_policy(folder), Path(folder).resolve()
+    stored = storage.read_json(folder / RUN) if env is None or (folder / RUN).exists() else {}
+    notes, trained = stored.get("notes", {}), stored.get("settings", {}).get("oracle", {})
+    own, design, gif = env is None, policy.architecture, gif and Path(gif).resolve()
+    with original_directory(notes) if own and "directory" in notes else nullcontext():
+        arguments = _own_env(folder, notes, trained) if own else env_arguments(env, PolicyOptions())
+        arguments |= {"max_envs": max_envs or trained.get("max_envs"), "masks": design.masked}
+        source = EnvSource(**arguments)
+        evaluation.require_fit(source, policy)
+        Check(source, design.random_actions, design.masked)
+        pool = EnvPool(source)
+        if own and (checkpoint := restore(folder)):
+            pool.set_conditions(checkpoint.conditions)
+        found = evaluation.evaluate(
+            pool, policy, episodes=episodes, seed=seed, horizon=horizon, sampled=sampled
+        )
+        if gif:
+            filming.record_gif(
+                pool, policy, Path(gif), seed=seed, horizon=found.horizon, sampled=sampled
+            )
     return found
 
 
-def _source(folder: Path, env: Any) -> Any:
-    from rayopt.problems.policy.envs.source import EnvSource
-
-    if env is not None:
-        return EnvSource(**problems.env_arguments(env, PolicyOptions()))
-    stored = storage.read_json(folder / RUN)
-    notes, trained = stored["notes"], stored["settings"]["oracle"]
+def _own_env(folder: Path, notes: Any, trained: Any) -> dict[str, Any]:
     if notes.get("command") == "train":
-        name, options = notes["arguments"]["env"], PolicyOptions(**notes["arguments"]["policy"])
-        with original_directory(notes):
-            return EnvSource(**problems.env_arguments(name, options))
+        given = notes["arguments"]
+        return env_arguments(given["env"], PolicyOptions(**given["policy"]))
     if trained["env_id"] and not trained["wrappers"]:
-        return EnvSource(trained["env_id"], trained["env_kwargs"])
+        found = {"env": trained["env_id"], "env_kwargs": trained["env_kwargs"]}
+        return found | {"horizon": trained.get("time_limit")}
     raise SettingsError(f"{folder} was trained on an env built in Python; name it with --env")

@@ -50,6 +50,9 @@ def train(
     seed: int = 0,
     shards: int | str = "auto",
     out: str | os.PathLike[str] | bool | None = None,
+    start_from: Any = None,
+    max_envs: int | None = None,
+    sampled: bool = False,
     callback: Callback | None = None,
     **options: Any,
 ) -> Training:
@@ -63,6 +66,9 @@ def train(
         max_work: Stop after so many steps of the env.
         target_return: Stop when fresh episodes reach this mean return.
         out: A run folder to write, or True for a new one under runs/.
+        start_from: A run folder or a policy to go on from, scaling included.
+        max_envs: The most copies of the env that a process may hold open.
+        sampled: Score drawn actions, and not the most likely ones.
         callback: As for `minimize`.
         options: Any flag of `rayopt train`, such as `hidden=(64, 64)` or `resume=True`; the
             placement arguments of `minimize`; and `env_kwargs`, `wrappers`, `network`,
@@ -75,12 +81,15 @@ def train(
     run = RunOptions(max_work=max_work, seed=seed, **given[2])
     # A run goes on with the defaults that it started with, whatever today's are.
     stored = stored_arguments("train", out) if run.resume else {}
-    policy = with_defaults(PolicyOptions(**given[0]), stored.get("policy", {}))
+    policy = with_defaults(
+        PolicyOptions(start_from=start_from, max_envs=max_envs, **given[0]),
+        stored.get("policy", {}),
+    )
     method = with_defaults(SolverOptions(**given[1]), stored.get("method", {}))
     if target_return is not None:
         target_return = checks.finite("target_return", target_return)
     if cause := choice.paper_option(policy, method, run):
-        policy = with_defaults(policy, problems.PAPER_DEFAULTS)
+        policy = problems.with_paper_defaults(policy)
         oracle = problems.policy_oracle(env, policy, seed, **objects)
         method = problems.policy_solver_options(method, oracle)
         solver, how = build_solver(method), f"{method.solver} on the paper's estimator, for {cause}"
@@ -98,10 +107,12 @@ def train(
     run = in_folder(run, out, name)
     _log.info("%s: %s; %s engine (%s)", name, how, oracle.engine, oracle.engine_reason)
     arguments = {"env": env, "target_return": target_return, "policy": policy, "method": method}
-    notes = {} if objects else notes_of("train", arguments | {"run": run})
+    notes = {} if objects else notes_of("train", arguments | {"run": run, "sampled": sampled})
     # A step of the real env costs as much as very many of the fused kernel.
     spacing = 40 if cause and oracle.engine == "compiled" else 8
-    scorer = judge.PolicyJudge(oracle, target_return, settle=endless, spacing=spacing)
+    scorer = judge.PolicyJudge(
+        oracle, target_return, settle=endless, spacing=spacing, sampled=sampled
+    )
     notes |= {"bookkeeping": judge.BOOKKEEPING}
     result = launch(oracle, solver, run, placement | {"shards": shards}, notes, [callback], scorer)
     if result.folder and scorer.closing:

@@ -47,6 +47,7 @@ def actor_class() -> Any:
     class RayoptShard:
         def start(self, name: str, setup: dict[str, Any]) -> str | None:
             """Load the code and the oracle. Return what went wrong, if anything did."""
+            import contextlib
             import os
             import pickle
             import socket
@@ -56,6 +57,8 @@ def actor_class() -> Any:
                 os.environ.pop(key, None)
                 if value is not None:
                     os.environ[key] = value
+            with contextlib.suppress(OSError):  # relative paths then mean the same
+                os.chdir(setup["directory"])
             node = f"{socket.gethostname()} ({ray.util.get_node_ip_address()})"
             try:
                 if ray.get_runtime_context().get_node_id() == setup["node"]:
@@ -73,7 +76,8 @@ def actor_class() -> Any:
             except ray.exceptions.RayError:
                 raise
             except Exception as error:
-                return f"the oracle cannot be loaded on node {node}: {error!r}"
+                cause = error if type(error).__module__ == "rayopt.errors" else repr(error)
+                return f"the oracle cannot be loaded on node {node}: {cause}"
             return None
 
         def unpack(self, code: bytes) -> str:
@@ -85,6 +89,10 @@ def actor_class() -> Any:
             import zipfile
 
             cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+            with contextlib.suppress(OSError):
+                os.makedirs(cache, exist_ok=True)
+            if not os.access(cache, os.W_OK):
+                cache = tempfile.mkdtemp(prefix="rayopt")
             folder = os.path.join(cache, "rayopt", "code", hashlib.sha256(code).hexdigest()[:20])
             if not os.path.isdir(folder):
                 os.makedirs(os.path.dirname(folder), exist_ok=True)
@@ -96,5 +104,9 @@ def actor_class() -> Any:
 
         def run(self, *call: bytes) -> bytes:
             return self.serve(self.shard, *call)
+
+        def release(self) -> None:
+            if hasattr(self, "shard"):
+                self.shard.oracle.release()
 
     return ray.remote(enable_task_events=False, max_restarts=0)(RayoptShard)

@@ -20,6 +20,8 @@ from rayopt.sampling.raypool.shipping import pack_code
 _CENSUS = 1.0
 #: Seconds that the first round waits, once one shard is ready, for others that have room.
 _GRACE = 5.0
+#: Seconds for shards to end their blocks and close what they hold; and for those yet to start.
+_PARTING, _PARTING_EARLY = 15.0, 3.0
 
 
 @dataclass(eq=False)
@@ -55,6 +57,7 @@ class Fleet:
             "code": ray.put(pack_code()),
             "environment": dict(Session.environment),
             "node": ray.get_runtime_context().get_node_id(),
+            "directory": os.getcwd(),
             "path": [os.path.abspath(path) for path in sys.path],
         }
 
@@ -104,9 +107,16 @@ class Fleet:
         self.members.remove(member)
         ray.kill(member.actor)
 
-    def close(self) -> None:
-        while self.members and ray.is_initialized():
-            self.dismiss(self.members[-1])
+    def close(self, *, release: bool) -> None:
+        try:
+            if release and ray.is_initialized():
+                replies = {member: member.actor.release.remote() for member in self.members}
+                for starting, seconds in [(False, _PARTING), (True, _PARTING_EARLY)]:
+                    if some := [r for m, r in replies.items() if bool(m.starting) == starting]:
+                        ray.wait(some, num_returns=len(some), timeout=seconds)
+        finally:
+            while self.members and ray.is_initialized():
+                self.dismiss(self.members[-1])
 
     def _launch(self) -> None:
         taken = {member.name for member in self.members}

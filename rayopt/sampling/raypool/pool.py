@@ -73,7 +73,7 @@ class RayPool:
     def close(self) -> None:
         try:
             if hasattr(self, "fleet"):
-                self.fleet.close()
+                self.fleet.close(release=type(self.oracle).release is not Oracle.release)
         finally:
             self._session.close()
 

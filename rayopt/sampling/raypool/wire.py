@@ -18,7 +18,7 @@ from rayopt.sampling.tree import Node
 
 
 def _usual(job: Job) -> bool:
-    return job.returns == "sum" and job.request.shared is None
+    return job.returns == "sum" and job.request.shared is None and not job.conditions
 
 
 def pack_job(job: Job) -> bytes:

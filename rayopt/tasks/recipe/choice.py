@@ -9,7 +9,8 @@ from rayopt.tasks.notation import numbers
 from rayopt.tasks.options import PolicyOptions, RunOptions, SolverOptions, with_defaults
 
 NAME = "actor-critic"
-_POLICY = {"hidden": "64,64", "deviation": 0.6, "learn_deviation": True, "normalize": True}
+_POLICY = {"learn_deviation": True, "normalize": True}
+_NETWORK = {"hidden": "64,64", "deviation": 0.6}
 
 
 def paper_option(policy: PolicyOptions, method: SolverOptions, run: RunOptions) -> str | None:
@@ -41,7 +42,8 @@ def with_recipe_defaults(
 ) -> tuple[PolicyOptions, SolverOptions]:
     from rayopt.tasks.recipe.solver import ActorCritic
 
-    policy = with_defaults(policy, _POLICY | {"batch_steps": ActorCritic.batch_steps})
+    defaults = _POLICY | {"batch_steps": ActorCritic.batch_steps}
+    policy = problems.with_policy_defaults(policy, defaults, _NETWORK)
     return policy, with_defaults(method, {"solver": NAME, "damping": ActorCritic.damping})
 
 

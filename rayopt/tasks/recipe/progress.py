@@ -34,6 +34,10 @@ class Progress(Record, prefix="progress."):
         improved, best = (age, mean) if mean > self.best + margin else (self.improved, self.best)
         return Progress(age, improved, self.first, mean, best, variance)
 
+    def anew(self, value: float) -> "Progress":
+        """The env has changed, so earlier returns are no yardstick."""
+        return Progress(self.age + 1, self.age + 1, value, value, value, self.variance)
+
     @property
     def stalled(self) -> bool:
         """Whether the second half of the attempt has brought nothing."""

@@ -10,7 +10,7 @@ import numpy as np
 from rayopt import checks
 from rayopt.oracle import Array, Query
 from rayopt.problems.policy.gradient.critic import Critic
-from rayopt.problems.policy.gradient.episodes import Episodes
+from rayopt.problems.policy.gradient.episodes import Episodes, success_rate
 from rayopt.problems.policy.gradient.natural import Scores, inverse_fisher
 from rayopt.problems.policy.models.scaling import CLIP, Moments
 from rayopt.records import Record
@@ -55,6 +55,8 @@ class State(Record):
     length: float
     growth: float = 1.0
     attempt: int = 0
+    #: `Sampler.stage` at the last step.
+    stage: int = 0
     k: int = 0
 
 
@@ -91,13 +93,13 @@ class ActorCritic(Solver):
         if sampler.blocks:
             sampler.cut(self.batch_steps)
         design, rng = oracle.architecture, sampler.rng(_START_STREAM)
-        inputs = len(design.shift)
+        scaled = oracle.warm and oracle.normalize
         return State(
             x,
             x,
-            Moments.start(inputs),
-            Critic.start(inputs, len(self._ladder(oracle).horizons), rng),
-            Episodes.none(inputs, design.head.width),
+            Moments.behind(design) if scaled else Moments.start(len(design.shift)),
+            Critic.start(design.width, len(self._ladder(oracle).horizons), rng),
+            Episodes.none(design.width, design.head.width),
             Position(),
             Progress(),
             float(oracle.horizon),
@@ -105,17 +107,22 @@ class ActorCritic(Solver):
 
     def step(self, state: State, sampler: Sampler) -> tuple[State, Report]:
         oracle: Any = sampler.oracle
-        if self._will_restart(state, oracle):
+        changed = state.stage != sampler.stage
+        if self._will_restart(state, oracle) and not changed:
             state = self._restart(state, sampler)
         ladder, age = self._ladder(oracle), state.progress.age
         episodes = self._collect(state, sampler)
         state = state.but(moments=state.moments.including(episodes.observations))
         rescaling = self._rescaling(state, oracle)
-        if not age:  # the first policy was blind, since the observations' units were unknown
+        if not age:
             endings = int(np.count_nonzero(~episodes.cut))
             lifetime = min(episodes.steps / max(endings, 1e-9), 2 * oracle.horizon)
-            x, rescaling = state.x + rescaling, 0 * rescaling
-            state = state.but(x=x, average=x, position=ladder.start(lifetime))
+            state = state.but(position=ladder.start(lifetime))
+            if (
+                not oracle.warm
+            ):  # the first policy was blind, as the observations' units were unknown
+                x, rescaling = state.x + rescaling, 0 * rescaling
+                state = state.but(x=x, average=x)
         state, advantages = self._criticise(state, episodes, ladder, sampler)
 
         policy = oracle.policy(state.x)
@@ -142,10 +149,12 @@ class ActorCritic(Solver):
         x, divergence = trust.held(oracle.policy, state.x, rescaling, episodes.observations, bound)
 
         mean_return = float(episodes.returns.mean())
+        progress = state.progress.after(mean_return, oracle.goal)
         state = state.but(
             x=x,
             average=state.average + _AVERAGING * (x - state.average),
-            progress=state.progress.after(mean_return, oracle.goal),
+            progress=state.progress.anew(mean_return) if changed else progress,
+            stage=sampler.stage,
             length=float(episodes.lengths.mean()),
             k=state.k + 1,
         )
@@ -155,6 +164,8 @@ class ActorCritic(Solver):
         )
         sample = Sample(-(first + second), eta, len(episodes.lengths), noise, None)
         columns = {"length": state.length, "return": mean_return, "kl": divergence}
+        if (rate := success_rate(episodes.successes)) is not None:
+            columns["success_rate"] = rate
         columns["attempt"] = state.attempt
         columns["stalled"] = float(state.progress.stalled and not self._will_restart(state, oracle))
         return state, Report(sample, bound, float(np.linalg.norm(sample.gradient)), 1.0, columns)
@@ -181,9 +192,7 @@ class ActorCritic(Solver):
         oracle: Any = sampler.oracle
         design = oracle.architecture
         design = design.rescaled(*state.moments.scaling(design.observation_space), clip=CLIP)
-        room = min(
-            _REPLAY_BATCHES * self.batch_steps, _REPLAY_STEPS, _REPLAY_CELLS // len(design.shift)
-        )
+        room = min(_REPLAY_BATCHES * self.batch_steps, _REPLAY_STEPS, _REPLAY_CELLS // design.width)
         replay = Episodes.join([state.replay, episodes]).newest(max(room, episodes.steps))
         seen = replay.but(
             observations=design.scaled(replay.observations), last=design.scaled(replay.last)
@@ -216,7 +225,7 @@ class ActorCritic(Solver):
         weights = design.network.initial(int(sampler.rng(_START_STREAM, attempt).integers(2**63)))
         own = design.head.initial + min(attempt, 2) * math.log(_WIDER)
         x = np.concatenate([weights, own, oracle.x0[len(weights) + len(own) :]])
-        return self.init(x, sampler).but(attempt=attempt, k=state.k)
+        return self.init(x, sampler).but(attempt=attempt, stage=state.stage, k=state.k)
 
 
 def _halves(episodes: Episodes) -> tuple[slice, slice]:

@@ -6,23 +6,19 @@ holds a digest of this package, and of the user's functions with all that they r
 
 import hashlib
 import pickle
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from enum import Enum
 from functools import cache
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
+from rayopt.problems.policy.envs.surroundings import names_in
+
 
 @cache
 def _package() -> bytes:
     return b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
-
-
-def names_in(code: CodeType) -> Iterator[str]:
-    yield from code.co_names
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            yield from names_in(constant)
 
 
 def _traits(value: Any, names: list[str], seen: set[int]) -> Iterator[bytes]:
@@ -47,6 +43,13 @@ def _traits(value: Any, names: list[str], seen: set[int]) -> Iterator[bytes]:
         yield value.co_code + repr(value.co_names).encode()
         for constant in value.co_consts:
             yield from _traits(constant, names, seen)
+    elif isinstance(value, Enum | type(Enum)):  # pickle gives only the name of a class
+        kind: Any = type(value) if isinstance(value, Enum) else value
+        yield repr((value, [(name, one.value) for name, one in kind.__members__.items()])).encode()
+    elif isinstance(value, tuple):
+        yield repr((len(value), getattr(value, "_fields", ()))).encode()
+        for item in value:
+            yield from _traits(item, names, seen)
     else:
         try:
             yield pickle.dumps(value)
@@ -63,3 +66,13 @@ def renamed(function: Any, *depends_on: Any, names: Mapping[str, Any] | None = N
     copy = FunctionType(function.__code__, {**function.__globals__, **(names or {})})
     copy.__qualname__ = f"{function.__name__}_{digest.hexdigest()[:20]}"
     return copy
+
+
+def cached(compiler: Callable[..., Any], function: Any, **options: Any) -> Any:
+    """`compiler(**options)(function)`, with a disk cache if any folder for one can be written."""
+    try:
+        return compiler(cache=True, **options)(function)
+    except RuntimeError as error:
+        if "cannot cache" not in str(error):
+            raise
+        return compiler(**options)(function)

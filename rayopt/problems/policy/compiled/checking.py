@@ -83,7 +83,7 @@ def check(
                 break
         theirs.append([*first, gain])
         ours.append(_random_episode(_Lane(dynamics, episode), env.action_space, horizon))
-    env.close()
+    source.close(env)
     names = [f"entry {i} of the first observation" for i in range(dynamics.observation_size)]
     names += [] if state else ["the return"]
     # Rounding keeps a constant in float32 from differing from the same constant in float64.

@@ -140,6 +140,16 @@ _STOCK: dict[str, tuple[Any, ...]] = {
 }  # fmt: skip
 
 
+#: By step: the corners of a box of states that reaches just past the env's goals and limits.
+REACH: dict[Any, Any] = {
+    pendulum_step: ([-4, -8], [4, 8]),
+    _cart_step: ([-2.6, -2, -0.23, -2], [2.6, 2, 0.23, 2]),
+    _acrobot_step: ([-3, -3, -9, -18], [3, 3, 9, 18]),
+    _car_step: ([-1.2, -0.07], [0.6, 0.07]),
+    _continuous_car_step: ([-1.2, -0.07], [0.6, 0.07]),
+}
+
+
 @cache
 def _dynamics(key: str) -> Dynamics:
     *functions, action_space = _STOCK[key]
@@ -147,7 +157,7 @@ def _dynamics(key: str) -> Dynamics:
 
 
 def stock_dynamics(source: EnvSource) -> Dynamics | None:
-    """The dynamics of an env that is Gymnasium's own, with nothing but its time limit changed."""
+    """The dynamics of an env that is Gymnasium's own, with no argument but its time limit."""
     spec = source.spec
     if spec is None or spec.additional_wrappers:
         return None

@@ -72,7 +72,7 @@ def load_kernel() -> Any:
 
     from rayopt.problems.policy.compiled import caching, functions, kernel
 
-    return numba.njit(cache=True, nogil=True, **functions.OPTIONS)(caching.renamed(kernel.run))
+    return caching.cached(numba.njit, caching.renamed(kernel.run), nogil=True, **functions.OPTIONS)
 
 
 def floats(values: Any) -> Array:

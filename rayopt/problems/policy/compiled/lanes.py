@@ -1,7 +1,8 @@
 """Compiling a user's scalar `reset`, `step` and `observe` into loops over a tile's lanes."""
 
 import math
-from functools import cache
+import sys
+from functools import cache, partial
 from types import CellType, FunctionType, ModuleType
 from typing import Any
 
@@ -16,10 +17,13 @@ from rayopt.errors import SettingsError
 from rayopt.problems.policy.compiled import caching, functions
 from rayopt.problems.policy.compiled.layout import ALIVE, LANES, OBSERVATION, REWARD
 from rayopt.problems.policy.compiled.simd import split_mix
+from rayopt.problems.policy.envs.surroundings import names_in
 
 _SIGNATURE = types.void(types.CPointer(types.float64), types.CPointer(types.uint64), types.intp)
 _FAST = {"sin": functions.sin, "cos": functions.cos}
 _LONG = ir.IntType(64)
+#: Packages whose functions Numba knows as they are.
+_KNOWN = {"numpy", "numba", *sys.stdlib_module_names}
 
 # Each set of dynamics gets its own copy of the two loops below, with these names filled in.
 reset: Any = None
@@ -113,10 +117,16 @@ def _float(value: Any) -> Any:
     return value * 1.0  # Numba's own refuses a bool
 
 
-def _jitted(value: Any, done: dict[Any, Any]) -> Any:
-    """`value` as compiled code sees it. Plain functions are compiled, with those they call."""
+def _jitted(value: Any, done: dict[Any, Any], used: frozenset[str] = frozenset()) -> Any:
+    """`value` as code that uses these names sees it. Functions are compiled, with their callees."""
     if value is math or value is np:
         return _with_fast_functions(value)
+    if isinstance(value, ModuleType) and value.__name__.partition(".")[0] not in _KNOWN:
+        if (value, used) not in done:
+            done[value, used] = copy = ModuleType(f"{value.__name__}_compiled")
+            for name in used & vars(value).keys():
+                setattr(copy, name, _jitted(getattr(value, name), done, used))
+        return done[value, used]
     if any(value is function for function in (math.sin, math.cos, np.sin, np.cos)):
         return _FAST[value.__name__]
     if not isinstance(value, FunctionType) or (value.__module__ or "").startswith("numpy"):
@@ -127,10 +137,11 @@ def _jitted(value: Any, done: dict[Any, Any]) -> Any:
         done[value] = functions.inline(
             FunctionType(value.__code__, names, None, value.__defaults__, cells)
         )
-        for name in set(caching.names_in(value.__code__)) & set(names):
-            names[name] = _jitted(names[name], done)
+        used = frozenset(names_in(value.__code__))
+        for name in used & names.keys():
+            names[name] = _jitted(names[name], done, used)
         for cell, original in zip(cells, value.__closure__ or (), strict=True):
-            cell.cell_contents = _jitted(original.cell_contents, done)
+            cell.cell_contents = _jitted(original.cell_contents, done, used)
     return done[value]
 
 
@@ -146,13 +157,13 @@ def compile_lanes(dynamics: Any) -> tuple[Any, Any]:
         "read_state": _reader(state, dynamics.state_size),
         "read_action": _reader(action, dynamics.action_size, dynamics.first_action),
     }
-    build = numba.cfunc(_SIGNATURE, cache=True, **functions.OPTIONS)
+    compiler = partial(numba.cfunc, _SIGNATURE, **functions.OPTIONS)
     try:
         loops = [
             caching.renamed(f, shape, *user.values(), names=names)
             for f in (_reset_lanes, _step_lanes)
         ]
-        return build(loops[0]), build(loops[1])
+        return caching.cached(compiler, loops[0]), caching.cached(compiler, loops[1])
     except numba.core.errors.NumbaError as error:
         raise SettingsError(
             "Numba cannot compile these dynamics; use numbers, tuples and math only, or "

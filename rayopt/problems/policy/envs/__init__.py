@@ -1,1 +1,1 @@
-"""Making, pooling and stepping Gymnasium envs."""
+"""Making, checking, pooling and stepping Gymnasium envs."""

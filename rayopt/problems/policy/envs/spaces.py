@@ -1,6 +1,7 @@
-"""Gymnasium spaces: observations as flat rows, and spaces as JSON."""
+"""Gymnasium spaces: observations as flat rows, nested values, and spaces as JSON."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,30 @@ from rayopt.oracle import Array
 def children(space: Any) -> list[tuple[Any, Any]]:
     """The (key, space) pairs of a Tuple or Dict."""
     return list(space.spaces.items() if isinstance(space, spaces.Dict) else enumerate(space.spaces))
+
+
+def mapped(function: Callable[[Any], Any], nested: Any) -> Any:
+    """Dicts and tuples of what the function makes of each leaf of a space or a value."""
+    if isinstance(nested, dict | spaces.Dict):
+        return {key: mapped(function, part) for key, part in nested.items()}
+    if isinstance(nested, tuple | spaces.Tuple):
+        return tuple(mapped(function, part) for part in nested)
+    return function(nested)
+
+
+def leaves(nested: Any) -> list[Any]:
+    found: list[Any] = []
+    mapped(found.append, nested)
+    return found
+
+
+def each(actions: Any) -> Any:
+    """A batch of actions by lane. A Discrete one is a Python int."""
+    if type(actions) is np.ndarray:
+        return actions.tolist() if actions.ndim == 1 and actions.dtype.kind == "i" else actions
+    if isinstance(actions, dict):
+        return [dict(zip(actions, one, strict=True)) for one in each(tuple(actions.values()))]
+    return list(zip(*map(each, actions), strict=True))
 
 
 def categories(space: Any) -> list[tuple[int, int]]:

@@ -22,12 +22,16 @@ class EpisodeCollector(PolicyProblem):
     while those change. It takes those arguments of `PolicyGradient` that shape policy and env.
     """
 
-    def __init__(self, env: Any, *, normalize: bool, **options: Any) -> None:
+    _HIDDEN, _DEVIATION = (64, 64), 0.6
+
+    def __init__(self, env: Any, *, normalize: bool = True, **options: Any) -> None:
         super().__init__(env, **options)
         #: A return that is known to be within reach.
         self.goal = self.source.threshold
-        self.normalize, design = normalize, self.architecture
-        if normalize:
+        design = self.architecture
+        # A trained policy that does not clip has a scaling that was not meant to move.
+        self.normalize = normalize and not (self.warm and design.clip is None)
+        if normalize and not self.warm:
             shift, scale = Moments.start(len(design.shift)).scaling(design.observation_space)
             design = self.architecture = design.rescaled(shift, scale, clip=CLIP)
         self.x0 = np.concatenate([self.x0, design.shift, design.scale])

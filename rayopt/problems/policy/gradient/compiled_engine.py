@@ -167,7 +167,7 @@ class CompiledEngine:
         job = self.simulate(task, record=True, raw=True)[0]
         lanes, inputs = job.lanes[0, :, :count], self._dynamics.observation_size
         last = lanes[OBSERVATION : OBSERVATION + inputs].T
-        return Episodes.of(self.rollouts(job)[0], lanes[ALIVE] != 0, last)
+        return Episodes.of(self.rollouts(job)[0], lanes[ALIVE] != 0, last, np.full(count, np.nan))
 
     def rollouts(self, job: Job) -> list[Rollouts]:
         """The recorded rollouts of each tile."""

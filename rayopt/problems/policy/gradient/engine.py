@@ -1,8 +1,9 @@
 """What the two engines have in common: one block's rollouts under one policy."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol
 
+import numpy as np
 from numpy.random import Generator
 
 from rayopt.oracle import Array, Block, Cache, Request
@@ -39,6 +40,8 @@ class Outcome:
     returns: Array
     #: "observations", "time" and "returns" of some steps.
     rows: dict[str, Array]
+    #: How many rollouts said whether they succeeded, and how many did.
+    successes: Array = field(default_factory=lambda: np.zeros(2))
 
 
 class Engine(Protocol):

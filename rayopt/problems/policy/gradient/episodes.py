@@ -18,18 +18,22 @@ class Episodes(Record, prefix="episodes."):
     lengths: Array
     cut: Array
     last: Array
+    #: By episode: 1 or 0 where the env said whether it succeeded, and else NaN.
+    successes: Array
 
     @classmethod
-    def of(cls, rollouts: Rollouts, cut: Array, last: Array) -> "Episodes":
+    def of(cls, rollouts: Rollouts, cut: Array, last: Array, successes: Array) -> "Episodes":
         rollouts = rollouts.cut(len(rollouts.rewards))
         observations, samples, rewards = (a.swapaxes(0, 1)[rollouts.live.T] for a in rollouts[:3])
         last = np.where(cut[:, None], last, 0).astype(np.float32)
-        return cls(observations, samples, rewards.astype(np.float64), rollouts.lengths, cut, last)
+        by_episode = rollouts.lengths, cut, last, successes
+        return cls(observations, samples, rewards.astype(np.float64), *by_episode)
 
     @classmethod
     def none(cls, inputs: int, width: int) -> "Episodes":
         rows, samples = (np.zeros((0, n), dtype=np.float32) for n in (inputs, width))
-        return cls(rows, samples, np.zeros(0), np.zeros(0, np.int64), np.zeros(0, bool), rows)
+        numbers = np.zeros(0)
+        return cls(rows, samples, numbers, numbers.astype(int), numbers > 0, rows, numbers)
 
     @classmethod
     def join(cls, parts: Sequence["Episodes"]) -> "Episodes":
@@ -71,3 +75,8 @@ class Episodes(Record, prefix="episodes."):
             sums[:-stride] += factors * sums[stride:] * (left[:-stride] > stride)
             stride, factors = 2 * stride, factors * factors
         return sums
+
+
+def success_rate(successes: Array) -> float | None:
+    """None if no episode said. Some envs say it only where it is true."""
+    return None if np.isnan(successes).all() else float(np.nan_to_num(successes).mean())

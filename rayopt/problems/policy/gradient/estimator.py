@@ -7,8 +7,9 @@ of g as it is: a value function fitted on the previous step, and the mean residu
 rollouts at the same time.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -35,9 +36,22 @@ class Rollouts(NamedTuple):
             self.observations[:steps], self.samples[:steps], self.rewards[:steps], lengths
         )
 
+    @classmethod
+    def side_by_side(cls, parts: Sequence["Rollouts"]) -> "Rollouts":
+        if len(parts) == 1:
+            return parts[0]
+        steps = max(len(part.rewards) for part in parts)
+        padded = [[longer(a, steps - len(a)) for a in part[:3]] for part in parts]
+        arrays: Any = [np.concatenate(same, axis=1) for same in zip(*padded, strict=True)]
+        return cls._make([*arrays, np.concatenate([part.lengths for part in parts])])
+
     @property
     def live(self) -> Array:
         return np.asarray(np.arange(len(self.rewards))[:, None] < self.lengths)
+
+
+def longer(array: Array, more: int) -> Array:
+    return np.concatenate([array, np.zeros((more, *array.shape[1:]), dtype=array.dtype)])
 
 
 @dataclass(frozen=True)

@@ -1,20 +1,19 @@
 """Scoring a policy on fresh episodes of the real Gymnasium env."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
-from pathlib import Path
+from dataclasses import dataclass, replace
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
 
-from rayopt import checks, storage
+from rayopt import checks
 from rayopt.errors import SettingsError
+from rayopt.findings import Finding, Findings
 from rayopt.oracle import Array, Block, Query, Request
 from rayopt.problems.policy.envs import spaces
-from rayopt.problems.policy.envs.lockstep import EnvPool
-from rayopt.problems.policy.envs.source import EnvSource, explain
+from rayopt.problems.policy.envs.pool import EnvPool
+from rayopt.problems.policy.envs.source import EnvSource
+from rayopt.problems.policy.gradient.episodes import success_rate
 from rayopt.problems.policy.models.policy import Policy
 
 #: The random stream of scoring, far from those of a block's waves.
@@ -23,12 +22,19 @@ _STREAM = 2**31
 
 @dataclass(frozen=True)
 class Evaluation:
-    """The undiscounted return and the length of each episode, under the most likely actions."""
+    """The undiscounted return and the length of each episode."""
 
     returns: Array
     lengths: Array
     #: The step at which episodes were stopped if they had not ended.
     horizon: int
+    #: How many episodes were stopped there, and not by the env.
+    cut: int = 0
+    #: The share whose last info said "is_success", or None if the env does not say.
+    success_rate: float | None = None
+    #: Whether the actions were drawn, and not the most likely ones.
+    sampled: bool = False
+    findings: tuple[Finding, ...] = ()
 
     @property
     def mean(self) -> float:
@@ -50,6 +56,8 @@ class Evaluation:
             "episodes": len(self.returns),
             "mean_length": float(self.lengths.mean()),
             "horizon": self.horizon,
+            "sampled": self.sampled,
+            **({} if self.success_rate is None else {"success_rate": self.success_rate}),
         }
 
 
@@ -70,6 +78,7 @@ def evaluate(
     episodes: int,
     seed: int,
     horizon: int | None,
+    sampled: bool = False,
     sampler: Any = None,
     x: Array | None = None,
 ) -> Evaluation:
@@ -79,10 +88,11 @@ def evaluate(
     """
     source = pool.source
     require_fit(source, policy)
+    assumed = horizon is None and not source.time_limit
     horizon = checks.whole("horizon", source.horizon if horizon is None else horizon)
     episodes = checks.whole("episodes", episodes)
     query = Query(policy.x if x is None else x, horizon)
-    request = Request((query,), episodes, checks.whole("seed", seed, least=0), 0)
+    request = Request((query,), episodes, checks.whole("seed", seed, least=0), 0, shared=sampled)
     size = source.lanes or min(25, math.ceil(episodes / 2))
     parts = [
         Block(i, min(size, episodes - start)) for i, start in enumerate(range(0, episodes, size))
@@ -92,63 +102,44 @@ def evaluate(
     else:
         with pool.borrowed():
             totals = [play(pool, policy, request, part) for part in parts]
-    returns, lengths = np.concatenate(totals, axis=1)
-    return Evaluation(returns, lengths.astype(int), horizon)
+    returns, lengths, cut, successes = np.concatenate(totals, axis=1)
+    found = Evaluation(
+        returns, lengths.astype(int), horizon, int(cut.sum()), success_rate(successes), sampled
+    )
+    findings = Findings(source.findings)
+    if assumed and found.cut:
+        findings.add(
+            "cut_episodes",
+            f"{source.name} states no time limit, so episodes stop at {horizon:,} steps, and "
+            f"{found.cut} of the {episodes} that were scored had not ended",
+            "if they should run longer, give horizon=STEPS (--horizon STEPS)",
+        )
+    return replace(found, findings=tuple(findings))
 
 
 def play(pool: EnvPool, policy: Policy, request: Request, part: Block) -> Array:
-    """Returns and lengths. Each lane plays one episode, so short ones are not over-counted."""
-    count, horizon, head = part.size, int(request.queries[0].eta), policy.head
-    lockstep = pool.start(count, request.rng(part.number, _STREAM))
-    totals, rewards = np.zeros((2, count)), np.zeros(count)
-    for _ in range(horizon):
-        if not lockstep.alive:
-            break
-        totals[1, lockstep.alive] += 1
-        out = policy.network(policy.architecture.scaled(lockstep.observations))
-        rewards[:] = 0
-        lockstep.step(head.action(head.mode(out)), rewards)
-        totals[0] += rewards
-    pool.take_back(lockstep)
-    return totals
+    """Returns, lengths, cuts and successes.
 
-
-def record_gif(
-    source: EnvSource, policy: Callable[[Any], Any], path: Path, *, seed: int, horizon: int
-) -> None:
-    """One episode as a GIF, of at most 400 frames."""
-    from PIL import Image
-
-    env = source.make()
-    modes = env.metadata.get("render_modes", ())
-    if env.render_mode != "rgb_array":
-        env.close()
-        if source.lanes or "rgb_array" not in modes:
-            raise SettingsError(f"{source.name} cannot render to rgb_array, so it has no GIF")
-        env = source.make(render_mode="rgb_array")
-    stride, frames = math.ceil(horizon / 400), []
-    try:
-        observation, _ = env.reset(seed=seed)
-        for t in range(horizon):
-            if t % stride == 0:
-                frames.append(Image.fromarray(_render(env, source.name)))
-                frames[-1].thumbnail((400, 400))
-            observation, _, terminated, truncated, _ = env.step(policy(observation))
-            if terminated or truncated:
-                break
-    finally:
-        env.close()
-    duration = max(20, 1000 * stride // env.metadata.get("render_fps", 30))
-    options = {"save_all": True, "append_images": frames[1:], "duration": duration, "loop": 0}
-    storage.write_atomic(path, lambda file: frames[0].save(file, "GIF", **options))
-
-
-def _render(env: Any, name: str) -> Any:
-    try:
-        return env.render()
-    except gym.error.DependencyNotInstalled as error:
-        raise explain(error, name) from error
-    except Exception as error:  # each renderer fails in its own way without a display
-        raise SettingsError(
-            f"{name} failed to render ({error}); without a display, MuJoCo needs MUJOCO_GL=egl"
-        ) from error
+    Each lane plays one episode, so short ones are not over-counted.
+    """
+    rng, horizon = request.rng(part.number, _STREAM), int(request.queries[0].eta)
+    noise = request.rng(part.number, _STREAM + 1) if request.shared else None
+    design, found = policy.architecture, []
+    for count in pool.groups(part.size):
+        lockstep = pool.start(count, rng, design.masked)
+        totals, rewards = np.zeros((4, count)), np.zeros(count)
+        try:
+            with lockstep.chance:
+                for _ in range(horizon):
+                    if not lockstep.alive:
+                        break
+                    totals[1, lockstep.alive] += 1
+                    out = policy.network(design.scaled(lockstep.observations))
+                    rewards[:] = 0
+                    lockstep.step(policy.head.action(policy.choose(out, noise)), rewards)
+                    totals[0] += rewards
+        finally:
+            pool.take_back(lockstep)
+        totals[2, lockstep.alive], totals[3] = 1, lockstep.successes
+        found.append(totals)
+    return np.concatenate(found, axis=1)

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from rayopt.oracle import Array, Request
-from rayopt.problems.policy.envs.lockstep import EnvPool
+from rayopt.problems.policy.envs.pool import EnvPool
 from rayopt.problems.policy.gradient.engine import Outcome, Task
 from rayopt.problems.policy.gradient.episodes import Episodes
-from rayopt.problems.policy.gradient.estimator import Estimator, Rollouts
+from rayopt.problems.policy.gradient.estimator import Estimator, Rollouts, longer
 from rayopt.problems.policy.models.policy import Policy
 
 #: The most envs that run at once. A larger block runs in waves.
@@ -29,7 +29,7 @@ class Wave:
         self, pool: EnvPool, policy: Policy, count: int, rng: np.random.Generator, raw: bool = False
     ) -> None:
         self.policy, self._rng, self._raw = policy, rng, raw
-        self.lockstep = pool.start(count, rng)
+        self.lockstep = pool.start(count, rng, policy.architecture.masked)
         self._steps = 0
         self._noise = np.zeros(0)
         self.rollouts = Rollouts(
@@ -40,11 +40,15 @@ class Wave:
         )
 
     def extend(self, horizon: int) -> None:
+        with self.lockstep.chance:
+            self._extend(horizon)
+
+    def _extend(self, horizon: int) -> None:
         lockstep, policy, architecture = self.lockstep, self.policy, self.policy.architecture
         observations, samples, rewards, lengths = self.rollouts
         count = len(lengths)
         network, head = policy.network.tiled(count), policy.head.tiled(count)
-        shift, scale = (np.tile(a, (count, 1)) for a in (architecture.shift, architecture.scale))
+        shift, scale = (np.tile(a, (count, 1)) for a in architecture.row_scaling)
         t, clipped = self._steps, architecture.clip is not None
         high = np.full_like(shift, architecture.clip or np.inf)
         low, rows = -high, np.empty_like(shift)
@@ -52,7 +56,7 @@ class Wave:
             if t == len(rewards):
                 more = min(max(t, 256), horizon - t)
                 observations, samples, rewards = (
-                    _longer(a, more) for a in (observations, samples, rewards)
+                    longer(a, more) for a in (observations, samples, rewards)
                 )
             if t % _NOISE_STEPS == 0:
                 self._noise = head.noise(self._rng, policy.own, (_NOISE_STEPS, count))
@@ -69,10 +73,6 @@ class Wave:
                 lengths[alive] = t
         lengths[lockstep.alive] = self._steps = t
         self.rollouts = Rollouts(observations, samples, rewards, lengths)
-
-
-def _longer(array: Array, more: int) -> Array:
-    return np.concatenate([array, np.zeros((more, *array.shape[1:]), dtype=array.dtype)])
 
 
 class GymEngine:
@@ -99,24 +99,28 @@ class GymEngine:
         return min(count + count % 2, batch_size)
 
     def holds(self, request: Request) -> bool:
-        return request.batch_size <= max(HELD_ENVS, self._width)
+        return not self._pool.source.cap and request.batch_size <= max(HELD_ENVS, self._width)
 
     def prepare(self, policy: Policy) -> None:
         return
 
     def wave(self, wanted: int) -> int:
         # A vector env steps all its copies, however few are wanted.
-        return self._pool.source.lanes or min(wanted, _EPISODE_WAVE)
+        return self._pool.source.lanes or self._pool.groups(min(wanted, _EPISODE_WAVE))[0]
 
     def episodes(
         self, policy: Policy, count: int, horizon: int, rng: np.random.Generator
     ) -> Episodes:
         wave = Wave(self._pool, policy, count, rng, raw=True)
+        self._finish(wave, horizon)
+        ends = wave.lockstep
+        return Episodes.of(wave.rollouts, ~ends.terminated, ends.observations, ends.successes)
+
+    def _finish(self, wave: Wave, horizon: int) -> None:
         try:
             wave.extend(horizon)
         finally:
             self._pool.take_back(wave.lockstep)
-        return Episodes.of(wave.rollouts, ~wave.lockstep.terminated, wave.lockstep.observations)
 
     def release(self) -> None:
         while self._held:
@@ -137,22 +141,39 @@ class GymEngine:
             np.concatenate([part.cached for part in parts]),
             np.sum([part.returns for part in parts], axis=0),
             {name: np.concatenate([part.rows[name] for part in parts]) for name in parts[0].rows},
+            np.sum([part.successes for part in parts], axis=0),
         )
 
-    def _wave(self, task: Task, number: int, count: int) -> Outcome:
-        request, estimator, key = task.request, self._estimator, (task.block.number, number)
+    def _play(self, task: Task, number: int, count: int, horizon: int) -> tuple[list[Wave], Array]:
+        """The rollouts, in several waves where open envs are few, and their cached lengths."""
+        request, key = task.request, (task.block.number, number)
+        rng, waves = request.rng(*key), []
+        if len(groups := self._pool.groups(count)) > 1:
+            # A stream for each, so that a short rollout stays a prefix of a long one.
+            for size, stream in zip(groups, rng.spawn(len(groups)), strict=True):
+                waves.append(Wave(self._pool, task.policy, size, stream))
+                self._finish(waves[-1], horizon)
+            return waves, np.zeros(count, dtype=np.int64)
         wave = self._held.pop(key, None)
         if wave and not (request.reached and np.array_equal(wave.policy.x, task.policy.x)):
             self._pool.take_back(wave.lockstep)
             wave = None
-        wave = wave or Wave(self._pool, task.policy, count, request.rng(task.block.number, number))
-        cached, horizon = wave.rollouts.lengths.copy(), estimator.horizon(task.top)
-        wave.extend(horizon)
+        wave = wave or Wave(self._pool, task.policy, count, rng)
+        cached = wave.rollouts.lengths.copy()
         if request.extendable and self.holds(request):
+            wave.extend(horizon)
             self._held[key] = wave
-        if key not in self._held or not wave.lockstep.alive:
-            self._pool.take_back(wave.lockstep)
-        rollouts, context = wave.rollouts.cut(horizon), request.context
+            if not wave.lockstep.alive:
+                self._pool.take_back(wave.lockstep)
+        else:
+            self._finish(wave, horizon)
+        return [wave], cached
+
+    def _wave(self, task: Task, number: int, count: int) -> Outcome:
+        estimator, context = self._estimator, task.request.context
+        horizon = estimator.horizon(task.top)
+        waves, cached = self._play(task, number, count, horizon)
+        rollouts = Rollouts.side_by_side([wave.rollouts.cut(horizon) for wave in waves])
         gradients = [estimator.gradient(task.policy, rollouts, eta, context) for eta in task.etas]
         gradients += [
             estimator.gradient(p, rollouts, eta, context, task.policy) for p, eta in task.others
@@ -171,4 +192,6 @@ class GymEngine:
             "returns": returns[times, lanes],
         }
         totals = np.array([rollouts.rewards.sum(), returns[0].sum()])
-        return Outcome(np.array(gradients), rollouts.lengths, cached, totals, rows)
+        said = np.concatenate([wave.lockstep.successes for wave in waves])
+        successes = np.array([np.isfinite(said).sum(), np.nansum(said)])
+        return Outcome(np.array(gradients), rollouts.lengths, cached, totals, rows, successes)

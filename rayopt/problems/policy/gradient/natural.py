@@ -52,11 +52,12 @@ def inverse_fisher(
     (Martens and Grosse 2015). Once those are factored, each further g costs next to nothing.
     """
     stride = -(-len(rows) // _ROWS)
-    rows, samples, network = rows[::stride], samples[::stride], policy.network
+    rows, samples, network = rows[::stride], samples[::stride], policy.body
     if not isinstance(network, BoundMLP):
         fisher = policy.fisher(rows, np.ones(len(rows)))
         return partial(conjugate_gradients, lambda v: fisher(v) + damping * v, steps=10)
-    by_out = policy.head.score(network(rows), policy.own, samples)[0]
+    by_out = policy.head.score(policy.network(rows), policy.own, samples)[0]
+    rows = rows[:, : len(policy.architecture.shift)]
     factors = [
         (_Factor(deltas), _Factor(np.column_stack([inputs, np.ones(len(rows), np.float32)])))
         for inputs, deltas in network.layer_terms(rows, by_out)

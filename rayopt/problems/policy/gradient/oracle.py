@@ -2,21 +2,22 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from rayopt import checks
+from rayopt import checks, storage
 from rayopt.bias.grid import Grid
 from rayopt.errors import SettingsError
 from rayopt.oracle import Array, Arrays, Block, Cache, Piece, Request
 from rayopt.problems.policy.compiled.dynamics import Dynamics
-from rayopt.problems.policy.gradient import evaluation
 from rayopt.problems.policy.gradient.engine import Task
 from rayopt.problems.policy.gradient.estimator import Estimator
 from rayopt.problems.policy.gradient.problem import PolicyProblem
 from rayopt.problems.policy.models.networks import MLP
-from rayopt.problems.policy.models.policy import Policy
+from rayopt.problems.policy.models.policy import POLICY, Policy
 from rayopt.problems.policy.models.scaling import measure_scaling
 
 
@@ -26,7 +27,7 @@ class PolicyGradient(PolicyProblem):
     Args:
         env: An id, `module:Id`, a class, a factory of an env or a `VectorEnv`, or `Dynamics`.
         discount: γ.
-        hidden, activation: The built-in network: its widths, and "tanh" or "relu".
+        hidden, activation: The built-in network: its widths, (32, 32), and "tanh" or "relu".
         network: A torch module in its place, from flat observations to means or logits.
         engine: "compiled", "gymnasium", or "auto" for the first wherever it is exact.
         dynamics: Compiled dynamics to train on in place of `env`, which still gives the scores.
@@ -34,13 +35,17 @@ class PolicyGradient(PolicyProblem):
         baseline: "state" (a quadratic), "network", "time", or None. All are unbiased.
         discount_weight: False drops the paper's γᵗ weight, so that late steps count in full.
         gae: λ of Schulman et al. (2016). Below 1 it trades noise for a bias that η cannot remove.
-        deviation: The deviation of Box actions at the start, in half-widths of the Box.
+        deviation: The deviation of Box actions at the start, 0.5 half-widths of the Box.
         learn_deviation: Whether the deviation is trained.
         squash: Pass the mean of Box actions through tanh.
         normalize: Scale observations by their mean and deviation under random actions.
         correction: How a second point of a request is evaluated: "resimulate" from the same
             random numbers, or "importance" weights on the first point's rollouts.
         seed: For the built-in network's first weights.
+        start_from: A run folder or a policy, whose network, parameters and scaling are taken.
+        max_envs: The most copies of the env that a process may hold open.
+        horizon: Stop episodes here, if the env has no earlier time limit. Else it is 1,000.
+        masks: Whether to keep to the legal actions, where the env names them.
 
     >>> oracle = PolicyGradient("CartPole-v1", hidden=(8,))
     >>> oracle.engine, oracle.x0.shape, oracle.grid().stop
@@ -48,13 +53,14 @@ class PolicyGradient(PolicyProblem):
     """
 
     nested = True
+    _HIDDEN, _DEVIATION = (32, 32), 0.5
 
     def __init__(
         self,
         env: Any,
         *,
         discount: float = 0.99,
-        hidden: Sequence[int] = (32, 32),
+        hidden: Sequence[int] | None = None,
         activation: str = "tanh",
         network: Any = None,
         engine: str = "auto",
@@ -64,12 +70,16 @@ class PolicyGradient(PolicyProblem):
         baseline: str | bool | None = "state",
         discount_weight: bool = True,
         gae: float = 1.0,
-        deviation: float = 0.5,
+        deviation: float | None = None,
         learn_deviation: bool = True,
         squash: bool = False,
         normalize: bool = False,
         correction: str = "resimulate",
         seed: int = 0,
+        start_from: Any = None,
+        max_envs: int | None = None,
+        horizon: int | None = None,
+        masks: bool = True,
     ) -> None:
         baseline = "state" if baseline is True else baseline or None
         checks.choice("baseline", baseline, ["state", "network", "time", None])
@@ -91,11 +101,15 @@ class PolicyGradient(PolicyProblem):
             learn_deviation=learn_deviation,
             squash=squash,
             seed=seed,
+            start_from=start_from,
+            max_envs=max_envs,
+            horizon=horizon,
+            masks=masks,
         )
         self.normalize = normalize
-        if normalize:
-            shift, scale, self.setup_work = measure_scaling(self._pool, self.architecture.head)
-            self.architecture = self.architecture.rescaled(shift, scale)
+        if normalize and not self.warm:
+            self.architecture, steps = measure_scaling(self._pool, self.architecture)
+            self.setup_work += steps
 
     def _make_estimator(self) -> Estimator:
         discount, weighted, baseline, gae = self._estimating
@@ -103,10 +117,18 @@ class PolicyGradient(PolicyProblem):
 
     def adopt(self, policy: Policy) -> None:
         """Take the network, the scaling and the parameters of a trained policy."""
-        evaluation.require_fit(self.source, policy)
-        self.architecture, self.x0 = policy.architecture, policy.x
+        self._take(policy)
         if not isinstance(policy.architecture.network, MLP):
-            self._engine = self._choose_engine("gymnasium", None)
+            self._main_engine = self._gym_engine
+
+    def resume_from(self, folder: Path) -> None:
+        # The stored x means what it did only with the scaling and the masks that it was trained on.
+        if (folder / POLICY).exists():
+            meta, arrays = storage.read_arrays(folder / POLICY)
+            design = self.architecture.rescaled(arrays["shift"], arrays["scale"])
+            self.architecture = replace(
+                design, clip=meta.get("clip"), mask_place=meta.get("mask_place")
+            )
 
     def grid(self) -> Grid:
         """A grid up to the time limit, or to where γ^η is 0.001 if that comes first."""
@@ -119,7 +141,7 @@ class PolicyGradient(PolicyProblem):
     def compute(self, request: Request, block: Block, cache: Cache) -> Piece:
         queries = request.queries
         groups, weighted = [positions for _, positions in request.points()], []
-        if self.correction == "importance":
+        if self.correction == "importance" or not self.source.replays:
             groups, weighted = groups[:1], [position for group in groups[1:] for position in group]
         others = [(Policy(self.architecture, queries[p].x), queries[p].eta) for p in weighted]
         rows = math.ceil(self._row_count * block.size / request.batch_size)
@@ -140,6 +162,8 @@ class PolicyGradient(PolicyProblem):
                 piece.sums = {
                     "rollouts": np.array([block.size, outcome.lengths.sum(), *outcome.returns])
                 }
+                if outcome.successes[0]:
+                    piece.sums = {**piece.sums, "successes": outcome.successes[1]}
                 horizons = np.full(len(outcome.rows["time"]), self._estimator.horizon(task.top))
                 piece.rows = outcome.rows | {"horizon": horizons}
         return piece
@@ -159,7 +183,10 @@ class PolicyGradient(PolicyProblem):
 
     def metrics(self, sums: Mapping[str, Any]) -> dict[str, float]:
         means = (sums["rollouts"][1:] / sums["rollouts"][0]).tolist()
-        return dict(zip(("length", "return", "discounted_return"), means, strict=True))
+        found = dict(zip(("length", "return", "discounted_return"), means, strict=True))
+        if "successes" in sums:
+            found["success_rate"] = float(sums["successes"] / sums["rollouts"][0])
+        return found
 
     def curvature(self, x: Array, rows: Arrays) -> Callable[[Array], Array]:
         return Policy(self.architecture, x).fisher(

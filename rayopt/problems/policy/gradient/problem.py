@@ -3,6 +3,7 @@
 import os
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,81 +13,127 @@ from numpy.typing import ArrayLike
 from rayopt import checks
 from rayopt.errors import SettingsError
 from rayopt.oracle import Array, Block, Cache, Oracle, Piece, Request
-from rayopt.problems.policy.compiled.classic import stock_dynamics
+from rayopt.problems.policy.compiled import classic, twins
 from rayopt.problems.policy.compiled.dynamics import Dynamics
 from rayopt.problems.policy.envs import spaces
-from rayopt.problems.policy.envs.lockstep import EnvPool
+from rayopt.problems.policy.envs.checking import Check
+from rayopt.problems.policy.envs.pool import EnvPool
 from rayopt.problems.policy.envs.source import EnvSource
-from rayopt.problems.policy.gradient import evaluation
+from rayopt.problems.policy.gradient import evaluation, filming
 from rayopt.problems.policy.gradient.engine import Engine
 from rayopt.problems.policy.gradient.estimator import Estimator
 from rayopt.problems.policy.gradient.evaluation import Evaluation
 from rayopt.problems.policy.gradient.gym_engine import GymEngine
 from rayopt.problems.policy.models.architecture import Architecture
-from rayopt.problems.policy.models.heads import make_head
+from rayopt.problems.policy.models.composite import make_head
 from rayopt.problems.policy.models.networks import MLP, Network
-from rayopt.problems.policy.models.policy import Policy
+from rayopt.problems.policy.models.policy import Policy, load_policy
 
 
 class PolicyProblem(Oracle):
     """`PolicyGradient` describes the arguments."""
 
     work_unit = "environment steps"
+    #: The built-in network's widths and the first deviation, where neither is given.
+    _HIDDEN: Sequence[int]
+    _DEVIATION: float
 
     def __init__(
         self,
         env: Any,
         *,
-        hidden: Sequence[int],
-        deviation: float,
-        learn_deviation: bool,
-        engine: str,
-        seed: int,
+        hidden: Sequence[int] | None = None,
+        deviation: float | None = None,
+        learn_deviation: bool = True,
+        engine: str = "auto",
+        seed: int = 0,
         activation: str = "tanh",
         squash: bool = False,
         network: Any = None,
         dynamics: Dynamics | None = None,
         env_kwargs: Mapping[str, Any] | None = None,
         wrappers: Sequence[Callable[[Any], Any]] = (),
+        start_from: Any = None,
+        max_envs: int | None = None,
+        horizon: int | None = None,
+        masks: bool = True,
     ) -> None:
         checks.choice("activation", activation, ["tanh", "relu"])
         checks.choice("engine", engine, ["auto", "compiled", "gymnasium"])
-        self.source = source = EnvSource(env, env_kwargs, wrappers)
+        self.source = source = EnvSource(
+            env, env_kwargs, wrappers, max_envs=max_envs, horizon=horizon, masks=masks
+        )
+        self.findings = source.findings
         self._pool, self._estimator = EnvPool(source), self._make_estimator()
-        options: Any = {
-            "deviation": checks.positive("deviation", deviation),
-            "learn_deviation": learn_deviation,
-            "squash": squash,
-        }
-        head = make_head(source.action_space, **options)
-        inputs = spaces.width(source.observation_space)
-        body: Network
-        if network is None:
-            widths = [checks.whole("hidden", w) for w in np.atleast_1d(hidden).tolist()]
-            body = MLP((inputs, *widths, head.outputs), activation)
+        if hidden is not None:
+            hidden = [checks.whole("hidden", width) for width in np.atleast_1d(hidden).tolist()]
+        if deviation is not None:
+            deviation = checks.positive("deviation", deviation)
+        #: Whether x0 is a trained policy.
+        self.warm = start_from is not None
+        if self.warm:
+            if not isinstance(start_from, Policy):
+                start_from = load_policy(start_from, network=network)
+            self._take(_restarted(start_from, hidden, deviation, learn_deviation))
         else:
+            deviation = deviation or self._DEVIATION
+            options = {"deviation": deviation, "learn_deviation": learn_deviation, "squash": squash}
+            self._design(self._HIDDEN if hidden is None else hidden, activation, network, options)
+            weights = self.architecture.network.initial(checks.whole("seed", seed, least=0))
+            self.x0 = np.concatenate([weights, self.architecture.head.initial])
+        self._wanted, self._gym_engine = (engine, dynamics), GymEngine(self._pool, self._estimator)
+        self.setup_work = self._examine()
+
+    def _design(self, hidden: Sequence[int], activation: str, network: Any, options: Any) -> None:
+        source = self.source
+        head, inputs = (
+            make_head(source.action_space, **options),
+            spaces.width(source.observation_space),
+        )
+        body: Network = MLP((inputs, *hidden, head.outputs), activation)
+        if network is not None:
             from rayopt.problems.policy.models.torch_network import TorchNetwork
 
             body = TorchNetwork(network, inputs, head.outputs)
+            body.require_rows_apart()
         shift, scale = np.zeros(inputs, dtype=np.float32), np.ones(inputs, dtype=np.float32)
         self.architecture = Architecture(
-            source.observation_space, head, options, body, shift, scale
+            source.observation_space, head, options, body, shift, scale, None, source.mask_place
         )
-        self.x0 = np.concatenate([body.initial(checks.whole("seed", seed, least=0)), head.initial])
 
-        if dynamics is None and not wrappers:
-            dynamics = source.dynamics or stock_dynamics(source)
-        self._engine = self._choose_engine(engine, dynamics)
+    def _take(self, policy: Policy) -> None:
+        evaluation.require_fit(self.source, policy)
+        self.architecture = replace(policy.architecture, mask_place=self.source.mask_place)
+        self.x0 = policy.x
+
+    def _examine(self) -> int:
+        """Check the env and choose the engine. Return the env steps that it took."""
+        source, design, (wanted, dynamics) = self.source, self.architecture, self._wanted
+        self.check = Check(source, design.random_actions, design.masked)
+        steps, reason = self.check.steps, "this is not a stock env with compiled dynamics"
+        if dynamics is None and not source.wrappers:
+            dynamics = source.dynamics or classic.stock_dynamics(source)
+            if dynamics and not source.dynamics and wanted != "gymnasium":
+                difference, probes = twins.difference(
+                    dynamics, classic.REACH[dynamics.step], source
+                )
+                steps += probes
+                if difference:
+                    dynamics, reason = None, f"{source.name} has been changed: {difference}"
+        self._main_engine = self._choose_engine(wanted, dynamics, reason)
+        return steps
 
     @abstractmethod
     def _make_estimator(self) -> Estimator:
         """The estimator that the engine works with. The env is known by then."""
 
-    def _choose_engine(self, wanted: str, dynamics: Dynamics | None) -> Engine:
+    def _choose_engine(self, wanted: str, dynamics: Dynamics | None, reason: str) -> Engine:
         if dynamics is None:
-            self.engine_reason = "this is not a stock env with compiled dynamics"
+            self.engine_reason = reason
         elif not isinstance(self.architecture.network, MLP):
             self.engine_reason = "the kernel runs only the built-in network"
+        elif self.architecture.masked:
+            self.engine_reason = "the kernel knows no action masks"
         elif wanted == "gymnasium":
             self.engine_reason = "it was asked for"
         else:
@@ -97,7 +144,12 @@ class PolicyProblem(Oracle):
             return CompiledEngine(dynamics, self._estimator)
         if wanted == "compiled":
             raise SettingsError(f"engine='compiled' cannot be used: {self.engine_reason}")
-        return GymEngine(self._pool, self._estimator)
+        return self._gym_engine
+
+    @property
+    def _engine(self) -> Engine:
+        # Compiled dynamics know nothing of what a curriculum sets on the env.
+        return self._gym_engine if self._pool.conditions else self._main_engine
 
     @property
     def engine(self) -> str:
@@ -120,24 +172,27 @@ class PolicyProblem(Oracle):
         episodes: int = 100,
         seed: int = 0,
         horizon: int | None = None,
+        sampled: bool = False,
         sampler: Any = None,
     ) -> Evaluation:
-        """Score x on fresh episodes of the real env, here or on a `sampler`'s shards."""
+        """Score x on fresh episodes of the real env, here or on a `sampler`'s shards.
+
+        Actions are the most likely ones, or with `sampled` drawn as in training.
+        """
         return evaluation.evaluate(
             self._pool,
             self.policy(x),
             episodes=episodes,
             seed=seed,
             horizon=horizon,
+            sampled=sampled,
             sampler=sampler,
             x=np.array(x, dtype=np.float64),
         )
 
     def record(self, x: ArrayLike, path: str | os.PathLike[str], *, seed: int = 0) -> None:
         """Write a GIF of one episode."""
-        evaluation.record_gif(
-            self.source, self.policy(x), Path(path), seed=seed, horizon=self.horizon
-        )
+        filming.record_gif(self._pool, self.policy(x), Path(path), seed=seed, horizon=self.horizon)
 
     def play(self, request: Request, part: Block, cache: Cache) -> Piece:
         """On a shard: one group of the episodes of `evaluate`."""
@@ -145,20 +200,57 @@ class PolicyProblem(Oracle):
         return Piece(totals, int(totals[1].sum()))
 
     def prepare(self) -> None:
+        if self.source.sent:
+            with self._pool.lent() as env:
+                self.check.verify(env)
+        elif self.check.outdated and not self._pool.conditions:
+            self.release()
+            self._examine()
         self._engine.prepare(self.policy(self.x0))
 
     def release(self) -> None:
-        self._engine.release()
+        self._main_engine.release()
+        self._gym_engine.release()
         self._pool.close()
+
+    def set_conditions(self, conditions: Mapping[str, Any]) -> None:
+        if conditions != self._pool.conditions:
+            self._gym_engine.release()
+            self._pool.set_conditions(conditions)
+
+    def surroundings(self) -> Mapping[str, Any]:
+        return self.source.surroundings.picture()
 
     def describe(self) -> dict[str, Any]:
         return {
             **super().describe(),
             **self.source.describe(),
-            "engine": self.engine,
+            "engine": self._main_engine.name,
             "network": self.architecture.network.describe(),
             **self.architecture.head_settings,
         }
 
     def save(self, folder: Path, x: Array) -> None:
         self.policy(x).save(folder)
+
+
+def _restarted(
+    policy: Policy, hidden: Sequence[int] | None, deviation: float | None, learn: bool
+) -> Policy:
+    """A trained policy, with whatever the user has asked to change."""
+    design, network = policy.architecture, policy.architecture.network
+    if hidden is not None and isinstance(network, MLP) and list(network.sizes[1:-1]) != hidden:
+        raise SettingsError(
+            f"start_from has hidden={network.sizes[1:-1]}, which cannot change; leave hidden out"
+        )
+    if deviation is None and (learn or not len(policy.own)):
+        return policy
+    deviation = deviation or float(np.exp(policy.own.mean()))
+    options: Any = design.head_settings | {"deviation": deviation, "learn_deviation": learn}
+    head, weights = (
+        make_head(design.head.space, **options),
+        policy.x[: len(policy.x) - len(policy.own)],
+    )
+    return Policy(
+        replace(design, head=head, head_settings=options), np.append(weights, head.initial)
+    )

@@ -10,18 +10,17 @@ from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
-from gymnasium import spaces
 
-from rayopt.errors import SettingsError
 from rayopt.oracle import Array
 from rayopt.problems.policy.envs.spaces import categories
+from rayopt.problems.policy.models.masking import free
 
 
 class Head(ABC):
     def __init__(self, space: Any) -> None:
         self.space = space
-        #: The length of a sample, and of the network's output.
-        self.width = self.outputs = math.prod(space.shape)
+        #: The length of a sample, of the network's output, and of a sample's noise.
+        self.width = self.outputs = self.noise_width = math.prod(space.shape)
         #: The head's own trainable parameters at the start. They are the tail of x.
         self.initial = np.zeros(0)
 
@@ -32,7 +31,7 @@ class Head(ABC):
     def noise(self, rng: np.random.Generator, own: Array, shape: tuple[int, ...]) -> Array:
         return rng.random((*shape, self.width), dtype=np.float32)
 
-    def action(self, samples: Array) -> Array:
+    def action(self, samples: Array) -> Any:
         return samples.astype(self.space.dtype).reshape(len(samples), *self.space.shape)
 
     @abstractmethod
@@ -59,7 +58,7 @@ class Head(ABC):
 
     @abstractmethod
     def barrier_slope(self, out: Array) -> Array:
-        """The gradient, by the outputs, of the mean log-probability of all discrete choices."""
+        """The gradient, by the outputs, of the mean log-probability of legal discrete choices."""
 
 
 class Gaussian(Head):
@@ -135,7 +134,7 @@ class Categorical(Head):
         super().__init__(space)
         self.first, self.counts = np.array(categories(space)).T
         self.starts = np.cumsum(self.counts) - self.counts
-        self.outputs = int(self.counts.sum())
+        self.outputs = self.noise_width = int(self.counts.sum())
         self.groups = [slice(a, a + n) for a, n in zip(self.starts, self.counts, strict=True)]
 
     def _each(self, reduction: np.ufunc, values: Array) -> Array:
@@ -185,7 +184,8 @@ class Categorical(Head):
         return (np.exp(old) * (old - new)).sum(axis=1)
 
     def barrier_slope(self, out: Array) -> Any:
-        return np.repeat(1 / self.counts, self.counts) - self._probabilities(out)
+        legal = free(out).astype(float)
+        return legal / self._each(np.add, legal) - self._probabilities(out)
 
 
 class Bernoulli(Head):
@@ -216,17 +216,4 @@ class Bernoulli(Head):
         return gaps.sum(axis=1)
 
     def barrier_slope(self, out: Array) -> Any:
-        return 0.5 - self._probabilities(out)
-
-
-def make_head(space: Any, *, deviation: float, learn_deviation: bool, squash: bool) -> Head:
-    if isinstance(space, spaces.Box):
-        return Gaussian(space, deviation, learn_deviation, squash)
-    if isinstance(space, spaces.Discrete | spaces.MultiDiscrete):
-        return Categorical(space)
-    if isinstance(space, spaces.MultiBinary):
-        return Bernoulli(space)
-    raise SettingsError(
-        f"{type(space).__name__} actions are not supported; wrap the env so that it takes "
-        "Box, Discrete, MultiDiscrete or MultiBinary"
-    )
+        return (0.5 - self._probabilities(out)) * free(out)

@@ -1,6 +1,7 @@
 """A policy with its parameters set, and its file."""
 
 import os
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -10,10 +11,11 @@ import numpy as np
 from rayopt import storage
 from rayopt.errors import FolderError
 from rayopt.oracle import Array
-from rayopt.problems.policy.envs import spaces
+from rayopt.problems.policy.envs import masks, spaces
 from rayopt.problems.policy.models.architecture import Architecture
-from rayopt.problems.policy.models.heads import make_head
-from rayopt.problems.policy.models.networks import MLP
+from rayopt.problems.policy.models.composite import make_head
+from rayopt.problems.policy.models.masking import Masked, restricted
+from rayopt.problems.policy.models.networks import MLP, BoundNetwork
 
 POLICY = "policy.npz"
 
@@ -24,7 +26,11 @@ class Policy:
     def __init__(self, architecture: Architecture, x: Array) -> None:
         self.architecture, self.head, self.x = architecture, architecture.head, x
         split = len(x) - len(self.head.initial)
-        self.network = architecture.network.bind(x[:split])
+        #: From scaled observations to outputs, and the same from whole rows.
+        self.body = architecture.network.bind(x[:split])
+        self.network: BoundNetwork = self.body
+        if architecture.masked:
+            self.network = Masked(self.body, len(architecture.shift), architecture.mask_columns)
         #: The head's own parameters: the log of the deviation, where that is learned.
         self.own = x[split:].astype(np.float32)
 
@@ -35,11 +41,47 @@ class Policy:
         parameters, shift, scale = np.split(x, [-2 * inputs, -inputs])
         return cls(architecture.rescaled(shift, scale), parameters)
 
-    def __call__(self, observation: Any) -> Any:
-        flat = spaces.flatten(self.architecture.observation_space, observation)
-        out = self.network(self.architecture.scaled(np.atleast_2d(flat)))
-        actions = self.head.action(self.head.mode(out))
-        return actions[0] if flat.ndim == 1 else actions
+    def __call__(
+        self, observation: Any, mask: Any = None, *, rng: np.random.Generator | None = None
+    ) -> Any:
+        """
+        Args:
+            mask: Which actions are legal, as the env gives it. One that is part of the
+                observation is found there.
+            rng: Draw the action with it, in place of the most likely one.
+        """
+        design, head = self.architecture, self.head
+        flat = spaces.flatten(design.observation_space, observation)
+        rows = np.atleast_2d(flat)
+        if design.masked:
+            mask = self._own_mask(observation) if mask is None else mask
+            rows = np.pad(rows, [(0, 0), (0, design.width - rows.shape[1])], constant_values=1)
+        out = self.network(design.scaled(rows))
+        if mask is not None:
+            reader = masks.Masks(head.space)
+            legal = reader.flat(mask, "mask", len(rows))
+            reader.require_choice(legal, "mask")
+            out = restricted(out, legal, design.mask_columns)
+        actions = head.action(self.choose(out, rng))
+        return spaces.mapped(lambda part: part[0], actions) if flat.ndim == 1 else actions
+
+    def _own_mask(self, observation: Any) -> Any:
+        if self.architecture.mask_place != "observation":
+            warnings.warn(
+                "this policy was trained with action masks, so it may pick an illegal action "
+                "without one; call it as policy(observation, mask=legal)",
+                stacklevel=3,
+            )
+            return None
+        if isinstance(observation, list):
+            return [one[masks.KEY] for one in observation]
+        return observation[masks.KEY]
+
+    def choose(self, out: Array, rng: np.random.Generator | None) -> Array:
+        """Samples from the network's outputs: drawn with `rng`, or else the most likely."""
+        if rng is None:
+            return self.head.mode(out)
+        return self.head.sample(out, self.head.noise(rng, self.own, (len(out),)))
 
     def module(self) -> Any:
         """The policy as a torch module for batches, with its scaling and clipping."""
@@ -48,10 +90,10 @@ class Policy:
         return PolicyModule(self.architecture, self.network.module())
 
     def export(self, path: str | os.PathLike[str]) -> None:
-        """Write `module()` as a program that `torch.export.load` runs without rayopt."""
+        """Write `module()` for `torch.export.load`, or for ONNX if the name ends in .onnx."""
         from rayopt.problems.policy.models.export import export
 
-        export(self.module(), self.architecture.observation_space, Path(path))
+        export(self.module(), self.architecture, Path(path))
 
     def fisher(self, rows: Array, weights: Array) -> Callable[[Array], Array]:
         """The product with the Fisher matrix, averaged over scaled observations."""
@@ -73,8 +115,8 @@ class Policy:
             "head": design.head_settings,
             "network": design.network.describe(),
         }
-        if design.clip is not None:  # a reader of format 1 would leave it out
-            meta |= {"clip": design.clip, "format": 2}
+        if design.clip or design.masked:  # a reader of format 1 would leave them out
+            meta |= {"clip": design.clip, "mask_place": design.mask_place, "format": 2}
         arrays = {"x": self.x, "shift": design.shift, "scale": design.scale}
         storage.write_arrays(folder / POLICY, meta, arrays | design.network.arrays())
 
@@ -108,6 +150,7 @@ def load_policy(
             arrays["shift"],
             arrays["scale"],
             meta.get("clip"),
+            meta.get("mask_place"),
         )
         x = storage.read_array(Path(folder) / storage.SOLUTION) if last else arrays["x"]
         return Policy(design, x) if len(x) == len(arrays["x"]) else Policy.with_scaling(design, x)

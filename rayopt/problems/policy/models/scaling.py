@@ -6,13 +6,15 @@ import numpy as np
 
 from rayopt.oracle import Array
 from rayopt.problems.policy.envs import spaces
-from rayopt.problems.policy.envs.lockstep import EnvPool
-from rayopt.problems.policy.models.heads import Head
+from rayopt.problems.policy.envs.pool import EnvPool
+from rayopt.problems.policy.models.architecture import Architecture
 from rayopt.records import Record
 
 _STEPS, _LANES, _LONGEST = 1600, 8, 200
 #: An entry that has hardly moved so far may leap, so scaled observations are kept within this.
 CLIP = 10.0
+#: The observations that a trained policy's scaling counts for.
+_INHERITED = 50_000
 
 
 class Moments(Record, prefix="observations."):
@@ -26,7 +28,15 @@ class Moments(Record, prefix="observations."):
     def start(cls, inputs: int) -> "Moments":
         return cls(np.zeros(inputs), np.zeros(inputs))
 
+    @classmethod
+    def behind(cls, design: Architecture) -> "Moments":
+        """Those that give a trained policy's scaling, and that new rows move only slowly."""
+        scale = design.scale.astype(float)
+        variance = 1 / np.where(scale > 0, scale, np.inf) ** 2
+        return cls(design.shift.astype(float), variance, _INHERITED)
+
     def including(self, rows: Array) -> "Moments":
+        rows = rows[:, : len(self.mean)]  # without any mask
         count, mean = self.count + len(rows), rows.mean(axis=0, dtype=np.float64)
         share, gap = len(rows) / count, mean - self.mean
         within = (1 - share) * self.variance + share * rows.var(axis=0, dtype=np.float64)
@@ -42,25 +52,29 @@ class Moments(Record, prefix="observations."):
         return np.where(sizes, 0, self.mean), np.where(sizes, np.sqrt(sizes), scale)
 
 
-def measure_scaling(pool: EnvPool, head: Head) -> tuple[Array, Array, int]:
-    """The shift and scale of observations under random actions, and the steps that it took."""
+def measure_scaling(pool: EnvPool, design: Architecture) -> tuple[Architecture, int]:
+    """The design with the scaling of observations under random actions, and the steps taken."""
     rng, seen = np.random.default_rng(0), []
-    lanes, steps = min(pool.source.lanes or _LANES, 64), 0
-    out, own = np.zeros((lanes, head.outputs), dtype=np.float32), head.initial.astype(np.float32)
-    while steps < _STEPS:
-        lockstep = pool.start(lanes, rng)
-        for _ in range(_LONGEST):
-            if not lockstep.alive:
-                break
-            seen.append(lockstep.observations[lockstep.alive])
-            steps += len(lockstep.alive)
-            lockstep.step(
-                head.action(head.sample(out, head.noise(rng, own, (lanes,)))), np.zeros(lanes)
-            )
-        pool.take_back(lockstep)
+    lanes, steps = pool.groups(min(pool.source.lanes or _LANES, 64))[0], 0
+    with pool.borrowed():
+        while steps < _STEPS:
+            lockstep = pool.start(lanes, rng, design.masked)
+            with lockstep.chance:
+                for _ in range(min(_LONGEST, pool.source.horizon)):
+                    if not lockstep.alive:
+                        break
+                    seen.append(lockstep.observations[lockstep.alive, : len(design.shift)])
+                    steps += len(lockstep.alive)
+                    lockstep.step(
+                        design.random_actions(lockstep.observations, rng), np.zeros(lanes)
+                    )
+            pool.take_back(lockstep)
     rows = np.concatenate(seen).astype(np.float64)
     deviation = rows.std(axis=0)
+    usual = 0.3 * np.median(deviation[deviation > 0]) if deviation.any() else 1.0
+    # A rare value of a one-hot code has no units to undo.
+    floor = np.where(spaces.one_hot_sizes(design.observation_space), usual, 1e-30)
+    scale = 1 / np.where(deviation > 0, np.maximum(deviation, floor), max(usual, 1.0))
     # An entry that hardly moves under random actions may move a lot under a good policy.
-    floor = 0.3 * np.median(deviation[deviation > 0]) if deviation.any() else 1.0
-    scale = 1 / np.where(deviation > 0, np.maximum(deviation, floor), max(floor, 1.0))
-    return rows.mean(axis=0).astype(np.float32), scale.astype(np.float32), steps
+    clip = CLIP if (scale * usual > 1.001).any() else None
+    return design.rescaled(rows.mean(axis=0), scale, clip), steps

@@ -13,12 +13,18 @@ from rayopt.oracle import Array
 from rayopt.problems.policy.models.networks import Linearized
 from rayopt.problems.torch_parameters import FlatModule, flat
 
+_ROWS_APART = (
+    "the rows of a batch are unrelated steps, in another order for the gradient than for the "
+    "rollout. To give a policy memory, put past observations into the observation, as "
+    "gymnasium.wrappers.FrameStackObservation does"
+)
 
-def trace(module: Any, example: Any) -> Any:
+
+def trace(module: Any, *examples: Any) -> Any:
     """A torch program for any batch size. It holds a graph and arrays, and no pickle."""
     batch = torch.export.Dim("batch")
-    shapes = torch.utils._pytree.tree_map(lambda _: {0: batch}, example)
-    program = torch.export.export(module, (example,), dynamic_shapes=(shapes,))
+    shapes = torch.utils._pytree.tree_map(lambda _: {0: batch}, examples)
+    program = torch.export.export(module, examples, dynamic_shapes=shapes)
     program.example_inputs = None
     return program
 
@@ -32,9 +38,24 @@ class TorchNetwork:
         try:
             shape = self.bind(self.flat.initial())(np.zeros((2, inputs), dtype=np.float32)).shape
         except Exception as error:
+            if any(isinstance(part, torch.nn.RNNBase) for part in module.modules()):
+                raise SettingsError(f"network is recurrent: {_ROWS_APART}") from error
             raise SettingsError(f"{wanted}, but it raised {error!r}") from error
         if shape != (2, outputs):
             raise SettingsError(f"{wanted}, but it gave {shape} for n = 2")
+
+    def require_rows_apart(self) -> None:
+        rng, start = np.random.default_rng(0), self.flat.initial()
+        # Away from the start, where a last layer of zeros would hide everything.
+        network = self.bind(start + 0.1 * rng.normal(size=len(start)))
+        rows = rng.normal(size=(2, 6, self.inputs)).astype(np.float32)
+        rows[1, 3] = rows[0, 2]
+        first, second = network(rows[0]), network(rows[1])
+        if np.abs(first[2] - second[3]).max() > 1e-3 * np.abs(first).max():
+            raise SettingsError(
+                "network's output for one row depends on the other rows, on earlier calls or on "
+                f"chance, as with an LSTM or with attention across the batch: {_ROWS_APART}"
+            )
 
     def initial(self, seed: int) -> Array:
         return self.flat.initial()
