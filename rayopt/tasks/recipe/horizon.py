@@ -27,8 +27,9 @@ class Position(Record, prefix="horizon."):
     level: float = 0.0
     #: Where the level began.
     start: float = 0.0
-    #: The mean square of the evidence.
+    #: Running means: of the evidence's square, and of the gain of the level below.
     square: float = 0.0
+    below: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,13 +88,17 @@ class Ladder:
             return position
         middle = min(max(position.level, 1), self.top - 1)
         below, above = np.interp([middle - 1, middle + 1], range(self.top + 1), gains)
-        evidence = float(above - below)
-        square = position.square + (evidence**2 - position.square) * max(0.1, 1 / (age + 1))
+        evidence, rate = float(above - below), max(0.1, 1 / (age + 1))
+        square = position.square + rate * (evidence**2 - position.square)
+        below = position.below + rate * (below - position.below)
+        # Only a gain above is reason to climb. Where the long horizon finds nothing either, the
+        # short one's loss is often the price of a better habit.
+        evidence += min(below, 0.0)
         level = position.level
         if age >= _WARM_UP and square:
             home = float(np.interp(age, _YOUTH, [position.start, _USUAL]))
             level += _PUSH * evidence / math.sqrt(square) - _PULL * (level - home)
-        return Position(min(max(level, 0.0), float(self.top)), position.start, square)
+        return Position(min(max(level, 0.0), float(self.top)), position.start, square, float(below))
 
     def raised(self, position: Position) -> Position:
         return position.but(level=min(position.level + 1, float(self.top)))
