@@ -1,7 +1,7 @@
 """Work to a target: AB-SG with no hints, against B-SGD at every level of the same grid.
 
-Both take the same step and batch. Work includes calibration, and is the median of 10 seeds. A run
-is given up after 200 steps on Pendulum, and 400 elsewhere.
+Both take the same step and batch. Work includes calibration, and is the median of 11 seeds. A run
+is given up after 200 natural-gradient steps, or 400 others.
 """
 
 import math
@@ -16,7 +16,7 @@ from rayopt.oracle import Query
 import bilevel  # isort: skip
 import sde_control  # isort: skip
 
-SEEDS = range(10)
+SEEDS = range(11)
 
 
 def work_to_targets(oracle, solver, targets, seed, steps):
@@ -62,8 +62,8 @@ def contest(make_oracle, grid, targets, steps, **settings):
         )
 
 
-def pendulum():
-    """With the natural gradient, to a mean return of −200."""
+def pendulum(name, steps, **settings):
+    """To a mean return of −200."""
 
     def make_oracle(seed):
         return rayopt.PolicyGradient(
@@ -78,8 +78,7 @@ def pendulum():
             return False
         return oracle.evaluate(step.x, episodes=50, seed=step.index).mean >= -200
 
-    settings = {"step_size": 0.05, "batch_size": 256, "update": rayopt.NaturalGradient()}
-    contest(make_oracle, rayopt.Grid(8, 200), {"pendulum": reached}, 200, **settings)
+    contest(make_oracle, rayopt.Grid(8, 200), {name: reached}, steps, batch_size=256, **settings)
 
 
 def example(module, gaps, norms):
@@ -107,7 +106,12 @@ def example(module, gaps, norms):
 if __name__ == "__main__":
     common.choose(
         {
-            "pendulum": pendulum,
+            "pendulum": lambda: pendulum(
+                "pendulum", 200, step_size=0.05, update=rayopt.NaturalGradient()
+            ),
+            "pendulum-adam": lambda: pendulum(
+                "pendulum-adam", 400, step_size=0.02, update=rayopt.Adam()
+            ),
             "bilevel": lambda: example(bilevel, [1e-2, 1e-3], [0.1, 0.03]),
             "sde": lambda: example(sde_control, [1e-2, 1e-3], [0.03, 0.01]),
         }

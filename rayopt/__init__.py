@@ -5,6 +5,6 @@ Names load on first use, so that `import rayopt` loads neither Ray, torch, Gymna
 
 import lazy_loader
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

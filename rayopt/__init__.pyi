@@ -1,12 +1,12 @@
 from . import plots as plots
 from .bias.calibration import calibrate as calibrate
+from .bias.gauge import MeasuredBias as MeasuredBias
 from .bias.grid import Grid as Grid
 from .bias.models import Exponential as Exponential
 from .bias.models import NoBias as NoBias
 from .bias.models import PowerLaw as PowerLaw
 from .bias.models import composition_bias as composition_bias
 from .bias.models import horizon_bias as horizon_bias
-from .bias.tracker import MeasuredBias as MeasuredBias
 from .errors import BlockError as BlockError
 from .errors import FolderError as FolderError
 from .errors import NonFiniteError as NonFiniteError
@@ -28,6 +28,7 @@ from .problems.robust.oracle import RobustRisk as RobustRisk
 from .problems.robust.sets import ChiSquare as ChiSquare
 from .problems.robust.sets import ChiSquarePenalty as ChiSquarePenalty
 from .problems.robust.sets import CVaR as CVaR
+from .problems.torch_oracle import TorchOracle as TorchOracle
 from .runs.comparison import compare as compare
 from .runs.driver import minimize as minimize
 from .runs.folder import load_result as load_result
@@ -37,6 +38,7 @@ from .runs.result import Result as Result
 from .sampling.aggregate import MedianOfMeans as MedianOfMeans
 from .sampling.median import geometric_median as geometric_median
 from .sampling.sampler import Sampler as Sampler
+from .solvers.auto import Auto as Auto
 from .solvers.bregman import Diagonal as Diagonal
 from .solvers.bregman import Entropy as Entropy
 from .solvers.dual import DualSGD as DualSGD

@@ -15,6 +15,10 @@ class SettingsError(RayoptError, ValueError):
     """An argument, flag or input that cannot work."""
 
 
+class CallError(SettingsError, TypeError):
+    """A call that Python itself would refuse."""
+
+
 class OracleError(RayoptError, RuntimeError):
     """The oracle returned something that is not a gradient."""
 

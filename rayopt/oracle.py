@@ -1,7 +1,8 @@
 """The oracle protocol: what a problem must offer for any solver to run on any number of shards."""
 
+import re
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
@@ -12,6 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 from rayopt import checks
 from rayopt.errors import SettingsError
 from rayopt.findings import Finding
+from rayopt.spelling import Spelt
 
 Array = NDArray[Any]
 Arrays = Mapping[str, Array]
@@ -108,6 +110,8 @@ class CostHooks:
     objective_work: int = 0
     #: Whether lower levels at the same x add no work to a request.
     nested: bool = False
+    #: The fewest samples that a block may have.
+    least_block: int = 1
 
     def block_count(self, batch_size: int) -> int:
         """How many blocks to cut a batch into, unless the user or the aggregator says."""
@@ -185,7 +189,7 @@ class OutsideHooks:
         return {}
 
 
-class Oracle(CostHooks, TwoRoundHooks, LearningHooks, FolderHooks, OutsideHooks, ABC):
+class Oracle(CostHooks, TwoRoundHooks, LearningHooks, FolderHooks, OutsideHooks, Spelt, ABC):
     """A source of gradients whose bias falls as η grows.
 
     A simple oracle sets `x0` and writes `compute`, and may write the two methods after it. Each
@@ -209,6 +213,20 @@ class Oracle(CostHooks, TwoRoundHooks, LearningHooks, FolderHooks, OutsideHooks,
         return None
 
 
+def blame_floats(error: Exception, eta: float) -> None:
+    """Raise a better error if this one says that η had to be a whole number."""
+    if isinstance(eta, float) and re.search(r"\bint(eger)?s?\b", str(error)):
+        raise SettingsError(
+            f"the function failed on eta={eta!r} ({error}). A Grid with a float end, such as 1e3, "
+            "has float levels; for whole numbers write both ends as integers, as in Grid(1, 1000)"
+        ) from error
+
+
+def listed(levels: Any) -> Any:
+    """Levels that can be read again, and sent to shards."""
+    return list(levels) if isinstance(levels, Iterator) else levels
+
+
 class FunctionOracle(Oracle):
     """An oracle from `gradient(x, eta, size, rng)`, which returns the mean of `size` samples.
 
@@ -218,6 +236,7 @@ class FunctionOracle(Oracle):
         gradient: The sampler. Levels are coupled when it draws η's samples in a fixed order,
             for example `rng.normal(size=(eta, size))`.
         x0: The starting point, a flat array.
+        eta: The levels to choose from where the solver names none, such as `Grid(1, 256)`.
         objective: f(x), if known, for summaries and comparisons.
         work: The cost of one sample as a function of η. The default is η itself.
 
@@ -231,6 +250,7 @@ class FunctionOracle(Oracle):
         gradient: Callable[[Array, Any, int, np.random.Generator], ArrayLike],
         x0: ArrayLike,
         *,
+        eta: Iterable[float] | float | None = None,
         objective: Callable[[Array], float] | None = None,
         work: Callable[[Any], float] | None = None,
     ) -> None:
@@ -240,12 +260,20 @@ class FunctionOracle(Oracle):
         self.x0 = checks.vector("x0", x0)
         self._objective = objective
         self._work = work
+        self._levels = listed(eta)
+
+    def grid(self) -> Any:
+        return self._levels
 
     def compute(self, request: Request, block: Block, cache: Cache) -> Piece:
         gradients: list[ArrayLike] = []
         work: float = 0
         for x, eta in request.queries:
-            value = self.gradient(x.copy(), eta, block.size, request.rng(block.number))
+            try:
+                value = self.gradient(x.copy(), eta, block.size, request.rng(block.number))
+            except (TypeError, IndexError) as error:
+                blame_floats(error, eta)
+                raise
             # The function may hand back a buffer that its next call overwrites.
             gradients.append(value.copy() if isinstance(value, np.ndarray) else value)
             work += block.size * (self._work(eta) if self._work else eta)

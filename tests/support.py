@@ -48,6 +48,7 @@ def every_solver():
         "ProxABVSG": rayopt.ProxABVSG(eta=GRID, beta=0.4, bias=lambda eta: 1 / eta, **l1, **common),
         "MProxBVSG": rayopt.MProxBVSG(eta=[2, 8, 32, 64], stage_steps=40, beta=0.4, **l1, **common),
         "MLMC": rayopt.MLMC(eta=GRID, **l1, **common),
+        "Auto": rayopt.Auto(eta=GRID, **l1),
     }
 
 

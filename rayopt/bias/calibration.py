@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rayopt import checks
+from rayopt.bias.coupling import falling
 from rayopt.bias.grid import Grid, as_levels
 from rayopt.bias.models import Exponential, NoBias, PowerLaw
-from rayopt.bias.tracker import falling
 from rayopt.errors import SettingsError
 from rayopt.oracle import Array, Oracle, Query
 from rayopt.sampling.blocks import Cut

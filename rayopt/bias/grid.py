@@ -9,12 +9,13 @@ from numbers import Real
 
 from rayopt import checks
 from rayopt.errors import SettingsError
+from rayopt.spelling import Spelt
 
 _MOST_LEVELS = 10_000
 
 
 @dataclass(frozen=True)
-class Grid:
+class Grid(Spelt):
     """The paper's geometric grid: `start * growth**j`, ending at the cap η̄ = `stop`.
 
     Integer ends give levels rounded up to integers; a float at either end gives floats.

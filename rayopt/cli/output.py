@@ -78,7 +78,7 @@ def print_summary(result: Result, more: Mapping[str, Any]) -> None:
     probes = f", {number(cost.calibration)} of them to measure the bias"
     paper = {"B": cost.samples, "eta": cost.eta, "eta x B": cost.eta_batch}
     facts = {
-        "status": f"{result.status}: {result.status.advice}",
+        "status": f"{result.status}: {result.limit or result.status.advice}",
         "steps": f"{result.steps} in {result.seconds:.1f} s",
         "objective": result.objective,
         **more,

@@ -11,13 +11,15 @@ from rayopt.oracle import Array
 
 
 class FlatModule:
-    """A private copy of a module in evaluation mode, so that dropout and batch norm hold still."""
+    """A private copy of a module in evaluation mode, unless it is to keep its own."""
 
-    def __init__(self, module: Any, name: str, *, names: list[str] | None = None) -> None:
+    def __init__(
+        self, module: Any, name: str, *, names: list[str] | None = None, keep_mode: bool = False
+    ) -> None:
         if not isinstance(module, torch.nn.Module):
             raise SettingsError(f"{name} must be a torch.nn.Module, got {type(module).__name__}")
         self.template = copy.deepcopy(module).cpu()
-        for part in self.template.modules():
+        for part in () if keep_mode else self.template.modules():
             part.training = False  # an exported module refuses eval()
         self.names = names or [n for n, p in self.template.named_parameters() if p.requires_grad]
         if not self.names:
@@ -38,9 +40,12 @@ class FlatModule:
     def at(self, x: Array) -> Any:
         """A new module with the parameters x."""
         module = copy.deepcopy(self.template)
+        self.put(module, x)
+        return module
+
+    def put(self, module: Any, x: Array) -> None:
         for parameter, value in zip(self.parameters(module), self.split(x), strict=True):
             parameter.data = value
-        return module
 
     def backward(self, module: Any, out: Any, cotangent: Any, **options: Any) -> Any:
         """The gradients of ⟨out, cotangent⟩, which are zero for unused parameters."""

@@ -46,6 +46,7 @@ class Checkpoint:
     #: Those of the run's course, and those of its end, which a run that goes on leaves behind.
     findings: list[Finding] = field(default_factory=list)
     closing_findings: list[Finding] = field(default_factory=list)
+    limit: str | None = None
 
     def cost(self) -> Cost:
         cost = self.ledger.cost()
@@ -68,6 +69,7 @@ class Checkpoint:
             x_best=self.x_best,
             findings=self.findings + self.closing_findings,
             conditions=self.conditions,
+            limit=self.limit,
         )
 
     def write(self, path: Path) -> None:
@@ -81,6 +83,7 @@ class Checkpoint:
             "objective",
             "scored",
             "closing",
+            "limit",
         )
         meta = {name: getattr(self, name) for name in plain}
         meta |= {"ledger": self.ledger.to_json(), "columns": list(self.history)}
@@ -123,6 +126,7 @@ class Checkpoint:
                 memory=record("judge/"),
                 x_best=arrays.get("x_best"),
                 closing=meta.get("closing", 0),
+                limit=meta.get("limit"),
                 conditions=meta.get("conditions", {}),
                 **{name: [Finding(**one) for one in meta.get(name, ())] for name in _FINDINGS},
             )

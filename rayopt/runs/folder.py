@@ -105,8 +105,8 @@ def save(folder: Path, run: Checkpoint, oracle: Oracle) -> None:
         "work_unit": oracle.work_unit,
         "faults": run.ledger.faults,
     }
-    objective = {} if run.objective is None else {"objective": run.objective}
-    storage.write_json(folder / SUMMARY, summary | objective)
+    known = {name: v for name in ("objective", "limit") if (v := getattr(run, name)) is not None}
+    storage.write_json(folder / SUMMARY, summary | known)
 
 
 def add_to_summary(folder: Path, **entries: Any) -> None:

@@ -46,8 +46,11 @@ class History(Mapping[str, Array]):
                 self._columns[name] = [math.nan] * self.rows
             self._columns[name][-1] = value
 
+    def row(self, index: int) -> dict[str, float]:
+        return {name: column[index] for name, column in self._columns.items() if column}
+
     def last(self) -> dict[str, float]:
-        return {name: column[-1] for name, column in self._columns.items() if column}
+        return self.row(-1)
 
     def to_arrays(self) -> dict[str, Array]:
         """Entries for an .npz file. They go by position, because names are users' text."""

@@ -83,6 +83,7 @@ def _run_summary(result: Result) -> list[str]:
     tiles = "".join(
         f"<div><dt>{n}</dt><dd>{number(v)}</dd></div>" for n, v in facts.items() if v is not None
     )
+    advice = escape(result.limit or result.status.advice)
     solver = escape(str(result.settings["solver"]["name"]))
     return [
         *(
@@ -90,7 +91,7 @@ def _run_summary(result: Result) -> list[str]:
             f"<i>Remedy:</i> {escape(one.remedy)}.</p>"
             for one in result.findings
         ),
-        f"<p>{solver}. Status: {result.status} ({result.status.advice}).</p>",
+        f"<p>{solver}. Status: {result.status} ({advice}).</p>",
         f"<dl>{tiles}</dl>",
     ]
 

@@ -6,12 +6,15 @@ from enum import StrEnum
 from pathlib import Path
 from typing import Any, Protocol
 
+import numpy as np
+
 from rayopt.errors import SettingsError
 from rayopt.findings import Finding
 from rayopt.oracle import Array
 from rayopt.runs.history import History
 from rayopt.sampling.ledger import Cost
 from rayopt.sampling.sampler import Sampler
+from rayopt.text import number
 
 #: The columns that every history has. From `samples` on they are running totals.
 COLUMNS = (
@@ -52,7 +55,7 @@ class Status(StrEnum):
         }[self]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Result:
     #: The last good iterate.
     x: Array
@@ -66,18 +69,33 @@ class Result:
     objective: float | None
     #: Wall time, over all resumes.
     seconds: float
-    faults: Sequence[Mapping[str, Any]] = field(repr=False)
+    faults: Sequence[Mapping[str, Any]]
     #: The oracle, solver, seed and aggregation, as JSON.
-    settings: Mapping[str, Any] = field(repr=False)
+    settings: Mapping[str, Any]
     #: The solver's last state, with its measured bias under "bias.h".
-    state: Mapping[str, Any] = field(repr=False)
+    state: Mapping[str, Any]
     folder: Path | None = None
     #: The iterate that was judged best, in a run of `train`.
-    x_best: Array | None = field(default=None, repr=False)
+    x_best: Array | None = None
     #: What is suspect about the run, each with its remedy.
     findings: list[Finding] = field(default_factory=list)
     #: What `Step.configure` had set by the end.
-    conditions: Mapping[str, Any] = field(default_factory=dict, repr=False)
+    conditions: Mapping[str, Any] = field(default_factory=dict)
+    #: Where a solver has settled by itself: what kept it from doing better.
+    limit: str | None = None
+
+    def __repr__(self) -> str:
+        x = np.array2string(self.x, precision=4, threshold=6, max_line_width=200)
+        facts = {
+            "status": f"{self.status}: {self.limit or self.status.advice}",
+            "x": x if self.x.size <= 6 else f"{x}, {self.x.size:,} in all",
+            "objective": self.objective,
+            "work": f"{number(self.cost.work)} in {self.steps:,} steps and {self.seconds:.1f} s",
+            "folder": self.folder,
+        }
+        shown = [*(("finding", one) for one in self.findings), *facts.items()]
+        lines = [f"  {name:<10}{number(value)}" for name, value in shown if value is not None]
+        return "\n".join([type(self).__name__, *lines])
 
 
 @dataclass

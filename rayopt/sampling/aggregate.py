@@ -15,6 +15,7 @@ from rayopt.errors import NonFiniteError
 from rayopt.oracle import Array, Arrays, Block, Piece, Request
 from rayopt.sampling import tree
 from rayopt.sampling.median import geometric_median
+from rayopt.spelling import Spelt
 
 #: ψ(7/18, 0.1) of the paper's median-of-means corollary.
 PSI = 11 / 18 * math.log(11 / 18 / 0.9) + 7 / 18 * math.log(7 / 18 / 0.1)
@@ -23,7 +24,7 @@ PSI = 11 / 18 * math.log(11 / 18 / 0.9) + 7 / 18 * math.log(7 / 18 / 0.1)
 class Estimate(ABC):
     """The answer to a request.
 
-    Its methods take a query's position, or a weight for each query. Weights combine the queries
+    Its methods take a query's position, or weights for the first queries. Weights combine those
     within each block *before* aggregation, so a median keeps the coupling between them.
     """
 
@@ -42,7 +43,8 @@ class Estimate(ABC):
     def _weights(self, weights: int | ArrayLike) -> Array:
         if isinstance(weights, int | np.integer):
             return np.eye(self.queries)[weights]
-        return np.asarray(weights, dtype=np.float64)
+        mix = np.asarray(weights, dtype=np.float64)
+        return mix if len(mix) == self.queries else np.append(mix, [0] * (self.queries - len(mix)))
 
 
 class MeanEstimate(Estimate):
@@ -101,7 +103,7 @@ class MedianEstimate(Estimate):
 
 
 @dataclass(frozen=True)
-class MedianOfMeans:
+class MedianOfMeans(Spelt):
     """Aggregate by the geometric median of the blocks' means (Minsker 2015).
 
     Args:

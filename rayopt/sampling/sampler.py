@@ -22,6 +22,7 @@ from rayopt.sampling.placement import Placement, PlacementArguments
 from rayopt.sampling.pool import Pool, open_pool, starts_on_ray
 from rayopt.sampling.shard import Job, Output, checked, finite_leaf
 from rayopt.sampling.threads import one_thread
+from rayopt.spelling import require_known
 
 
 class Sampler:
@@ -52,6 +53,8 @@ class Sampler:
         seed: int = 0,
         **placement: Unpack[PlacementArguments],
     ) -> None:
+        own = ["shards", "blocks", "aggregate", "seed", *PlacementArguments.__annotations__]
+        require_known("the sampler", placement, own)
         if not isinstance(oracle, Oracle):
             raise SettingsError(
                 f"oracle must be a rayopt.Oracle, got {type(oracle).__name__}; "
@@ -72,6 +75,8 @@ class Sampler:
         self.findings = Findings()
         #: The share of the run that is done, where known. It tells "auto" whether Ray will pay.
         self.progress: float | None = None
+        #: The stationarity at which the run will stop. A rule then makes sure of the bias.
+        self.tolerance = 0.0
         self._placement = Placement(shards, **placement)
         self._pool: Pool | None = None
         self._closed = False

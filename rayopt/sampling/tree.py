@@ -41,7 +41,8 @@ def add_sums(left: Mapping[str, Any], right: Mapping[str, Any]) -> dict[str, Any
 
 
 def stack_rows(rows: Sequence[Arrays]) -> dict[str, Array]:
-    return {name: np.concatenate([part[name] for part in rows]) for name in rows[0]} if rows else {}
+    names = dict.fromkeys(name for part in rows for name in part)
+    return {name: np.concatenate([part[name] for part in rows if name in part]) for name in names}
 
 
 def _siblings(left: Node, right: Node, count: int) -> bool:

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -15,6 +16,7 @@ from rayopt.solvers.estimators import Sample
 from rayopt.solvers.schedules import AutoStep, GrowingBatch, Schedule, at
 from rayopt.solvers.state import State
 from rayopt.solvers.updates import Update
+from rayopt.spelling import Spelt
 
 
 @dataclass(frozen=True)
@@ -28,9 +30,17 @@ class Report:
     weight: float
     #: More for the step's row of the history.
     columns: Mapping[str, float] = field(default_factory=dict)
+    #: From a solver that settles, once it can do no better: what limits it.
+    limit: str | None = None
+    #: From a solver that averages: the stationarity that its answer is likely to have.
+    error: float | None = None
+
+    @property
+    def accuracy(self) -> float:
+        return self.stationarity if self.error is None else self.error
 
 
-class Solver(ABC):
+class Solver(Spelt, ABC):
     """Immutable settings. All that changes lies in the state, which is a `Record`."""
 
     @abstractmethod
@@ -54,6 +64,20 @@ class Solver(ABC):
     def total_steps(self) -> int | None:
         """The length of a method that ends by itself."""
         return None
+
+    @property
+    def levels(self) -> tuple[float, ...]:
+        """The values of η that are known before the run."""
+        return ()
+
+    @property
+    def settles(self) -> bool:
+        """Whether it says when it can do no better, so that a run needs no budget."""
+        return False
+
+    def fitted_to(self, oracle: Oracle) -> "Solver":
+        """The same solver, with any settings that it leaves to the oracle filled in."""
+        return self
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -94,11 +118,6 @@ class Method(Sized):
     def stepper(self) -> Update:
         """How a gradient moves x."""
 
-    @property
-    @abstractmethod
-    def levels(self) -> tuple[float, ...]:
-        """The values of η that are known before the run."""
-
     @abstractmethod
     def estimate(self, state: State, sampler: Sampler, size: int) -> tuple[State, Sample]:
         """The gradient estimate of step `state.k`, and the state with what it has learnt."""
@@ -138,7 +157,9 @@ class Method(Sized):
         x, alpha = state.x, self.alpha(state)
         state, sample = self.estimate(state, sampler, self._size(state))
         if isinstance(self.step_size, AutoStep):
-            travel = self.step_size.adjust(state.step_size, x, self.measure(state)(sample.gradient))
+            with np.errstate(over="ignore", invalid="ignore"):
+                norm = float(np.linalg.norm(self.mapping(state)(sample.gradient)))
+            travel = self.step_size.adjust(state.step_size, x, norm)
             state, alpha = state.but(step_size=travel), travel.size
         # The driver reports overflow as divergence, so NumPy need not warn of it.
         with np.errstate(over="ignore", invalid="ignore"):
@@ -154,15 +175,9 @@ class Method(Sized):
         state = state.but(x=moved, k=state.k + 1, update=update, **last)
         return state, Report(sample, alpha, stationarity, self.weight(alpha))
 
-    def measure(self, state: State) -> Callable[[Array], float]:
-        """The stationarity that a gradient would show at this step."""
-        x, alpha = state.x, self.alpha(state)
-
-        def stationarity(gradient: Array) -> float:
-            with np.errstate(over="ignore", invalid="ignore"):
-                return float(np.linalg.norm(self.stepper.mapping(x, gradient, alpha)))
-
-        return stationarity
+    def mapping(self, state: State) -> Callable[[Array], Array]:
+        """From a gradient, to the vector whose norm would be this step's stationarity."""
+        return partial(self.stepper.mapping, state.x, alpha=self.alpha(state))
 
     def _size(self, state: State) -> Any:
         if isinstance(self.batch_size, GrowingBatch):

@@ -27,11 +27,25 @@ class Sample:
     estimate: Estimate | None
     #: h_b(η), where the solver knows or measures it.
     bias: float = math.nan
+    #: Where the bias is measured: an estimate of what is left of it at the top of the grid.
+    beyond: float = math.nan
 
 
-def plain(batch: Batch, x: Array, eta: float, *, extendable: bool = False) -> Sample:
-    estimate = batch.estimate([Query(x, eta)], extendable=extendable)
-    return Sample(estimate.gradient(), eta, batch.size, estimate.noise(), estimate)
+class Plain:
+    """The batch's gradient as it is. A rule may add queries of its own to the request."""
+
+    def queries(self, x: Array, eta: float) -> list[Query]:
+        return [Query(x, eta)]
+
+    def sample(self, estimate: Estimate, eta: float, size: int) -> Sample:
+        return Sample(estimate.gradient(), eta, size, estimate.noise(), estimate)
+
+    def draw(self, batch: Batch, x: Array, eta: float, *, extendable: bool = False) -> Sample:
+        estimate = batch.estimate(self.queries(x, eta), extendable=extendable)
+        return self.sample(estimate, eta, batch.size)
+
+
+plain = Plain().draw
 
 
 class Momentum(Record, prefix="momentum."):
@@ -52,20 +66,22 @@ class Momentum(Record, prefix="momentum."):
         return cls(x, sample.eta, sample.gradient, sample.noise)
 
 
-def momentum(
-    last: Momentum, batch: Batch, x: Array, eta: float, beta: float, *, noise: float = math.nan
-) -> Sample:
-    """g ← ∇f_B(x, η) + (1 − β)(g − ∇f_B(previous x, previous η)), with both points in one request.
+@dataclass(frozen=True)
+class Recursive(Plain):
+    """g ← ∇f_B(x, η) + (1 − β)(g − ∇f_B(previous x, previous η)), both points in one request."""
 
-    `noise` is that of a plain batch, for when the spread of the blocks cannot tell it.
-    """
-    keep = 1 - beta
-    estimate = batch.estimate([Query(x, eta), Query(last.x, last.eta)])
-    with np.errstate(over="ignore", invalid="ignore"):
-        gradient = estimate.gradient([1, -keep]) + keep * last.g
-    added = float(np.fmax(estimate.noise([1, -keep]), beta**2 * noise))
-    carried = keep**2 * float(np.nan_to_num(last.noise))
-    return Sample(gradient, eta, batch.size, added + carried, estimate)
+    last: Momentum
+    beta: float
+
+    def queries(self, x: Array, eta: float) -> list[Query]:
+        return [Query(x, eta), Query(self.last.x, self.last.eta)]
+
+    def sample(self, estimate: Estimate, eta: float, size: int) -> Sample:
+        keep = 1 - self.beta
+        with np.errstate(over="ignore", invalid="ignore"):
+            gradient = estimate.gradient([1, -keep]) + keep * self.last.g
+        carried = keep**2 * float(np.nan_to_num(self.last.noise))
+        return Sample(gradient, eta, size, estimate.noise([1, -keep]) + carried, estimate)
 
 
 def multilevel(

@@ -1,6 +1,5 @@
 """Algorithm 3 of the paper: recursive momentum with an adaptive η."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,8 +9,9 @@ from rayopt import checks
 from rayopt.errors import SettingsError
 from rayopt.oracle import Array
 from rayopt.sampling.sampler import Sampler
-from rayopt.solvers.estimators import Momentum, Sample, momentum
-from rayopt.solvers.rules import Condition, Rule, make_rule
+from rayopt.solvers.estimators import Momentum, Recursive, Sample
+from rayopt.solvers.measured import make_rule
+from rayopt.solvers.rules import Condition, Rule
 from rayopt.solvers.schedules import Schedule, at
 from rayopt.solvers.smooth import Adaptive, Smooth
 from rayopt.solvers.state import State
@@ -38,7 +38,7 @@ class AdaptiveMomentum(Adaptive):
 
     @cached_property
     def rule(self) -> Rule:
-        return make_rule(self.levels, self.bias, self.q, needs_q=self.tau is not None)
+        return make_rule(self.levels, self.bias, self.q)
 
     def init(self, x: Array, sampler: Sampler) -> State:
         if self.first_batch:
@@ -49,16 +49,15 @@ class AdaptiveMomentum(Adaptive):
         k = state.k
         gamma = at("gamma", self.gamma, k, checks.positive)
         tau = None if self.tau is None else at("tau", self.tau, k, checks.positive)
-        condition = Condition(gamma, self.measure(state), tau=tau)
+        condition = Condition(gamma, self.mapping(state), tau=tau)
         if k == 0:
-            choice, sample = self.rule.search(state, sampler, self.first_batch or size, condition)
-            choice = choice.but(level=self.levels.index(sample.eta))  # η never falls from here on
+            size = self.first_batch or size
+            choice, sample = self.rule.search(state, sampler, size, condition, descend=False)
         else:
-            choice = self.rule.select(state, sampler, size, condition, descend=False)
-            eta, beta = self.levels[choice.level], at("beta", self.beta, k, checks.fraction)
-            noise = self.rule.noise(choice, math.nan, size)
-            sample = momentum(state.estimator, sampler.batch(size), state.x, eta, beta, noise=noise)
-            choice, sample = self.rule.label(choice, sample)
+            recursive = Recursive(state.estimator, at("beta", self.beta, k, checks.fraction))
+            choice, sample = self.rule.follow(
+                state, sampler, size, condition, recursive, descend=False
+            )
         return state.but(rule=choice, estimator=Momentum.of(state.x, sample)), sample
 
 

@@ -11,7 +11,7 @@ from rayopt.oracle import Array
 from rayopt.sampling.sampler import Sampler
 from rayopt.solvers.base import Method
 from rayopt.solvers.bregman import Geometry, ProximalStep
-from rayopt.solvers.estimators import Momentum, Sample, momentum, plain
+from rayopt.solvers.estimators import Momentum, Plain, Recursive, Sample, plain
 from rayopt.solvers.momentum import AdaptiveMomentum
 from rayopt.solvers.regularizers import Regularizer
 from rayopt.solvers.rules import Condition
@@ -80,11 +80,8 @@ class ProxABSG(Adaptive, Proximal):
         scale = 1 / (2 * alpha * before) - self._lipschitz(alpha) / (2 * alpha)
         slack = at("slack", self.slack, k, checks.non_negative)
         # The state holds the stationarity ‖x − x′‖ / α′, so α′ is folded in here.
-        condition = Condition(scale * before**2, self.measure(state), slack / before)
-        choice = self.rule.select(state, sampler, size, condition, descend=True)
-        choice, sample = self.rule.label(
-            choice, self.rule.draw(choice, sampler.batch(size), state.x)
-        )
+        condition = Condition(scale * before**2, self.mapping(state), slack / before)
+        choice, sample = self.rule.follow(state, sampler, size, condition, Plain(), descend=True)
         return state.but(rule=choice), sample
 
 
@@ -162,5 +159,5 @@ class MProxBVSG(Proximal):
             sample = plain(batch, state.x, eta)
         else:
             beta = at("beta", self.beta, state.k, checks.fraction)
-            sample = momentum(state.estimator, sampler.batch(size), state.x, eta, beta)
+            sample = Recursive(state.estimator, beta).draw(sampler.batch(size), state.x, eta)
         return state.but(estimator=Momentum.of(state.x, sample)), sample

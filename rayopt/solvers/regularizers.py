@@ -12,12 +12,13 @@ from numpy.typing import ArrayLike
 from rayopt import checks
 from rayopt.errors import SettingsError
 from rayopt.oracle import Array
+from rayopt.spelling import Spelt
 
 _SLACK = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
-class Regularizer(ABC):
+class Regularizer(Spelt, ABC):
     """r(x). `free` holds the positions (or a mask, or a slice) of coordinates that r leaves out."""
 
     free: Any = field(default=None, kw_only=True)

@@ -10,6 +10,7 @@ import numpy as np
 from rayopt import checks
 from rayopt.oracle import Array
 from rayopt.records import Record
+from rayopt.spelling import Spelt
 
 #: A number, or a function of the step, which counts from 0.
 Schedule = float | Callable[[int], float]
@@ -32,7 +33,7 @@ class Travel(Record, prefix="step."):
 
 
 @dataclass(frozen=True)
-class AutoStep:
+class AutoStep(Spelt):
     """A `step_size` that finds its own scale. It is not in the paper.
 
     The first step is `start`. From then on it is the farthest distance from x₀ so far, over the
@@ -66,7 +67,7 @@ class Growth(Record, prefix="batch."):
 
 
 @dataclass(frozen=True)
-class GrowingBatch:
+class GrowingBatch(Spelt):
     """A `batch_size` that grows whenever noise outweighs the gradient. It is not in the paper.
 
     It is the norm test of Byrd et al. (2012), noise² ≤ θ²‖E g‖², with the noise taken from the

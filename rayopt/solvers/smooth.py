@@ -10,7 +10,8 @@ from rayopt.oracle import Array
 from rayopt.sampling.sampler import Sampler
 from rayopt.solvers.base import Method
 from rayopt.solvers.estimators import Sample, plain
-from rayopt.solvers.rules import Bias, Condition, Rule, make_rule
+from rayopt.solvers.measured import Bias, make_rule
+from rayopt.solvers.rules import Condition, Rule
 from rayopt.solvers.schedules import Schedule, at
 from rayopt.solvers.state import State
 from rayopt.solvers.updates import Update, smooth_update
@@ -99,6 +100,6 @@ class ABSG(Adaptive, Smooth):
 
     def estimate(self, state: State, sampler: Sampler, size: int) -> tuple[State, Sample]:
         slack = at("slack", self.slack, state.k, checks.non_negative)
-        condition = Condition(1 / 2, self.measure(state), slack)
-        choice, sample = self.rule.search(state, sampler, size, condition)
+        condition = Condition(1 / 2, self.mapping(state), slack)
+        choice, sample = self.rule.search(state, sampler, size, condition, descend=True)
         return state.but(rule=choice), sample

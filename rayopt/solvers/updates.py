@@ -13,12 +13,13 @@ from rayopt.oracle import Array, Oracle
 from rayopt.records import Record
 from rayopt.solvers.estimators import Sample
 from rayopt.solvers.state import State
+from rayopt.spelling import Spelt
 
 #: The next iterate, and what the update remembers.
 Move = tuple[Array, Record | None]
 
 
-class Update(ABC):
+class Update(Spelt, ABC):
     def init(self, x: Array) -> Record | None:
         """The first `State.update`."""
         return None

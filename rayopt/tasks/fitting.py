@@ -11,8 +11,8 @@ from typing import Any
 from rayopt import checks, storage
 from rayopt.errors import SettingsError
 from rayopt.problems.robust.sets import parse_set
-from rayopt.runs.driver import Callback
 from rayopt.runs.folder import add_to_summary
+from rayopt.runs.loop import Callback
 from rayopt.runs.result import Result
 from rayopt.sampling.placement import PlacementArguments
 from rayopt.tables.formats import read_table
@@ -28,7 +28,7 @@ _log = logging.getLogger(__name__)
 File = str | os.PathLike[str]
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class Fit(Result):
     #: Of the fit on all rows: the robust and the mean loss, accuracy, the worst group, sparsity.
     figures: dict[str, Any]

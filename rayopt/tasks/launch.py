@@ -3,21 +3,22 @@
 import dataclasses
 import itertools
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
 from rayopt.errors import SettingsError
 from rayopt.oracle import Oracle
-from rayopt.runs.driver import Callback, minimize, wants_to_stop
+from rayopt.runs.driver import minimize
 from rayopt.runs.live import TensorBoard
+from rayopt.runs.loop import Callback, wants_to_stop
 from rayopt.runs.result import Judge, Result, Step
 from rayopt.sampling.aggregate import MedianOfMeans
 from rayopt.solvers.base import Solver
 from rayopt.tasks import problems
 from rayopt.tasks.notes import notes_of
-from rayopt.tasks.options import RunOptions, SolverOptions
+from rayopt.tasks.options import RunOptions, SolverOptions, with_defaults
 from rayopt.tasks.solvers import build_solver
 
 
@@ -42,7 +43,7 @@ def launch(
     run: RunOptions,
     placement: Mapping[str, Any],
     notes: Mapping[str, Any],
-    callbacks: Iterable[Callback | None],
+    callbacks: Sequence[Callback | None],
     judge: Judge | None = None,
 ) -> Result:
     with ExitStack() as stack:
@@ -60,6 +61,7 @@ def launch(
             aggregate=MedianOfMeans() if run.median else None,
             callback=callback,
             judge=judge,
+            progress=False if any(callbacks) else None,
             notes=notes,
             **{k: v for k, v in vars(run).items() if k not in ("median", "tensorboard")},
             **placement,
@@ -76,14 +78,20 @@ def run_factory(
     """`minimize` on what a user's factory returns, in a new folder unless the options name one."""
     oracle, solver = problems.user_problem(factory)
     if solver is None or method.solver:
-        method = problems.user_solver_options(method, oracle)
+        method = problems.user_solver_options(with_defaults(method, _auto_if_bare(method)), oracle)
         solver = build_solver(method, free=getattr(oracle, "intercepts", None))
     elif method != SolverOptions():
         raise SettingsError(
             f"{factory} returns its own solver; to use the solver flags, add --solver"
         )
-    if not run.bounded:
+    if not (run.bounded or solver.settles):
         run = dataclasses.replace(run, steps=solver.total_steps or 1000)
     run = in_folder(run, run.out or True, factory.rpartition(":")[2])
     notes = notes_of("run", {"factory": factory, "method": method, "run": run})
     return launch(oracle, solver, run, placement, notes, [callback])
+
+
+def _auto_if_bare(method: SolverOptions) -> dict[str, str]:
+    """Any flag but these two belongs to the paper's solvers."""
+    bare = dataclasses.replace(method, eta=None, l1=None) == SolverOptions()
+    return {"solver": "auto"} if bare else {}

@@ -4,13 +4,12 @@ None means that the task chooses. The command line offers each field as a flag, 
 """
 
 import dataclasses
-import difflib
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal, TypeVar
 
-from rayopt.errors import SettingsError
+from rayopt.spelling import require_known
 
 T = TypeVar("T")
 
@@ -54,7 +53,7 @@ class PolicyOptions:
 @dataclass(frozen=True, kw_only=True)
 class SolverOptions:
     solver: str | None = None
-    "bsgd, absg, abvsg, prox-absg, prox-abvsg, mprox-bvsg, mlmc, dual, primal-dual or lbfgs."
+    "auto, bsgd, absg, abvsg, prox-absg, prox-abvsg, mprox-bvsg, mlmc, dual, primal-dual, lbfgs."
     step_size: str | None = None
     "A number, or auto:START. For a natural gradient, the KL divergence of a step."
     batch_size: str | None = None
@@ -123,9 +122,5 @@ def names_of(kind: Any) -> list[str]:
 
 def sort_out(given: Mapping[str, Any], *groups: Collection[str]) -> list[dict[str, Any]]:
     """The keyword arguments that belong to each group of names. Any other is an error."""
-    known = [name for group in groups for name in group]
-    for name in set(given) - set(known):
-        near = difflib.get_close_matches(name, known, n=1)
-        hint = f"; did you mean {near[0]!r}?" if near else ""
-        raise SettingsError(f"there is no option {name!r}{hint}")
+    require_known("this task", given, [name for group in groups for name in group])
     return [{name: given[name] for name in group if name in given} for group in groups]

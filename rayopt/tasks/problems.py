@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from rayopt import checks
+from rayopt.bias.grid import as_levels
 from rayopt.errors import SettingsError
 from rayopt.oracle import Array, Oracle
 from rayopt.runs.folder import load_result
@@ -113,8 +114,10 @@ def user_solver_options(options: SolverOptions, oracle: Any) -> SolverOptions:
     }
     if hasattr(oracle, "row_count"):
         defaults |= {"batch_size": "1", "eta": f"{min(32, oracle.row_count)}:{oracle.row_count}:2"}
-    elif hasattr(oracle, "grid"):
-        defaults |= {"eta": f"{oracle.grid().start}:{oracle.grid().stop}"}
+    elif (grid := oracle.grid() if hasattr(oracle, "grid") else None) is not None:
+        defaults |= {"eta": ",".join(map(repr, as_levels("eta", grid)))}
+    if options.solver == "auto":
+        defaults = {"eta": defaults["eta"]}
     return with_defaults(options, defaults)
 
 

@@ -7,6 +7,7 @@ from rayopt import checks
 from rayopt.bias.grid import Grid
 from rayopt.bias.models import Exponential, PowerLaw
 from rayopt.errors import SettingsError
+from rayopt.solvers.auto import Auto
 from rayopt.solvers.dual import DualSGD, PrimalDual
 from rayopt.solvers.momentum import ABVSG
 from rayopt.solvers.multilevel import MLMC
@@ -20,6 +21,7 @@ from rayopt.tasks.notation import numbers
 from rayopt.tasks.options import SolverOptions
 
 SOLVERS: dict[str, Any] = {
+    "auto": Auto,
     "bsgd": BSGD,
     "absg": ABSG,
     "abvsg": ABVSG,

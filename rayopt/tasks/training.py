@@ -3,12 +3,12 @@
 import dataclasses
 import logging
 import os
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 from rayopt import checks
-from rayopt.runs.driver import Callback
 from rayopt.runs.folder import add_to_summary
+from rayopt.runs.loop import Callback
 from rayopt.runs.result import Result
 from rayopt.sampling.placement import PlacementArguments
 from rayopt.tasks import judge, problems
@@ -32,13 +32,13 @@ _OBJECTS = ("env_kwargs", "wrappers", "network", "dynamics", "activation", "squa
 _PAPER_STEPS = 200
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class Training(Result):
     #: The best policy seen, and that of the last iterate.
-    policy: Any = field(repr=False)
-    last_policy: Any = field(repr=False)
+    policy: Any
+    last_policy: Any
     #: Of `policy`, on episodes that played no part in choosing it. None after a signal.
-    evaluation: Any = field(repr=False)
+    evaluation: Any
     target_return: float | None
 
 

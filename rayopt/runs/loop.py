@@ -1,0 +1,273 @@
+"""The one loop that owns budgets, non-finite checks, history, callbacks and checkpoints."""
+
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rayopt.errors import FolderError, NonFiniteError, RayoptError
+from rayopt.oracle import Array, FunctionOracle
+from rayopt.runs import audit, watch
+from rayopt.runs import folder as folders
+from rayopt.runs.budget import Budget
+from rayopt.runs.checkpoint import Checkpoint
+from rayopt.runs.progress import Bar
+from rayopt.runs.result import Judge, Result, Status, Step
+from rayopt.runs.signals import Interrupts
+from rayopt.sampling.ledger import exact
+from rayopt.sampling.sampler import Sampler
+from rayopt.sampling.threads import one_thread
+from rayopt.solvers.base import Report, Solver
+
+Callback = Callable[[Step], bool | None]
+_RANDOM_ITERATE_STREAM = 0
+
+
+def wants_to_stop(answer: object) -> bool:
+    """Only True stops a run, so that a callback may return whatever its last call gave."""
+    return isinstance(answer, bool | np.bool_) and bool(answer)
+
+
+class _Overflow(NonFiniteError):
+    pass
+
+
+@dataclass
+class Loop:
+    run: Checkpoint
+    x0: Array
+    solver: Solver
+    sampler: Sampler
+    budget: Budget
+    callback: Callback | None
+    judge: Judge | None
+    folder: Path | None
+    interrupts: Interrupts
+    bar: Bar
+    #: Of the last step that this loop took.
+    report: Report | None = None
+
+    def drive(self, checkpoint_seconds: float) -> Result:
+        run, budget = self.run, vars(self.budget)
+        # A run that had met its goal stays finished, unless it is given a new budget.
+        met = run.status in (Status.TARGET, Status.SETTLED, Status.CALLBACK, Status.TOLERANCE)
+        if not (met and run.budget == budget):
+            run.status, run.budget = Status.RUNNING, budget
+            run.objective, run.closing, run.closing_findings, run.limit = None, 0, [], None
+        run.findings = list(self.sampler.findings)
+        try:
+            self._loop(checkpoint_seconds)
+            self._hear_verdict()
+            self._conclude()
+        except KeyboardInterrupt:
+            run.status = Status.INTERRUPTED
+        except Exception as error:
+            self._fail(error)
+            raise
+        return self._finish()
+
+    def _loop(self, checkpoint_seconds: float) -> None:
+        run = self.run
+        origin, saved = time.monotonic() - run.seconds, run.seconds
+        while run.status is Status.RUNNING:
+            used = self.budget.used(run)
+            self.sampler.progress = max(used.values(), default=None)
+            if self.report and self.bar.due():
+                self.bar.draw(self.sampler.progress, run.history.last())
+            if spent := [status for status, share in used.items() if share >= 1]:
+                run.status = spent[0]
+            elif self.interrupts.count:
+                run.status = Status.INTERRUPTED
+            else:
+                try:
+                    self._advance()
+                finally:
+                    run.seconds = time.monotonic() - origin
+                    run.findings = list(self.sampler.findings)
+                if self.folder and run.seconds - saved >= checkpoint_seconds:
+                    folders.save(self.folder, run, self.sampler.oracle)
+                    saved = time.monotonic() - origin
+
+    def _advance(self) -> None:
+        """One step. It works on a copy of the ledger, so a failure leaves `run` at the last one."""
+        run, sampler, start = self.run, self.sampler, time.monotonic()
+        sampler.ledger, sampler.draws, sampler.context = run.ledger.copy(), run.draws, run.context
+        try:
+            with self.interrupts.allowed(), one_thread():
+                state, report = self.solver.step(run.state, sampler)
+                if not np.isfinite(state["x"]).all():
+                    raise _Overflow(
+                        "the iterate overflowed; lower the step size, if f has a minimum"
+                    )
+                if not run.history.rows:
+                    self._audit(report)
+                context, metrics = run.context, dict(report.columns)
+                if estimate := report.sample.estimate:
+                    context = sampler.oracle.adapt(context, estimate.rows)
+                    metrics |= sampler.oracle.metrics(estimate.sums)
+        except BaseException:
+            run.ledger.lost = sampler.ledger.lost + exact(sampler.ledger.work - run.ledger.work)
+            run.ledger.faults = sampler.ledger.faults
+            raise
+        sampler.context = context
+        self._commit(state, report, time.monotonic() - start)
+        run.history.amend(metrics)
+        self._score()
+        self.report, tolerance = report, self.budget.tolerance
+        watch.after_step(sampler.findings, run, self.x0, report.sample)
+        # A biased gradient can vanish far from the optimum, so the bias must be small too.
+        if tolerance and report.accuracy <= tolerance and not report.sample.bias > tolerance:
+            run.status = Status.TOLERANCE
+        elif report.limit and not self.budget.bounded:
+            run.status, run.limit = Status.SETTLED, report.limit
+        if self.callback or self.judge:
+            self._call()
+
+    def _audit(self, report: Report) -> None:
+        oracle, solver = self.sampler.oracle, self.solver
+        if isinstance(oracle, FunctionOracle) and (
+            solver.settles or not audit.above_suspicion(oracle.gradient)
+        ):
+            lowest: Any = min(solver.levels or [report.sample.eta])
+            audit.audit(oracle.gradient, self.sampler, self.x0, lowest)
+
+    def _commit(self, state: Any, report: Report, seconds: float) -> None:
+        run, sampler, sample = self.run, self.sampler, report.sample
+        index = run.history.rows
+        run.weight += report.weight
+        if sampler.rng(_RANDOM_ITERATE_STREAM, index).random() * run.weight < report.weight:
+            run.x_random = run.state["x"]
+        sampler.ledger.accept(sample.eta, sample.batch_size)
+        run.state, run.ledger, run.draws, run.context = (
+            state,
+            sampler.ledger,
+            sampler.draws,
+            sampler.context,
+        )
+        cost = sampler.cost
+        run.history.append(
+            {
+                "step": index,
+                "eta": sample.eta if isinstance(sample.eta, int) else float(sample.eta),
+                "batch_size": sample.batch_size,
+                "step_size": report.step_size,
+                "stationarity": report.stationarity,
+                "bias": sample.bias,
+                "noise": sample.noise**0.5,
+                "samples": cost.samples,
+                "eta_sum": cost.eta,
+                "eta_batch": cost.eta_batch,
+                "work": cost.work,
+                "seconds": run.history.last().get("seconds", 0.0) + seconds,
+            }
+        )
+
+    def _score(self) -> None:
+        """Record the objective as the steps grow by 5%, for at most a fifth of the work."""
+        run, oracle = self.run, self.sampler.oracle
+        steps, work = run.history.rows, run.ledger.work
+        if steps >= 1.05 * run.scored[0] and work - run.scored[1] >= 5 * oracle.objective_work:
+            run.scored = steps, work
+            with one_thread(), np.errstate(over="ignore", invalid="ignore"):
+                objective = self.solver.objective(oracle, run.state["x"])
+            if objective is not None:
+                run.history.amend({"objective": objective})
+                run.ledger.evaluation += oracle.objective_work
+
+    def _call(self) -> None:
+        run = self.run
+        step = Step(run.history.rows - 1, run.state["x"].copy(), self.sampler, run.history)
+        try:
+            # A callback that is cut short loses its records, so only a second signal does that.
+            with self.interrupts.allowed(after=2):
+                if self.judge:
+                    run.memory, run.x_best = self.judge.watch(run.memory, run.state, step)
+                stop = self.callback and self._call_back(self.callback, step)
+        finally:
+            run.draws, run.conditions = self.sampler.draws, self.sampler.conditions
+        if wants_to_stop(stop):
+            run.status = Status.CALLBACK
+        run.status = step.status or run.status
+
+    def _call_back(self, callback: Callback, step: Step) -> Any:
+        sampler = self.sampler
+        before, stage = sampler.oracle.surroundings(), sampler.stage
+        answer = callback(step)
+        if before and sampler.stage == stage:
+            after = sampler.oracle.surroundings()
+            if changed := [name for name in after if after[name] != before.get(name)]:
+                sampler.findings.add(
+                    "changed_outside",
+                    f"the callback changed {', '.join(changed[:3])}, which the env reads; that may "
+                    "not reach the copies that are open, and reaches no shard and no resume",
+                    "for a curriculum, call step.configure(NAME=VALUE)",
+                )
+        return answer
+
+    def _hear_verdict(self) -> None:
+        run, sampler = self.run, self.sampler
+        if self.judge is None or run.status is Status.INTERRUPTED:
+            return
+        sampler.ledger = run.ledger.copy()
+        # A signal now skips the verdict, and leaves the run as finished as it is.
+        with suppress(KeyboardInterrupt), self.interrupts.allowed():
+            verdict = self.judge.verdict(run.memory, run.state, run.status, sampler)
+            run.x_best, run.objective = verdict
+            run.closing = sampler.cost.evaluation - run.ledger.cost().evaluation
+        run.ledger.lost, run.ledger.faults = sampler.ledger.lost, sampler.ledger.faults
+
+    def _conclude(self) -> None:
+        run, findings, tolerance = self.run, self.sampler.findings, self.budget.tolerance
+        if report := self.report:
+            watch.at_end(findings, run, self.x0, report.sample)
+            beyond = report.sample.beyond
+            if tolerance and beyond > tolerance:
+                watch.grid_too_low(findings, beyond, f"the tolerance of {tolerance:g}")
+            elif (
+                run.limit
+                and report.sample.eta in self.solver.levels[-1:]
+                and beyond > report.accuracy
+            ):
+                watch.grid_too_low(findings, beyond, "what noise leaves")
+        fresh = [one for one in findings if one not in run.findings + run.closing_findings]
+        run.closing_findings = run.closing_findings + fresh
+
+    def _fail(self, error: Exception) -> None:
+        run = self.run
+        # An oracle often overflows a step before x does. Growing gradients tell that from a bug.
+        norms = run.history["stationarity"]
+        grew = len(norms) > 1 and not norms[-1] <= 1e6 * norms[0]
+        overflowed = isinstance(error, NonFiniteError | OverflowError | FloatingPointError)
+        diverged = isinstance(error, _Overflow) or (overflowed and grew)
+        run.status = Status.DIVERGED if diverged else Status.FAILED
+        where = f"step {run.history.rows}"
+        if isinstance(error, RayoptError) and not isinstance(error, FolderError):
+            error.args = (f"{'the run diverged at ' if diverged else ''}{where}: {error}",)
+        else:
+            error.add_note(f"rayopt: the run stopped at {where}")
+        with suppress(AttributeError):
+            error.result = run.result(self.folder)  # type: ignore[attr-defined]
+        if self.folder and not isinstance(error, FolderError):
+            try:
+                folders.save(self.folder, run, self.sampler.oracle)
+            except FolderError as second:
+                error.add_note(f"rayopt: {second}")
+
+    def _finish(self) -> Result:
+        run, oracle = self.run, self.sampler.oracle
+        try:
+            try:
+                if self.judge is None:
+                    with one_thread():
+                        run.objective = self.solver.objective(oracle, run.state["x"])
+            finally:
+                if self.folder:
+                    folders.save(self.folder, run, oracle)
+        except RayoptError as error:
+            error.result = run.result(self.folder)
+            raise
+        return run.result(self.folder)

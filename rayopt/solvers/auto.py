@@ -1,0 +1,312 @@
+"""`Auto`: the solver that `minimize` takes when it is given none. It is ours."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from rayopt.bias.grid import as_levels
+from rayopt.errors import NonFiniteError, SettingsError
+from rayopt.oracle import Array, Query
+from rayopt.records import Record
+from rayopt.sampling.sampler import Sampler
+from rayopt.solvers.base import Report, Solver
+from rayopt.solvers.bregman import ProximalStep
+from rayopt.solvers.curvature import Curvature
+from rayopt.solvers.estimators import Plain, Sample
+from rayopt.solvers.measured import Measured, Tracked
+from rayopt.solvers.regularizers import Regularizer
+from rayopt.solvers.rules import Condition
+
+#: The first batch, what each step adds to it while noise dominates, and the largest.
+_BATCH, _MORE, _GROWTH, _MOST = 4, 0.07, 0.015, 2**16
+#: The first move and the bound on the second, as shares of ‖x₀‖ or of 1, and that bound's growth.
+_FIRST, _SECOND, _LONGER = 1e-3, 1.0, 2.0
+#: The share of the secants' step size that is taken under noise.
+_CAUTION = 0.55
+#: Sample n counts in the answer as n to this power, less one.
+_RECENCY = 4.0
+#: The retreats in a row after which NaN is an error.
+_RETREATS = 6
+#: With no budget, these are enough: samples in the answer, the gradient's fall, and steps.
+_ENOUGH, _TINY, _LONGEST = 2**15, 1e-10, 20_000
+#: Chance alone makes a point seem on its way less often than this.
+_UNDERWAY = 0.3
+
+
+class State(Record):
+    #: The answer, and the weighted mean that it is the proximal point of.
+    x: Array
+    mean: Array
+    #: The point that is sampled, the one before it, and the first.
+    point: Array
+    previous: Array
+    origin: Array
+    #: The gradient mapping, averaged as the answer is. Its noise is `blur`.
+    drift: Array
+    rule: Tracked
+    curvature: Curvature
+    size: float
+    k: int = 0
+    eta: float = 0.0
+    #: The last step size, the mean one in the answer, and the longest next move.
+    alpha: float = 0.0
+    mean_alpha: float = 0.0
+    blur: float = 0.0
+    radius: float = 0.0
+    #: The samples since the answer was last plainly out of date.
+    samples: float = 0.0
+    #: The step at which the next secant is due.
+    due: int = 1
+    #: The farthest distance from the origin, and the root of the summed squares of the gradients.
+    reach: float = 0.0
+    total: float = 0.0
+    #: The stationarity of the first step, its running mean, and the step of that mean's last low.
+    first: float = 0.0
+    usual: float = 0.0
+    least: float = math.inf
+    improved: int = 0
+    #: The share of the later steps at which the point was still on its way.
+    travelled: float = 0.0
+
+    @property
+    def travelling(self) -> bool:
+        """About an optimum the gradients cancel, so that their mean lies far below its noise."""
+        return float(self.drift @ self.drift) > self.blur > 0
+
+
+@dataclass(frozen=True)
+class _WithSecant(Plain):
+    previous: Array
+
+    def queries(self, x: Array, eta: float) -> list[Query]:
+        return [Query(x, eta), Query(self.previous, eta)]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Auto(Solver):
+    """Proximal SGD that chooses its step, its batch and η, and answers with a mean of its points.
+
+    Args:
+        eta: A `Grid`, or a rising list of levels. The default is the oracle's own.
+        regularizer: r, such as `L1(weight)`.
+
+    >>> import rayopt
+    >>> oracle = rayopt.FunctionOracle(lambda x, eta, *_: 50 * x + 1 / eta, [4.0], eta=[1, 10, 100])
+    >>> rayopt.minimize(oracle).x.round(6)
+    array([-0.0002])
+    """
+
+    eta: Iterable[float] | None = None
+    regularizer: Regularizer | None = None
+
+    def __post_init__(self) -> None:
+        if self.eta is not None:
+            object.__setattr__(self, "eta", as_levels("eta", self.eta))
+        _ = self._stepper
+
+    @cached_property
+    def _stepper(self) -> ProximalStep:
+        return ProximalStep(self.regularizer, None)
+
+    @cached_property
+    def _rule(self) -> Measured:
+        return Measured(tuple(self.eta or ()))
+
+    @property
+    def levels(self) -> tuple[float, ...]:
+        return self._rule.levels
+
+    @property
+    def settles(self) -> bool:
+        return True
+
+    def fitted_to(self, oracle: Any) -> "Auto":
+        if self.eta is not None:
+            return self
+        if (levels := oracle.grid() if hasattr(oracle, "grid") else None) is None:
+            raise SettingsError(
+                "the levels of eta are not known; give the oracle eta=rayopt.Grid(low, high), or "
+                "pass the solver rayopt.Auto(eta=...)"
+            )
+        return Auto(eta=levels, regularizer=self.regularizer)
+
+    def penalty(self, x: Array) -> float:
+        return self._stepper.penalty(x)
+
+    def init(self, x: Array, sampler: Sampler) -> State:
+        for eta in self._rule.levels:
+            sampler.oracle.check_eta(eta)
+        self._stepper.check(x, sampler.oracle)
+        blocks = sampler.blocks or (sampler.aggregate.block_count() if sampler.aggregate else 2)
+        size = max(_BATCH, blocks * sampler.oracle.least_block)
+        return State(x, x, x, x, x, np.zeros_like(x), self._rule.init(x), Curvature(), float(size))
+
+    def step(self, state: State, sampler: Sampler) -> tuple[State, Report]:
+        for retreat in range(_RETREATS + 1):
+            try:
+                state, sample = self._sample(state, sampler)
+                break
+            except NonFiniteError:
+                if retreat == _RETREATS or not state.k:
+                    raise
+            state = self._retreated(state)
+        if retreat:
+            sampler.findings.add(
+                "retreated",
+                f"the oracle gave NaN or infinity at step {state.k}, so the step was shortened",
+                "if x has a domain, give it as regularizer=rayopt.Box(low, high)",
+            )
+        alpha = self._step_size(state, sample)
+        with np.errstate(over="ignore", invalid="ignore"):
+            moved = self._stepper.move(state.point, sample.gradient, alpha)
+            stationarity = float(np.linalg.norm(self._mapping(state.point, sample.gradient, alpha)))
+            state = self._answer(state, sample, alpha)
+            state = self._advanced(state, moved, alpha, stationarity)
+        error = _error(state)
+        limit = self._limit(state, sample, error, sampler.tolerance)
+        return state, Report(sample, alpha, stationarity, alpha, limit=limit, error=error)
+
+    def _mapping(self, x: Array, gradient: Array, alpha: float) -> Array:
+        return self._stepper.mapping(x, gradient, alpha) if self.regularizer else gradient
+
+    def _sample(self, state: State, sampler: Sampler) -> tuple[State, Sample]:
+        size, move = int(state.size), state.point - state.previous
+        secant = state.k >= state.due and bool(move.any())
+        alpha = state.alpha
+
+        def mapping(gradient: Array) -> Array:
+            return self._mapping(state.point, gradient, alpha) if alpha else gradient
+
+        view: Any = state.but(x=state.point)
+        rule, sample = self._rule.follow(
+            view,
+            sampler,
+            size,
+            Condition(1 / 2, mapping),
+            _WithSecant(state.previous) if secant else Plain(),
+            descend=True,
+            blocks=max(sampler.block_count(size), 2) if not sampler.blocks else None,
+        )
+        curvature, due, before = state.curvature, state.due, state.rule.evidence
+        if secant:
+            assert sample.estimate is not None
+            change, noise = sample.estimate.gradient([1, -1]), sample.estimate.noise([1, -1])
+            curvature, due = (
+                curvature.including(move, change, noise, size),
+                2 * state.k,
+            )
+        elif state.k and move.any():
+            # Without noise, the last step's gradient serves as well as one on the same samples.
+            change = rule.evidence.last - before.last
+            noise = 2 * rule.evidence.variance / size
+            if change @ change > 10 * noise:
+                if self.regularizer or sample.eta != state.eta:
+                    due = state.k + 1
+                else:
+                    curvature = curvature.including(move, change, 0, size)
+        return state.but(rule=rule, curvature=curvature, due=due, eta=float(sample.eta)), sample
+
+    def _retreated(self, state: State) -> State:
+        move = (state.point - state.previous) / 4
+        radius = float(np.linalg.norm(move)) or state.radius
+        return state.but(point=state.previous + move, radius=radius, due=state.k, samples=0.0)
+
+    def _step_size(self, state: State, sample: Sample) -> float:
+        norm = float(np.linalg.norm(sample.gradient))
+        if not state.radius or not norm:
+            length = _FIRST * (float(np.linalg.norm(state.origin)) or 1)
+            return state.alpha or (length / norm if norm else length)
+        curvature, evidence = state.curvature, state.rule.evidence
+        noise = evidence.variance / sample.batch_size
+        alpha = curvature.step_size(sample.batch_size)
+        if noise:
+            alpha *= _CAUTION + (1 - _CAUTION) * evidence.signal / (evidence.signal + noise)
+            # At kinks, or where samples differ with x, a secant's noise says nothing of stability.
+            floor = 0.5 * state.reach / math.hypot(state.total, norm)
+            alpha = max(alpha, min(floor, curvature.step_size(math.inf)))
+        length = math.sqrt(float(evidence.last @ evidence.last)) or norm
+        return min(alpha, state.radius / length)
+
+    def _answer(self, state: State, sample: Sample, alpha: float) -> State:
+        evidence, size = state.rule.evidence, sample.batch_size
+        noise, square = evidence.variance / size, float(evidence.last @ evidence.last)
+        # The mean starts afresh as far as the gradient shows more than noise.
+        stale = max(evidence.signal, square - 4 * noise)
+        samples = size + state.samples * (noise / (noise + stale) if noise else 0.0)
+        rate = _RECENCY * size / (samples + (_RECENCY - 1) * size)
+        mean = state.mean + rate * (state.point - alpha * sample.gradient - state.mean)
+        mean_alpha = state.mean_alpha + rate * (alpha - state.mean_alpha)
+        x = self.regularizer.prox(mean, mean_alpha) if self.regularizer else mean
+        drift = state.drift + rate * (evidence.last - state.drift)
+        blur = (1 - rate) ** 2 * state.blur + rate**2 * noise
+        state = state.but(
+            x=x, mean=mean, mean_alpha=mean_alpha, samples=samples, drift=drift, blur=blur
+        )
+        # On a long way, more steps do better than larger ones.
+        if noise > stale and not state.travelling:
+            return state.but(size=min(state.size + max(_MORE, _GROWTH * state.size), _MOST))
+        return state
+
+    def _advanced(self, state: State, moved: Array, alpha: float, stationarity: float) -> State:
+        length, radius = float(np.linalg.norm(moved - state.point)), state.radius
+        if radius:
+            radius = max(_LONGER * length, radius / 1.5)
+        elif length:
+            radius = _SECOND / _FIRST * length
+        usual = stationarity if not state.first else 0.8 * state.usual + 0.2 * stationarity
+        spike = stationarity > 2 * state.usual or length > 0.99 * state.radius
+        better = usual < 0.9 * state.least
+        return state.but(
+            point=moved,
+            previous=state.point,
+            k=state.k + 1,
+            alpha=alpha,
+            radius=radius,
+            due=min(state.due, state.k + 1) if spike else state.due,
+            reach=max(state.reach, float(np.linalg.norm(moved - state.origin))),
+            total=math.hypot(state.total, stationarity),
+            first=state.first or stationarity,
+            usual=usual,
+            least=usual if better else state.least,
+            improved=state.k if better else state.improved,
+            travelled=state.travelled
+            + min(5 / (state.k + 1), 1) * (state.travelling - state.travelled),
+        )
+
+    def _limit(self, state: State, sample: Sample, error: float, tolerance: float) -> str | None:
+        """What keeps the run from doing better, once something does."""
+        evidence, top = state.rule.evidence, sample.eta == self._rule.levels[-1]
+        square = float(evidence.last @ evidence.last)
+        underway = state.travelled > _UNDERWAY and state.k < _LONGEST and state.size < _MOST
+        if state.k < 3 or underway or state.rule.level > self._rule.levels.index(sample.eta):
+            return None
+        done = (
+            state.samples >= _ENOUGH * (32 if tolerance else 1)
+            or state.k > 2 * state.improved + 500
+            or state.size == _MOST
+        )
+        done |= math.sqrt(square) <= _TINY * state.first and error <= _TINY * state.first
+        done |= (
+            top and bool(evidence.variance) and state.samples >= 256 and 4 * error < sample.beyond
+        )
+        if not done:
+            return None
+        if top and sample.beyond > error:
+            return f"the top of the grid limits it, with a bias of about {sample.beyond:.2g}"
+        if not evidence.variance:
+            return f"the gradient has no noise, and has come down to {math.sqrt(square):.2g}"
+        return (
+            f"noise limits it: {state.samples:,.0f} samples leave an error of about {error:.2g} in "
+            "the gradient; give max_work to go on, four times as much for half the error"
+        )
+
+
+def _error(state: State) -> float:
+    """The gradient that is likely left at the answer, apart from any bias."""
+    evidence = state.rule.evidence
+    square = min(evidence.signal, float(evidence.last @ evidence.last))
+    return math.sqrt(_RECENCY / 2 * evidence.variance / state.samples + square)
