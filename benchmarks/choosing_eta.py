@@ -16,7 +16,7 @@ from rayopt.oracle import Query
 import bilevel  # isort: skip
 import sde_control  # isort: skip
 
-SEEDS = range(11)
+SEEDS = range(20, 31)
 
 
 def work_to_targets(oracle, solver, targets, seed, steps):

@@ -26,6 +26,7 @@ GOALS = {
     "Acrobot-v1": (200_000, -100),
     "FrozenLake-v1": (300_000, 0.68),
     "CliffWalking-v1": (300_000, -17),
+    "Taxi-v4": (500_000, 0),
     "LunarLander-v3": (300_000, 200),
     "LunarLanderContinuous-v3": (500_000, 200),
     "Swimmer-v5": (500_000, 250),

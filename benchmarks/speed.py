@@ -31,7 +31,10 @@ def start_up():
         return [common.process(command, **options).seconds for _ in range(repeats)]
 
     with tempfile.TemporaryDirectory() as folder:
-        train, cache = [*RAYOPT, "train", "Pendulum-v1"], {"NUMBA_CACHE_DIR": f"{folder}/cache"}
+        train, cache = (
+            [*RAYOPT, "train", "Pendulum-v1", "--target-return", "-200"],
+            {"NUMBA_CACHE_DIR": f"{folder}/cache"},
+        )
         common.record(
             "start-up",
             import_seconds=seconds([sys.executable, "-c", "import rayopt"]),

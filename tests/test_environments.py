@@ -190,9 +190,9 @@ def test_vector_envs_give_the_same_result_in_every_autoreset_mode():
 def test_a_native_vector_env_learns():
     oracle = rayopt.PolicyGradient(lambda: gym.make_vec("CartPole-v1", 32, "vector_entry_point"))
     assert oracle.horizon == 500
-    assert (
-        oracle.evaluate(train(oracle, steps=15, eta=150, batch_size=64).x, episodes=40).mean > 100
-    )
+    solver = rayopt.BSGD(step_size=0.02, batch_size=64, eta=300, update=rayopt.NaturalGradient())
+    x = rayopt.minimize(oracle, solver, steps=15, shards=0).x
+    assert oracle.evaluate(x, episodes=40).mean > 100
 
 
 @pytest.mark.parametrize(

@@ -45,18 +45,19 @@ class State(Record):
     point: Array
     previous: Array
     origin: Array
-    #: The gradient mapping, averaged as the answer is. Its noise is `blur`.
+    #: The gradient mapping, averaged as the answer is.
     drift: Array
     rule: Tracked
     curvature: Curvature
     size: float
     k: int = 0
+    #: The last η and step size, the mean step size in the answer, and the longest next move.
     eta: float = 0.0
-    #: The last step size, the mean one in the answer, and the longest next move.
     alpha: float = 0.0
     mean_alpha: float = 0.0
-    blur: float = 0.0
     radius: float = 0.0
+    #: The noise in `drift`.
+    blur: float = 0.0
     #: The samples since the answer was last plainly out of date.
     samples: float = 0.0
     #: The step at which the next secant is due.
@@ -195,10 +196,7 @@ class Auto(Solver):
         if secant:
             assert sample.estimate is not None
             change, noise = sample.estimate.gradient([1, -1]), sample.estimate.noise([1, -1])
-            curvature, due = (
-                curvature.including(move, change, noise, size),
-                2 * state.k,
-            )
+            curvature, due = curvature.including(move, change, noise, size), 2 * state.k
         elif state.k and move.any():
             # Without noise, the last step's gradient serves as well as one on the same samples.
             change = rule.evidence.last - before.last
@@ -259,7 +257,7 @@ class Auto(Solver):
             radius = _SECOND / _FIRST * length
         usual = stationarity if not state.first else 0.8 * state.usual + 0.2 * stationarity
         spike = stationarity > 2 * state.usual or length > 0.99 * state.radius
-        better = usual < 0.9 * state.least
+        better, share = usual < 0.9 * state.least, min(5 / (state.k + 1), 1)
         return state.but(
             point=moved,
             previous=state.point,
@@ -273,8 +271,7 @@ class Auto(Solver):
             usual=usual,
             least=usual if better else state.least,
             improved=state.k if better else state.improved,
-            travelled=state.travelled
-            + min(5 / (state.k + 1), 1) * (state.travelling - state.travelled),
+            travelled=state.travelled + share * (state.travelling - state.travelled),
         )
 
     def _limit(self, state: State, sample: Sample, error: float, tolerance: float) -> str | None:

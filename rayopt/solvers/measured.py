@@ -189,11 +189,8 @@ class Measured(Rule):
         with np.errstate(over="ignore", invalid="ignore"):
             mapping = condition.mapping(sample.gradient)
             square = float(mapping @ mapping)
-        evidence, reading = (
-            tracked.evidence.including(mapping, spread, size, whole),
-            tracked.reading,
-        )
-        variance = reading.variance.copy()
+        evidence = tracked.evidence.including(mapping, spread, size, whole)
+        reading, variance = tracked.reading, tracked.reading.variance.copy()
         variance[tracked.level] = evidence.variance
         # A run is about to end on this level's word, or a hidden bias may have been left behind.
         insist = square <= sampler.tolerance**2 and reading.h[tracked.level] <= sampler.tolerance
@@ -214,7 +211,12 @@ class Measured(Rule):
         """Which levels will do, if the gaps have this size."""
         reading, evidence = tracked.reading, tracked.evidence
         bias = self.gauge.bias(reading, span) * math.sqrt(room)
-        harm = bias * self._harmful(tracked)
+        along = self._along(tracked)
+        if condition.scale_free and along < 0:  # that part only shortens the gradient
+            bias = bias * math.sqrt(max(1 - along * along, 0))
+        # Only the part along the step can spoil descent, so that counts in full. The rest mostly
+        # shortens the step or lies in stiff directions, and counts less.
+        harm = bias * max(along, _ASIDE)
         # A higher level is as dear as its work grows faster than its noise falls.
         dear = self._prober.steepness(tracked.account) - self.gauge.calming(reading)
         allowed = _BALANCE * evidence.error * min(max(dear, _CHEAPEST), 3) / reading.rate
@@ -226,17 +228,13 @@ class Measured(Rule):
         passes[-1] = True
         return passes
 
-    def _harmful(self, tracked: Tracked) -> float:
-        """The share of the bias that counts against the gradient.
-
-        Only the part along the step can spoil descent, so that counts in full. The rest mostly
-        shortens the step or lies in stiff directions, and counts less.
-        """
+    def _along(self, tracked: Tracked) -> float:
+        """The cosine between the bias and the persistent gradient, or 1 where it is unknown."""
         toward, mean = tracked.reading.gaps[0], tracked.evidence.mean
         norms = math.sqrt(float(toward @ toward) * float(mean @ mean))
         if tracked.reading.hidden or not 0 < norms < math.inf:
             return 1.0
-        return max(float(toward @ mean) / norms, _ASIDE)
+        return float(toward @ mean) / norms
 
     def _wanted(self, tracked: Tracked, condition: Condition, sample: Sample, descend: bool) -> int:
         level, reading, gauge = tracked.level, tracked.reading, self.gauge

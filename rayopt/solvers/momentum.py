@@ -49,7 +49,9 @@ class AdaptiveMomentum(Adaptive):
         k = state.k
         gamma = at("gamma", self.gamma, k, checks.positive)
         tau = None if self.tau is None else at("tau", self.tau, k, checks.positive)
-        condition = Condition(gamma, self.mapping(state), tau=tau)
+        condition = Condition(
+            gamma, self.mapping(state), tau=tau, scale_free=self.stepper.scale_free
+        )
         if k == 0:
             size = self.first_batch or size
             choice, sample = self.rule.search(state, sampler, size, condition, descend=False)

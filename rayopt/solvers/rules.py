@@ -26,6 +26,8 @@ class Condition:
     mapping: Callable[[Array], Array]
     slack: float = 0.0
     tau: float | None = None
+    #: Whether the update ignores the length of the gradient, as Adam's does.
+    scale_free: bool = False
 
     @np.errstate(over="ignore", invalid="ignore")
     def measure(self, gradient: Array) -> float:

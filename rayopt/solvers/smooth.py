@@ -100,6 +100,6 @@ class ABSG(Adaptive, Smooth):
 
     def estimate(self, state: State, sampler: Sampler, size: int) -> tuple[State, Sample]:
         slack = at("slack", self.slack, state.k, checks.non_negative)
-        condition = Condition(1 / 2, self.mapping(state), slack)
+        condition = Condition(1 / 2, self.mapping(state), slack, scale_free=self.stepper.scale_free)
         choice, sample = self.rule.search(state, sampler, size, condition, descend=True)
         return state.but(rule=choice), sample

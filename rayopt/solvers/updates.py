@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -20,6 +21,9 @@ Move = tuple[Array, Record | None]
 
 
 class Update(Spelt, ABC):
+    #: Whether a longer gradient in the same direction gives the same move.
+    scale_free: ClassVar[bool] = False
+
     def init(self, x: Array) -> Record | None:
         """The first `State.update`."""
         return None
@@ -62,6 +66,8 @@ class Moments(Record, prefix="adam."):
 class Adam(Update):
     """Adam (Kingma and Ba 2015) in place of the paper's gradient step."""
 
+    scale_free = True
+
     beta1: float = 0.9
     beta2: float = 0.999
     epsilon: float = 1e-8
@@ -90,6 +96,8 @@ class NaturalGradient(Update):
     F is the Fisher matrix on a sample of the step's observations (Kakade 2001). The system is
     solved by `iterations` steps of conjugate gradients, on the driver. It is not in the paper.
     """
+
+    scale_free = True
 
     damping: float = 0.01
     iterations: int = 10
