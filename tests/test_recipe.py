@@ -151,7 +151,9 @@ def test_a_given_discount_and_step_size_are_obeyed():
     assert train(guessing, steps=20, discount=1, gae=1, **SMALL).evaluation.mean > 4
 
 
-@pytest.mark.parametrize("options", [SMALL, {"solver": "bsgd", "eta": 5, "batch_size": 80}])
+@pytest.mark.parametrize(
+    "options", [SMALL, {"solver": "bsgd", "eta": 5, "batch_size": 160, "step_size": 0.005}]
+)
 def test_the_policy_is_the_best_seen_and_the_last_stays_available(options, tmp_path):
     # Training goes wrong half-way: from then on it rewards the opposite, though scoring does not.
     now = {"sign": 1}

@@ -27,6 +27,9 @@ from rayopt.sampling.shard import Job, Output, Shard
 _LONGEST, _UNTIMED = 1.0, 0.1
 #: Seconds that a shard may stay busy with a round that others have finished for it.
 _PATIENCE = 15.0
+#: Seconds past its expected end at which a call is duplicated. A busy machine pauses any shard now
+#: and then, and a shard's first call also imports.
+_SLACK, _FIRST_SLACK = 0.3, 2.0
 #: Above this size a job goes to the object store once, not into every call.
 _INLINE_BYTES = 64 * 1024
 
@@ -159,7 +162,7 @@ class _Round:
         if self._singly or not call.wanted or call.duplicated or each is None:
             return math.inf
         expected = min(call.budget, each * len(call.positions))
-        return float(call.sent + expected + 2 * each + (0.1 if member.warm else 2.0))
+        return float(call.sent + expected + 2 * each + (_SLACK if member.warm else _FIRST_SLACK))
 
     def _duplicate(self, ready: list[Member]) -> None:
         now = time.monotonic()
