@@ -24,7 +24,7 @@ install: .venv/.dev
 	touch $@
 
 .venv/.dev: $(PINS) | $(BIN)/python
-	$(BIN)/pip install --quiet -c constraints.txt -e '.[dev]'
+	$(BIN)/pip install --quiet --no-compile -c constraints.txt -e '.[dev]'
 	touch $@ .venv/.core
 
 $(BIN)/python:

@@ -196,12 +196,12 @@ def test_a_progress_bar_shows_on_a_terminal(terminal, monkeypatch):
 
 
 def test_the_command_needs_no_solver(cli, tmp_path):
-    (tmp_path / "mine.py").write_text(
+    (tmp_path / "bare.py").write_text(
         "import rayopt\n"
         "def problem():\n"
         "    return rayopt.FunctionOracle(lambda x, eta, *_: x - 2, [0.0], eta=[1, 3.5, 9])\n"
     )
-    assert "settled" in cli("run", "mine.py:problem", "--shards", 0, "--out", "run")
+    assert "settled" in cli("run", "bare.py:problem", "--shards", 0, "--out", "run")
     cli("resume", "run", "--shards", 0, "--steps", 40)
     result = rayopt.load_result("run")
     assert (result.settings["solver"]["name"], result.x[0]) == ("Auto", pytest.approx(2))

@@ -58,8 +58,12 @@ class PolicyJudge:
         self._oracle, self._target, self._settle, self._spacing = oracle, target, settle, spacing
         #: The `Evaluation` of the winner, once there is one.
         self.closing: Any = None
+        #: The policy of a folder that has no shortlist. It is sure of a place in the play-off.
+        self.inherited: Array | None = None
 
     def init(self) -> Shortlist:
+        if self.inherited is not None:
+            return Shortlist(self.inherited[None], np.array([np.inf]))
         return Shortlist(np.zeros((0, self._oracle.x0.size)), np.zeros(0))
 
     def watch(

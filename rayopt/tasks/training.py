@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from rayopt import checks
-from rayopt.runs.folder import add_to_summary
+from rayopt.runs.folder import add_to_summary, restore
 from rayopt.runs.loop import Callback
 from rayopt.runs.result import Result
 from rayopt.sampling.placement import PlacementArguments
@@ -113,6 +113,8 @@ def train(
     scorer = judge.PolicyJudge(
         oracle, target_return, settle=endless, spacing=spacing, sampled=sampled
     )
+    if run.resume and run.out and (earlier := restore(run.out)) and not earlier.memory:
+        scorer.inherited = earlier.state["x"]
     notes |= {"bookkeeping": judge.BOOKKEEPING}
     result = launch(oracle, solver, run, placement | {"shards": shards}, notes, [callback], scorer)
     if result.folder and scorer.closing:
