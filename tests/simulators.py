@@ -257,6 +257,18 @@ class Auction(Sign):
         return self._told(super().step(action))
 
 
+class Aim(Sign):
+    """One shot at 0.5. Not moving scores -0.5, and so does the nearer end of the Box."""
+
+    length, action_space = 1, spaces.Box(-1, 1, (1,))
+
+    def draw(self):
+        return 0, 0
+
+    def pay(self, action):
+        return -abs(float(action[0]) - 0.5)
+
+
 class Levers(Sign):
     """A Dict of actions, each of which should follow the sign. One switch is always held on."""
 

@@ -119,6 +119,18 @@ def test_the_command_exports_onnx(env, cli):
 
 
 @anywhere
+def test_a_score_that_peaks_and_falls_leaves_the_best_policy(shards, tmp_path):
+    def step_size(k):
+        return 0.02 if k < 20 else 1e4
+
+    options = {"solver": "bsgd", "eta": 1, "learn_deviation": False, "step_size": step_size}
+    result = rayopt.train(sims.Aim, steps=21, shards=shards, out=tmp_path, **options)
+    assert plain_score(sims.Aim(), result.last_policy) <= -0.5
+    for policy in (result.policy, rayopt.load_policy(tmp_path)):
+        assert plain_score(sims.Aim(), policy) > -0.2
+
+
+@anywhere
 def test_a_second_run_starts_as_the_first_ended(shards, tmp_path):
     first, harder = train(sims.Offset, out=tmp_path), partial(sims.Offset, length=20)
     rows = 100 + np.random.default_rng(0).uniform(-1, 1, (200, 2))
