@@ -1,6 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 PINS := pyproject.toml constraints.txt
+# The install leaves compiling to first use. Without a cache, every shard would compile all again.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint install
 

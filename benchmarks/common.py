@@ -11,6 +11,8 @@ from types import SimpleNamespace
 
 HERE = Path(__file__).resolve().parent
 sys.path[:0] = [str(HERE.parent / "examples"), str(HERE.parent / "tests")]
+# Or a whole process would be timed with the compiling of all its imports.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 
 
 def timings(function, repeats=5):

@@ -18,7 +18,7 @@ from pathlib import Path
 import common
 import peers
 
-SEEDS = (21, 22, 23)
+SEEDS = (31, 32, 33)
 #: Env steps, and the score to reach on 100 fresh episodes.
 GOALS = {
     "Pendulum-v1": (80_000, -200),

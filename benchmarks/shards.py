@@ -105,26 +105,27 @@ def driver():
             start, seconds = time.process_time(), common.timings(gradient, 14)
             return (time.process_time() - start) / 15, statistics.median(seconds)
 
-    for shards in (2, 8, 16, 32):
+    for shards in (4, 8, 16, 32):
         for dimension in (1000, 100_000):
             found[shards, dimension] = measure(shards, dimension)
-    unsummed = measure(16, 100_000, aggregate=rayopt.MedianOfMeans())[0]
+    median = measure(32, 100_000, aggregate=rayopt.MedianOfMeans())[0]
     session.close()
 
-    def terms(shards, dimension):
-        return [1, shards, shards * 8 * dimension]
+    def terms(shards, dimension, nodes=1):
+        # A large gradient reaches the driver once for each node, and costs a shard one more object.
+        return [1, shards, nodes * 8 * dimension, shards * (dimension > 1000)]
 
     small = [key for key in found if key[0] < 32]
     scaled = [np.array(terms(*key)) / found[key][0] for key in small]
     model = np.linalg.lstsq(np.array(scaled), np.ones(len(small)))[0]
     common.record(
-        "driver", fixed_ms=1e3 * model[0], ms_a_shard=1e3 * model[1], ns_a_byte=1e9 * model[2]
+        "driver",
+        fixed_ms=1e3 * model[0],
+        ms_a_shard=1e3 * model[1],
+        ns_a_byte=1e9 * model[2],
+        more_ms_a_shard_if_large=1e3 * model[3],
     )
-    common.record(
-        "driver under the median",
-        ms_at_16_shards=1e3 * unsummed,
-        under_the_mean=1e3 * found[16, 100_000][0],
-    )
+    common.record("driver under the median", ms_at_32_shards=1e3 * median)
     for dimension in (1000, 100_000):
         cpu, wall = found[32, dimension]
         predicted = model @ terms(32, dimension)
@@ -136,7 +137,7 @@ def driver():
             predicted_efficiency=step / (step + predicted),
         )
         projected = {
-            f"{n} shards, {t} s steps": round(t / (t + model @ terms(n, dimension)), 2)
+            f"{n} shards, {t} s steps": round(t / (t + model @ terms(n, dimension, n / 16)), 2)
             for n in (100, 1000)
             for t in (1, 10)
         }

@@ -51,6 +51,8 @@ class Request:
     reached: float = 0
     #: What `Oracle.gather` combined from an earlier round, or a solver's own instructions.
     shared: Any = None
+    #: For a multilevel difference: the level below the top should use all of the top's samples.
+    antithetic: bool = False
 
     def points(self) -> list[tuple[Array, list[int]]]:
         """Each distinct x, with the positions of its queries. Those hold the very same array."""
@@ -58,6 +60,11 @@ class Request:
         for position, query in enumerate(self.queries):
             found.setdefault(id(query.x), (query.x, []))[1].append(position)
         return list(found.values())
+
+    def windows(self, eta: float) -> int:
+        """Over how many disjoint runs of η samples an oracle may average this level's gradient."""
+        levels = sorted({query.eta for query in self.queries}) if self.antithetic else []
+        return int(levels[-1] // eta) if levels[-2:-1] == [eta] else 1
 
     def rng(self, number: int, stream: int = 0) -> np.random.Generator:
         """The random stream of a block or part. Unrelated uses take different `stream`s."""
@@ -116,6 +123,10 @@ class CostHooks:
     def block_count(self, batch_size: int) -> int:
         """How many blocks to cut a batch into, unless the user or the aggregator says."""
         return min(batch_size, 8)
+
+    def remedy_for_idle(self, batch_size: int, blocks: int, shards: int) -> str | None:
+        """The setting that gives every shard a block, if it is not `blocks`."""
+        return None
 
     def prepare(self) -> None:
         """Do slow one-off work, such as compiling, that must not be taken for straggling.
@@ -192,7 +203,7 @@ class OutsideHooks:
 class Oracle(CostHooks, TwoRoundHooks, LearningHooks, FolderHooks, OutsideHooks, Spelt, ABC):
     """A source of gradients whose bias falls as η grows.
 
-    A simple oracle sets `x0` and writes `compute`, and may write the two methods after it. Each
+    A simple oracle sets `x0` and writes `compute`, and may write the methods after it. Each
     base class holds the hooks for one further need, and all of those have defaults.
 
     All randomness must come from `Request.rng`, and the samples of a level must be a prefix of
@@ -204,6 +215,10 @@ class Oracle(CostHooks, TwoRoundHooks, LearningHooks, FolderHooks, OutsideHooks,
     @abstractmethod
     def compute(self, request: Request, block: Block, cache: Cache) -> Piece:
         """On a shard: the mean gradient over one block, for every query."""
+
+    def review(self, x: Array, last: Mapping[str, float]) -> Iterable[Finding]:
+        """What is suspect about a run's answer. `last` is its history's last row."""
+        return ()
 
     def check_eta(self, eta: float) -> None:
         """Raise `SettingsError` for a level that this oracle cannot take."""

@@ -1,4 +1,5 @@
 import json
+import platform
 import sys
 import time
 import types
@@ -8,7 +9,7 @@ import jsonschema
 import pytest
 import ray
 import yaml
-from clusters import add_node, local_cluster, shard_processes
+from clusters import SMALL, add_node, local_cluster, shard_processes
 from support import GRID, ROOT, alive, assert_same, eventually, quadratic
 
 import rayopt
@@ -101,23 +102,15 @@ def test_what_a_node_lacks_is_named(cluster, monkeypatch):
         rayopt.minimize(quadratic(module.gradient), SOLVER, steps=1, address=cluster.address)
 
 
-def test_a_request_within_the_autoscalers_reach_waits_and_one_beyond_it_fails(cluster):
-    from ray.core.generated import autoscaler_pb2
-
-    ray.init(cluster.address)
-    try:
-        # This is how an autoscaler announces its limits.
-        config = autoscaler_pb2.ClusterConfig(
-            node_group_configs=[{"resources": {"CPU": 2}, "max_count": 3}]
-        )
-        ray._private.worker.global_worker.gcs_client.report_cluster_config(
-            config.SerializeToString()
-        )
-        assert rayopt.minimize(quadratic(), SOLVER, steps=2, shards=6).steps == 2
-        with pytest.raises(rayopt.ShardError, match="7 shards .* room for 6"):
-            rayopt.minimize(quadratic(), SOLVER, steps=2, shards=7)
-    finally:
-        ray.shutdown()
+def test_a_node_with_another_kind_of_cpu_is_a_finding(cluster, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setenv("OPENBLAS_CORETYPE", "Nehalem" if platform.machine() == "x86_64" else "ARMV8")
+        node = cluster.add_node(num_cpus=1, resources={"old": 1}, **SMALL)
+    options = {"steps": 1, "shards": 1, "address": cluster.address}
+    with pytest.warns(rayopt.FindingWarning, match="(?i)mixed_cpus: .*1 on .*(Nehalem|ARMV8)"):
+        rayopt.minimize(quadratic(), SOLVER, resources_per_shard={"old": 1}, **options)
+    cluster.remove_node(node)
+    assert not rayopt.minimize(quadratic(), SOLVER, **options).findings
 
 
 def test_the_cluster_files_fit_the_schema_and_override_the_unsafe_defaults():
@@ -138,4 +131,6 @@ def test_the_cluster_files_fit_the_schema_and_override_the_unsafe_defaults():
         {"ImageId", "SecurityGroupIds"} <= set(node["node_config"]) for node in nodes.values()
     )
     job = yaml.safe_load((ROOT / "examples" / "kuberay-rayjob.yaml").read_text())
+    assert "download.pytorch.org/whl/cpu" in " ".join(config["setup_commands"])
+    assert job["spec"]["rayClusterSpec"]["authOptions"] == {"mode": "token"}
     assert (job["kind"], job["spec"]["rayClusterSpec"]["rayVersion"]) == ("RayJob", pin)

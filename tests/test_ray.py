@@ -193,6 +193,81 @@ def test_auto_moves_to_ray_only_when_that_pays(monkeypatch):
     assert {"local", "shard-0"} <= set(result.cost.by_shard)
 
 
+def wide(gradient=lambda x, eta, size, rng: x + rng.normal(size=x.size)):
+    return rayopt.FunctionOracle(gradient, np.ones(20_000))
+
+
+@pytest.mark.parametrize("groups", [0, 3, 16], ids=["mean", "median of groups", "median"])
+def test_large_sums_keep_their_bits_when_the_node_adds_them_up(groups, monkeypatch):
+    from rayopt.sampling.raypool import summing
+
+    def fetch(held, job, members):
+        lost = list(real(held, job, members))
+        vectors.append(sum(len(one.output.items) for one in held))
+        if len(vectors) == 3:  # a shard dies between its reply and the sum
+            import ray
+
+            ray.kill(held[0].member.actor)
+            eventually(lambda: not fleets[0].answers(held[0].member))
+            for one in held:
+                one.output.items = []
+            return real(held, job, members)
+        return lost
+
+    def callback(step):
+        fleets[:] = [step.sampler.pool.fleet]
+
+    real, vectors, fleets = summing.fetch, [], []
+    monkeypatch.setattr(summing, "fetch", fetch)
+    options = {
+        "steps": 5,
+        "blocks": 16,
+        "aggregate": (groups and rayopt.MedianOfMeans(blocks=groups)) or None,
+    }
+    result = rayopt.minimize(wide(), PLAIN, shards=4, callback=callback, **options)
+    assert_same(result, rayopt.minimize(wide(), PLAIN, shards=0, **options))
+    if not groups:
+        assert min(vectors) == 1
+        assert result.faults[0]["cause"] == "its sum was lost"
+
+
+def test_idle_shards_are_a_finding_that_names_the_setting():
+    with pytest.warns(rayopt.FindingWarning, match="2 blocks, so 1 of 3 shards .*--blocks"):
+        rayopt.minimize(quadratic(), PLAIN, steps=5, blocks=2, shards=3)
+    with pytest.warns(rayopt.FindingWarning, match="idle_shards: .*--batch-steps to 4000"):
+        rayopt.train("FrozenLake-v1", steps=4, hidden=(4,), shards=3)
+
+
+def test_shards_use_the_placement_group_of_a_tune_trial():
+    import tune_search
+    from ray import cloudpickle
+
+    cloudpickle.register_pickle_by_value(tune_search)
+    results = tune_search.search("FrozenLake-v1", work=6000, shards=2)
+    assert [result.metrics["shards"] for result in results] == [2, 2]
+    expected = rayopt.train("FrozenLake-v1", hidden=(16,), max_work=6000, shards=0)
+    assert expected.evaluation.mean in [result.metrics["score"] for result in results]
+
+
+def test_a_placement_group_is_the_limit():
+    import ray
+    from ray.util.scheduling_strategies import PlacementGroupSchedulingStrategy
+
+    def inside(oracle):
+        with pytest.raises(rayopt.ShardError, match="3 shards .* placement group has room for 2"):
+            rayopt.minimize(oracle, PLAIN, steps=1, shards=3)
+        return rayopt.minimize(oracle, PLAIN, steps=3, shards=2).x
+
+    group = ray.util.placement_group([{"CPU": 1}, {"CPU": 1}])
+    strategy = PlacementGroupSchedulingStrategy(group, 0)
+    oracle = rayopt.FunctionOracle(
+        lambda *_: [float(ray.util.get_current_placement_group().id == group.id)], [0.0]
+    )
+    found = ray.get(ray.remote(inside).options(scheduling_strategy=strategy).remote(oracle))
+    ray.util.remove_placement_group(group)
+    assert found == pytest.approx([-0.3])
+
+
 def test_a_comparison_is_the_same_on_shards():
     solvers = {name: every_solver()[name] for name in ("BSGD", "ABSG")}
     here, there = (

@@ -84,7 +84,7 @@ def test_every_step_is_held_to_its_true_kl_divergence(bound):
         logits = policy.network(policy.architecture.scaled(rows))
         return torch.distributions.Categorical(logits=torch.tensor(logits).double())
 
-    result = train(lambda: guessing(1), steps=12, step_size=bound, callback=callback, hidden=(8,))
+    result = train(lambda: guessing(2), steps=10, step_size=bound, callback=callback, **SMALL)
     rows = np.random.default_rng(0).uniform(-1, 1, (20_000, 2)).astype(np.float32)
     true = [
         float(torch.distributions.kl_divergence(*(distribution(p, rows) for p in pair)).mean())
@@ -117,10 +117,33 @@ def test_eta_falls_where_a_long_horizon_adds_only_noise():
         action_space=spaces.Discrete(2),
         max_steps=500,
     )
-    # Small steps keep the signal alive, and in the first 30 only evidence moves eta from its start.
-    eta = train(env, steps=30, hidden=(8,), step_size=0.001).history["eta"]
-    assert eta[0] == 1000
-    assert eta.min() < 600
+    # Small steps keep the signal alive.
+    eta = train(env, steps=70, hidden=(8,), step_size=0.001, batch_steps=1000).history["eta"]
+    assert (eta[0], eta[:30].min() > 500) == (1000, True)
+    assert eta.min() < 200
+
+
+def test_the_step_and_a_default_batch_grow_but_a_given_batch_stays(monkeypatch):
+    monkeypatch.setattr("rayopt.tasks.recipe.pacing._GROWING", 0.5)
+    grown, given = (
+        train("Pendulum-v1", steps=4, hidden=(8,), batch_steps=n).history for n in (None, 8000)
+    )
+    assert np.diff(grown["work"], prepend=0).tolist() == [2000, 2000, 4000, 4000]
+    assert np.diff(given["work"]).tolist() == [8000] * 3
+    assert given["step_size"][0] == 4 * grown["step_size"][0]
+
+
+def test_noise_widens_at_first_only_where_no_episode_ends():
+    def deviation(length):
+        def env():
+            toy = Toy(
+                actions=spaces.Box(-1, 1, (1,)), reward=lambda o, a: o[0], length=lambda rng: length
+            )
+            return gym.wrappers.TimeLimit(toy, 10)
+
+        return np.exp(train(env, steps=8, **SMALL).last_policy.own[0])
+
+    assert deviation(5) < 0.7 < 0.8 < deviation(50)
 
 
 def test_eta_climbs_where_a_short_horizon_misleads():

@@ -11,7 +11,7 @@ from test_policy_gradient import SETUPS, distribution, flat_gradient, random_x
 
 import rayopt
 from rayopt.oracle import Block, Query, Request
-from rayopt.problems.policy.gradient import natural
+from rayopt.problems.policy.gradient import natural, slopes
 from rayopt.problems.policy.gradient.collector import EpisodeCollector
 from rayopt.problems.policy.gradient.critic import Critic
 from rayopt.problems.policy.gradient.episodes import Episodes
@@ -96,7 +96,7 @@ def test_divergence_barrier_and_curvature_are_torchs(name):
     np.testing.assert_allclose(found, by_torch(y), rtol=1e-3, atol=1e-6)
     scores = natural.Scores(old, rows, np.zeros((30, old.head.width), dtype=np.float32))
     near = by_torch(x + 1e-3 * (y - x)).sum()
-    assert scores.curvature(1e-3 * (y - x)) / 2 == pytest.approx(near, rel=0.02)
+    assert 30 * natural.curvature(old, rows, 1e-3 * (y - x)) / 2 == pytest.approx(near, rel=0.02)
     at, parameters = distribution(oracle, x)
     if isinstance(old.head.space, spaces.Box):
         assert not scores.barrier_gradient().any()
@@ -121,8 +121,55 @@ def test_the_kronecker_inverse_is_the_fishers_where_that_is_a_product(wide, monk
     samples = policy.network(rows) + policy.head.noise(rng, policy.own, (4096,))
     direction = np.append(rng.normal(size=15), np.zeros(3))
     gradient = policy.fisher(rows, np.ones(4096))(direction) + 0.1 * direction
-    found = natural.inverse_fisher(policy, rows, samples, 0.1)(gradient)
+    moments = [total / 4096 for total in natural.Scores(policy, rows, samples).factors()]
+    found = natural.inverse_fisher(policy, moments, rows, 0.1)(gradient)
     assert np.linalg.norm(found - direction) < 0.25 * np.linalg.norm(direction)
+
+
+@pytest.mark.parametrize("name", HEADS)
+def test_groups_add_up_to_the_gradient_with_advantages_standardised_over_all(name):
+    oracle, rng = (
+        rayopt.PolicyGradient(SETUPS[name][0], **SETUPS[name][1]),
+        np.random.default_rng(0),
+    )
+    policy = oracle.policy(x := random_x(oracle))
+    rows = rng.normal(size=(30, len(oracle.architecture.shift))).astype(np.float32)
+    samples = np.float32(policy.choose(policy.network(rows), rng))
+    advantages = 1e9 * (rng.normal(size=(30, 2)) + np.arange(30)[:, None])
+    groups = [
+        slopes.Slopes.of(natural.Scores(policy, rows[part], samples[part]), advantages[part])
+        for part in (slice(4), slice(4, 19), slice(19, 30))
+    ]
+    standard = (advantages - advantages.mean(axis=0)) / advantages.std(axis=0)
+
+    def objective(y):
+        moved = oracle.policy(y)
+        return moved.head.log_probability(moved.network(rows), moved.own, samples) @ standard / 30
+
+    direction = 5e-4 * rng.normal(size=x.size)
+    expected = (objective(x + direction) - objective(x - direction)) / 2
+    assert slopes.halves(groups).sum(axis=0) @ direction == pytest.approx(
+        expected, rel=0.02, abs=2e-5
+    )
+
+
+def test_groups_are_whole_episodes_and_leave_none_out():
+    episodes = random_episodes(rng := np.random.default_rng(0), [7, 1, 40, 13, 20, 20])
+    groups = episodes.groups(2, rng)
+    assert sorted(np.concatenate([g.returns for g in groups])) == pytest.approx(
+        sorted(episodes.returns)
+    )
+    assert max(group.steps for group in groups) <= 101 / 2 + 20
+
+
+def test_the_mean_of_critics_has_the_mean_of_their_values():
+    rng, factors = np.random.default_rng(0), (np.array([0.9, 0.5]), np.zeros(2))
+    episodes = random_episodes(rng, [30, 20])
+    one = Critic.start(3, 2, rng).fit(episodes, *factors, rng)
+    other = one.but(level=one.level + 5, spread=3 * one.spread)
+    critics = one, other, Critic.mean_of([one, other], np.array([1, 3]))
+    first, second, mean = (critic.advantages(episodes, *factors)[1] for critic in critics)
+    np.testing.assert_allclose(mean, (first + 3 * second) / 4, atol=1e-5)
 
 
 def test_moments_are_those_of_all_the_rows():

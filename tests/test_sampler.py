@@ -150,3 +150,25 @@ def test_import_loads_no_heavy_library(tmp_path):
 
 def test_every_public_name_loads():
     assert all(getattr(rayopt, name) is not None for name in rayopt.__all__)
+
+
+@pytest.mark.parametrize(
+    ("blocks", "asked", "groups"), [(23, 5, 5), (20, None, 20), (70, None, 32)]
+)
+def test_the_median_is_that_of_groups_of_blocks_without_the_bad_ones(blocks, asked, groups):
+    values = np.random.default_rng(0).standard_cauchy((blocks, 3))
+    values[[1, 7]] = np.nan
+
+    class Listed(rayopt.Oracle):
+        x0 = np.zeros(3)
+
+        def compute(self, request, block, cache):
+            return Piece([values[block.number]], 1)
+
+    median, labels = rayopt.MedianOfMeans(blocks=asked), np.arange(blocks) * groups // blocks
+    with rayopt.Sampler(Listed(), shards=0, blocks=blocks, aggregate=median) as sampler:
+        found = sampler.gradient(np.zeros(3), eta=1, batch_size=2 * blocks)
+    good = np.isfinite(values[:, 0])
+    means = [values[good & (labels == label)].mean(axis=0) for label in np.unique(labels[good])]
+    np.testing.assert_allclose(found, rayopt.geometric_median(means), rtol=1e-9)
+    assert sampler.cost.outvoted == 2

@@ -28,9 +28,11 @@ class ShardFlags:
     resource: tuple[str, ...] = ()
     "NAME=AMOUNT that each shard needs, like CPU=2. May be repeated."
     min_shards: int | None = None
-    "Start although the cluster has room for only so many shards."
+    "Start although a Ray that cannot grow has room for only so many shards."
     block_timeout: float | None = None
     "Seconds after which a block counts as hung."
+    start_timeout: float | None = None
+    "Seconds to wait while no shard is ready, as when an autoscaler brings nodes."
 
     def arguments(self) -> dict[str, Any]:
         found = {
@@ -39,5 +41,6 @@ class ShardFlags:
             "resources_per_shard": assignments("--resource", self.resource) or None,
             "min_shards": self.min_shards,
             "block_timeout": self.block_timeout,
+            "start_timeout": self.start_timeout,
         }
         return {name: value for name, value in found.items() if value is not None}

@@ -12,13 +12,14 @@ from numpy.typing import ArrayLike
 
 from rayopt import checks
 from rayopt.errors import NonFiniteError
-from rayopt.oracle import Array, Arrays, Block, Piece, Request
+from rayopt.oracle import Array, Arrays, Piece, Request
 from rayopt.sampling import tree
 from rayopt.sampling.median import geometric_median
 from rayopt.spelling import Spelt
 
 #: ψ(7/18, 0.1) of the paper's median-of-means corollary.
 PSI = 11 / 18 * math.log(11 / 18 / 0.9) + 7 / 18 * math.log(7 / 18 / 0.1)
+_CHEAP_GROUPS = 32
 
 
 class Estimate(ABC):
@@ -67,27 +68,39 @@ class MeanEstimate(Estimate):
 
 
 class MedianEstimate(Estimate):
-    def __init__(self, request: Request, blocks: Sequence[Block], pieces: Sequence[Piece]) -> None:
-        finite = [bool(np.isfinite(piece.value).all()) for piece in pieces]
-        bad = [block.number for block, good in zip(blocks, finite, strict=True) if not good]
-        if 2 * len(bad) >= len(blocks):
-            raise NonFiniteError(
-                f"blocks {bad} of {len(blocks)}, eta={request.queries[0].eta}: the oracle returned "
-                "NaN or infinity, and the median can outvote only a minority; fix the oracle or "
-                "lower the step size"
-            )
-        kept = [piece for piece, good in zip(pieces, finite, strict=True) if good]
-        self.outvoted, self.queries = len(bad), len(request.queries)
-        self._values = np.stack([piece.value for piece in kept], axis=1)
-        self.sums = reduce(tree.add_sums, [piece.sums for piece in kept])
-        self.rows = tree.stack_rows([piece.rows for piece in kept if piece.rows])
+    """From the finite means of the groups, and the number of blocks that were not finite."""
+
+    def __init__(self, groups: Sequence[Piece], outvoted: int) -> None:
+        self.outvoted, self.queries = outvoted, len(groups[0].value)
+        self._values = np.stack([group.value for group in groups], axis=1)
+        self.sums = reduce(tree.add_sums, [group.sums for group in groups])
+        self.rows = tree.stack_rows([group.rows for group in groups if group.rows])
         self._medians: dict[bytes, tuple[Array, Array]] = {}
+
+    @classmethod
+    def of_blocks(cls, request: Request, pieces: Sequence[Piece]) -> "MedianEstimate":
+        bad = [n for n, piece in enumerate(pieces) if not np.isfinite(piece.value).all()]
+        _require_majority(request, len(bad), len(pieces), f"blocks {bad}")
+        return cls([piece for n, piece in enumerate(pieces) if n not in bad], len(bad))
+
+    @classmethod
+    def of_sums(cls, request: Request, roots: Sequence[tree.Node]) -> "MedianEstimate":
+        bad = sum(root.outvoted for root in roots)
+        _require_majority(request, bad, roots[-1].stop, f"{bad} blocks")
+        roots = [root for root in roots if root.size]
+        found = cls([Piece(r.total, 0, 0, r.sums, tree.stack_rows(r.rows)) for r in roots], bad)
+        found._values /= np.array([[root.size] for root in roots], dtype=float)
+        return found
 
     def _median(self, weights: int | ArrayLike) -> tuple[Array, Array]:
         mix = self._weights(weights)
         if mix.tobytes() not in self._medians:
             with np.errstate(over="ignore", invalid="ignore"):
-                points = np.nan_to_num(np.tensordot(mix, self._values, axes=1))
+                if isinstance(weights, int):
+                    points = self._values[weights]
+                else:
+                    points = np.tensordot(mix, self._values, axes=1)
+                points = points if np.isfinite(np.vdot(points, points)) else np.nan_to_num(points)
             self._medians[mix.tobytes()] = points, geometric_median(points)
         return self._medians[mix.tobytes()]
 
@@ -102,13 +115,24 @@ class MedianEstimate(Estimate):
             return float(np.median(((points - median) ** 2).sum(axis=1))) / (len(points) - 1)
 
 
+def _require_majority(request: Request, bad: int, blocks: int, which: str) -> None:
+    if 2 * bad >= blocks:
+        raise NonFiniteError(
+            f"{which} of {blocks}, eta={request.queries[0].eta}: the oracle returned NaN or "
+            "infinity, and the median can outvote only a minority; fix the oracle or lower the "
+            "step size"
+        )
+
+
 @dataclass(frozen=True)
 class MedianOfMeans(Spelt):
-    """Aggregate by the geometric median of the blocks' means (Minsker 2015).
+    """Aggregate by the geometric median of the means of groups (Minsker 2015).
+
+    A group is one block, unless the run's own `blocks=` gives more blocks than there are groups.
 
     Args:
-        delta: The failure probability. It gives the paper's ⌊ln(1/δ)/ψ⌋ + 1 blocks.
-        blocks: The number of blocks, in place of `delta`.
+        delta: The failure probability. It gives the paper's ⌊ln(1/δ)/ψ⌋ + 1 groups.
+        blocks: The number of groups, in place of `delta`.
 
     >>> MedianOfMeans(delta=0.01).block_count()
     16
@@ -125,3 +149,7 @@ class MedianOfMeans(Spelt):
 
     def block_count(self) -> int:
         return int(self.blocks or math.log(1 / self.delta) // PSI + 1)
+
+    def group_count(self, blocks: int) -> int:
+        """More groups than `delta` needs do no harm, until the driver has to take them all in."""
+        return min(blocks, self.blocks or max(self.block_count(), _CHEAP_GROUPS))

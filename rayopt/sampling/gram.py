@@ -10,7 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 
 from rayopt.oracle import Array
-from rayopt.sampling.placement import cpu_count
+from rayopt.sampling.machine import cpu_count
 
 #: Columns in a slab, and rows in a band. Products of this size need no repacking.
 _SLAB, _BAND = 1900, 16

@@ -9,11 +9,6 @@ from rayopt import checks
 from rayopt.errors import SettingsError
 
 
-def cpu_count() -> int:
-    """The cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 class PlacementArguments(TypedDict, total=False):
     """The fields of `Placement` after `shards`, as keyword arguments."""
 
@@ -35,7 +30,7 @@ class Placement:
         address: A Ray cluster. By default the caller's Ray, RAY_ADDRESS, or a private one.
         resources_per_shard: Ray resources of one shard. The default is one CPU.
         spread: Spread shards over nodes, so that losing a node loses few of them.
-        min_shards: Accept a cluster that has room for only so many of `shards` at present.
+        min_shards: Accept a Ray that cannot grow and has room for only so many of `shards`.
         block_timeout: Seconds after which a block counts as hung. Each retry doubles it.
         retries: How often a block that kills or hangs its shard is tried again.
         start_timeout: Seconds to wait while no shard at all is ready.
@@ -76,5 +71,11 @@ class Placement:
 
     @property
     def cluster(self) -> str | None:
-        address = self.address or os.environ.get("RAY_ADDRESS")
+        address = self.address or (None if self.dashboard else os.environ.get("RAY_ADDRESS"))
         return None if address == "local" else address or None
+
+    @property
+    def dashboard(self) -> str | None:
+        """RAY_ADDRESS where it is meant for `ray job submit`, and names nothing to attach to."""
+        address = os.environ.get("RAY_ADDRESS", "")
+        return address if address.startswith(("http://", "https://")) and not self.address else None

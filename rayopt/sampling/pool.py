@@ -1,18 +1,21 @@
 """Where blocks run: the pool interface, the in-process pool, and the choice between pools."""
 
+import logging
 import sys
 import time
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Protocol
+from typing import Any, Protocol
 
 from rayopt.errors import SettingsError, ShardError
 from rayopt.oracle import Oracle
 from rayopt.sampling.ledger import Ledger
-from rayopt.sampling.placement import Placement, cpu_count
+from rayopt.sampling.machine import cpu_count
+from rayopt.sampling.placement import Placement
 from rayopt.sampling.shard import Job, Output, Shard
 
+_log = logging.getLogger(__name__)
 #: Rough costs of Ray, in seconds: to start it with its shards, for a round, and for a byte of x.
 RAY_START, RAY_ROUND, RAY_BYTE = 4.0, 2e-3, 5e-9
 
@@ -23,6 +26,9 @@ class Pool(Protocol):
 
     def stream(self, job: Job, ledger: Ledger) -> Iterator[Output]:
         """For long parts of unequal length: an output for each, as soon as it is done."""
+
+    def cpu_kinds(self) -> dict[str, str]:
+        """Of the driver and of each shard that is ready, by name. Empty in this process."""
 
     def close(self) -> None:
         """Free everything that the pool started."""
@@ -40,6 +46,9 @@ class LocalPool:
     def stream(self, job: Job, ledger: Ledger) -> Iterator[Output]:
         return (self._shard.run(job, [position]) for position in range(len(job.parts)))
 
+    def cpu_kinds(self) -> dict[str, str]:
+        return {}
+
     def close(self) -> None:
         self._shard.oracle.release()
 
@@ -52,7 +61,7 @@ class AutoPool:
     ) -> None:
         self._oracle, self._placement, self._progress = oracle, placement, progress
         self._pool: Pool = LocalPool(oracle)
-        self._settled = False
+        self._settled, self._cores = False, _group_room(placement) or cpu_count()
         self._rounds, self._saving, self._draw = 0, 0.0, -1
 
     def run(self, job: Job, ledger: Ledger) -> list[Output]:
@@ -68,7 +77,7 @@ class AutoPool:
         outputs = self._pool.run(job, ledger)
         self._rounds += 1
         if self._rounds > 1 and not self._settled:  # the first round also imports
-            saved = (time.perf_counter() - start) * (1 - 1 / min(cpu_count(), len(job.parts)))
+            saved = (time.perf_counter() - start) * (1 - 1 / min(self._cores, len(job.parts)))
             traffic = sum(query.x.nbytes for query in job.request.queries)
             self._saving = max(0.0, self._saving + saved - RAY_ROUND - RAY_BYTE * traffic)
         return outputs
@@ -82,7 +91,7 @@ class AutoPool:
                 yield from self._pool.stream(replace(job, parts=job.parts[done:]), ledger)
                 return
             (output,) = self._pool.run(replace(job, parts=[part]), ledger)
-            self._saving += output.seconds * (1 - 1 / min(cpu_count(), left))
+            self._saving += output.seconds * (1 - 1 / min(self._cores, left))
             yield output
 
     def _pays(self, progress: float) -> bool:
@@ -99,21 +108,40 @@ class AutoPool:
         except (SettingsError, ShardError) as error:
             warnings.warn(f"staying in this process, because {error}", stacklevel=2)
 
+    def cpu_kinds(self) -> dict[str, str]:
+        return self._pool.cpu_kinds()
+
     def close(self) -> None:
         self._pool.close()
 
 
 def _ray_pool(oracle: Oracle, placement: Placement) -> Pool:
-    from rayopt.sampling.raypool.pool import RayPool
-
+    try:
+        from rayopt.sampling.raypool.pool import RayPool
+    except ImportError as error:
+        raise ShardError(f"Ray cannot be imported ({error}); use shards=0") from error
     return RayPool(oracle, placement)
 
 
-def _on_cluster(placement: Placement) -> bool:
+def _ray_in_use() -> Any:
     ray = sys.modules.get("ray")
-    if ray and ray.is_initialized():
-        return sum(node["Alive"] for node in ray.nodes()) > 1 or bool(placement.cluster)
-    return bool(placement.cluster)
+    return ray if ray and ray.is_initialized() else None
+
+
+def _group_room(placement: Placement) -> int | None:
+    """For how many shards the caller's placement group has room, if it is in one."""
+    if not ((ray := _ray_in_use()) and ray.util.get_current_placement_group()):
+        return None
+    from rayopt.sampling.raypool.room import room_for
+
+    return max(room_for(placement).count(), 1)
+
+
+def _on_cluster(placement: Placement) -> bool:
+    if _group_room(placement):  # as many trials of a search are: shards must repay their start
+        return False
+    ray = _ray_in_use()
+    return bool(placement.cluster) or bool(ray and sum(n["Alive"] for n in ray.nodes()) > 1)
 
 
 def starts_on_ray(placement: Placement) -> bool:
@@ -124,6 +152,12 @@ def starts_on_ray(placement: Placement) -> bool:
 
 def open_pool(oracle: Oracle, placement: Placement, progress: Callable[[], float | None]) -> Pool:
     oracle.prepare()  # here first, so that this machine's shards find what it has cached
+    if placement.dashboard and placement.count != 0 and not _ray_in_use():
+        _log.warning(
+            "RAY_ADDRESS=%s is a dashboard, so this run stays on this machine; to use that "
+            "cluster, send the command to it with `ray job submit`",
+            placement.dashboard,
+        )
     if starts_on_ray(placement):
         return _ray_pool(oracle, placement)
     return LocalPool(oracle) if placement.count == 0 else AutoPool(oracle, placement, progress)

@@ -15,6 +15,7 @@ from rayopt.errors import SettingsError
 from rayopt.findings import Findings
 from rayopt.oracle import Array, Arrays, Block, Cache, Oracle, Piece, Query, Request
 from rayopt.sampling import tree
+from rayopt.sampling.advice import Advice
 from rayopt.sampling.aggregate import Estimate, MeanEstimate, MedianEstimate, MedianOfMeans
 from rayopt.sampling.blocks import Cut
 from rayopt.sampling.ledger import Cost, Ledger
@@ -63,8 +64,10 @@ class Sampler:
         if aggregate is not None and not isinstance(aggregate, MedianOfMeans):
             raise SettingsError(f"aggregate must be None or MedianOfMeans(), got {aggregate!r}")
         self.blocks = None if blocks is None else checks.whole("blocks", blocks)
-        if aggregate and aggregate.blocks and self.blocks not in (None, aggregate.blocks):
-            raise SettingsError(f"blocks={blocks} contradicts {aggregate!r}; give one of them")
+        if aggregate and self.blocks and self.blocks < (aggregate.blocks or 0):
+            raise SettingsError(
+                f"blocks={blocks} contradicts {aggregate!r}; each group needs a block"
+            )
         self.oracle, self.aggregate = oracle, aggregate
         self.seed = checks.whole("seed", seed, least=0)
         # With the solver's state, these four are all that a run needs to go on.
@@ -78,6 +81,7 @@ class Sampler:
         #: The stationarity at which the run will stop. A rule then makes sure of the bias.
         self.tolerance = 0.0
         self._placement = Placement(shards, **placement)
+        self._advice = Advice(self.findings)
         self._pool: Pool | None = None
         self._closed = False
 
@@ -178,7 +182,10 @@ class Sampler:
         """One round on the pool."""
         if self.conditions:
             job = replace(job, conditions=self.conditions)
-        outputs = self.pool.run(job, self.ledger) if job.parts else []
+        if not job.parts:
+            return []
+        outputs = self.pool.run(job, self.ledger)
+        self._advice.after_round(self.pool, job.parts, None if self.blocks else self.oracle)
         self.ledger.lost += sum(output.replayed for output in outputs)
         return outputs
 
@@ -199,6 +206,7 @@ class Batch:
         extendable: bool = False,
         calibration: bool = False,
         shared: Any = None,
+        antithetic: bool = False,
     ) -> Estimate:
         """Answer queries on this batch.
 
@@ -206,6 +214,7 @@ class Batch:
             extendable: A higher level at the same x may follow, so shards keep their samples.
             calibration: Also count the work as spent on measuring the bias.
             shared: Instructions for an oracle that the solver knows, as `Request.shared`.
+            antithetic: As `Request.antithetic`.
         """
         sampler = self._sampler
         frozen = _freeze(queries, sampler.oracle)
@@ -214,7 +223,15 @@ class Batch:
         reached = held.eta if held and one_point and np.array_equal(held.x, x) else 0
         extendable = extendable and one_point
         request = Request(
-            frozen, self.size, self._seed, self._draw, sampler.context, extendable, reached, shared
+            frozen,
+            self.size,
+            self._seed,
+            self._draw,
+            sampler.context,
+            extendable,
+            reached,
+            shared,
+            antithetic,
         )
         rounds = _Rounds(sampler, request, self, calibration)
         sampler.oracle.gather(request, rounds)
@@ -223,12 +240,14 @@ class Batch:
         assert rounds.estimate is not None, "Oracle.gather must end with compute or supply"
         return rounds.estimate
 
-    def spread(self, method: str, query: Query, shared: Any = None) -> list[Any]:
-        """What `oracle.method` makes of each block, for a solver that takes its own gradients."""
+    def spread(
+        self, method: str, query: Query, shared: Any = None, parts: Sequence[Any] | None = None
+    ) -> list[Any]:
+        """What `oracle.method` makes of each block or part, for a solver with its own gradients."""
         sampler = self._sampler
         queries = _freeze([query], sampler.oracle)
         request = Request(queries, self.size, self._seed, self._draw, shared=shared)
-        return _Rounds(sampler, request, self, False).spread(method, request, self.blocks)
+        return _Rounds(sampler, request, self, False).spread(method, request, parts or self.blocks)
 
 
 def _freeze(queries: Iterable[Query], oracle: Oracle) -> tuple[Query, ...]:
@@ -258,25 +277,27 @@ class _Rounds:
         self.blocks: Sequence[Block] = batch.blocks
         self.cache = batch.cache
         self.estimate: Estimate | None = None
+        median, count = sampler.aggregate, len(self.blocks)
+        self._groups = median.group_count(count) if median else 1
+        self._by_block = bool(median) and self._groups == count
 
     def spread(self, method: str, request: Request, parts: Sequence[Any]) -> list[Any]:
         return [piece.value for piece in _in_order(self._run(Job(method, request, parts)))]
 
     def compute(self, request: Request) -> None:
-        if self._sampler.aggregate:
+        if self._by_block:
             self._median(_in_order(self._run(Job("compute", request, self.blocks, "blocks"))))
         else:
-            outputs = self._run(Job("compute", request, self.blocks, "sum"))
-            nodes = [node for output in outputs for node in output.items]
-            self._mean(sorted(nodes, key=lambda node: node.start))
+            outputs = self._run(Job("compute", request, self.blocks, "sum", groups=self._groups))
+            self._sum([output.items for output in outputs])
 
     def supply(self, pieces: Sequence[Piece]) -> None:
         for block, piece in zip(self.blocks, pieces, strict=True):
             piece.value = checked(piece.value, self._request, block)
-        if self._sampler.aggregate is None:
-            self._mean(map(partial(finite_leaf, self._request), self.blocks, pieces))
-        else:
+        if self._by_block:
             self._median(pieces)
+        else:
+            self._sum([map(partial(finite_leaf, self._request, self._groups), self.blocks, pieces)])
 
     def _run(self, job: Job) -> list[Output]:
         outputs, ledger = self._sampler.run(job), self._sampler.ledger
@@ -286,10 +307,16 @@ class _Rounds:
                 ledger.calibration += output.work
         return outputs
 
-    def _mean(self, nodes: Iterable[tree.Node]) -> None:
-        (root,) = tree.fold(nodes, len(self.blocks))
-        self.estimate = MeanEstimate(root, self._request.batch_size)
+    def _sum(self, shares: Iterable[Iterable[tree.Node]]) -> None:
+        roots = tree.merge(shares, len(self.blocks), self._groups)
+        if self._groups == 1:
+            self.estimate = MeanEstimate(roots[0], self._request.batch_size)
+        else:
+            self._take(MedianEstimate.of_sums(self._request, roots))
 
     def _median(self, pieces: Sequence[Piece]) -> None:
-        self.estimate = estimate = MedianEstimate(self._request, self.blocks, pieces)
+        self._take(MedianEstimate.of_blocks(self._request, pieces))
+
+    def _take(self, estimate: MedianEstimate) -> None:
+        self.estimate = estimate
         self._sampler.ledger.outvoted += estimate.outvoted

@@ -26,9 +26,11 @@ class Job:
     returns: Literal["values", "blocks", "sum"] = "values"
     #: For `Oracle.set_conditions`.
     conditions: Mapping[str, Any] = field(default_factory=dict)
+    #: How many sums there are. With more than one, a block that is not finite is left out.
+    groups: int = 1
 
 
-@dataclass
+@dataclass(eq=False)
 class Output:
     """What one shard made of some of a job's parts."""
 
@@ -71,18 +73,22 @@ def checked(value: Any, request: Request, block: Block) -> Array:
     return gradients
 
 
-def finite_leaf(request: Request, block: Block, piece: Piece) -> tree.Node:
-    """A block's checked gradients, ready to be added up, or an error if one is not finite."""
+def finite_leaf(request: Request, groups: int, block: Block, piece: Piece) -> tree.Node:
+    """A block's checked gradients, ready to be added up. The mean takes only finite ones."""
     node = tree.leaf(block, piece)
     # Finite inner products vouch for every entry, which saves a pass.
     if not math.isfinite(sum(map(sum, node.products.tolist()))):
         for query, row in zip(request.queries, piece.value, strict=True):
-            if not np.isfinite(row).all():
-                raise NonFiniteError(
-                    f"block {block.number}, eta={query.eta}: the oracle returned NaN or infinity; "
-                    "fix the oracle, lower the step size, or outvote rare bad blocks with "
-                    "aggregate=MedianOfMeans()"
-                )
+            if np.isfinite(row).all():
+                continue
+            if groups > 1:
+                total, products = np.zeros_like(node.total), np.zeros_like(node.products)
+                return tree.Node(node.start, node.stop, total, products, {}, [], 0, 1)
+            raise NonFiniteError(
+                f"block {block.number}, eta={query.eta}: the oracle returned NaN or infinity; "
+                "fix the oracle, lower the step size, or outvote rare bad blocks with "
+                "aggregate=MedianOfMeans()"
+            )
     return node
 
 
@@ -107,8 +113,8 @@ class Shard:
         with one_thread():
             pieces = self._pieces(job, positions, budget, output)
             if job.returns == "sum":
-                leaves = (finite_leaf(job.request, *pair) for pair in pieces)
-                output.items = tree.fold(leaves, len(job.parts))
+                leaves = (finite_leaf(job.request, job.groups, *pair) for pair in pieces)
+                output.items = tree.fold(leaves, len(job.parts), job.groups)
             else:
                 output.items = [piece for _, piece in pieces]
         return output

@@ -2,6 +2,7 @@
 
 Floating-point addition is not associative, so the order is tied to block numbers alone. A shard
 adds up whichever whole subtrees it holds, the driver adds the rest, and the bits come out the same.
+Under the median each group of blocks has a tree of its own.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
@@ -25,6 +26,9 @@ class Node:
     products: Array
     sums: Mapping[str, Any]
     rows: list[Arrays]
+    #: The samples in the total, and the blocks that were left out of it as not finite.
+    size: int
+    outvoted: int = 0
 
 
 @np.errstate(over="ignore", invalid="ignore")
@@ -33,7 +37,7 @@ def leaf(block: Block, piece: Piece) -> Node:
     # einsum, unlike BLAS, adds in the same order whatever the memory alignment.
     products = np.einsum("id,jd->ij", total, piece.value)
     rows = [piece.rows] if piece.rows else []
-    return Node(block.number, block.number + 1, total, products, piece.sums, rows)
+    return Node(block.number, block.number + 1, total, products, piece.sums, rows, block.size)
 
 
 def add_sums(left: Mapping[str, Any], right: Mapping[str, Any]) -> dict[str, Any]:
@@ -45,30 +49,36 @@ def stack_rows(rows: Sequence[Arrays]) -> dict[str, Array]:
     return {name: np.concatenate([part[name] for part in rows if name in part]) for name in names}
 
 
-def _siblings(left: Node, right: Node, count: int) -> bool:
-    width = left.stop - left.start
-    return (
-        left.stop == right.start
-        and left.start % (2 * width) == 0
-        and right.stop == min(left.stop + width, count)
-    )
+def _siblings(left: Node, right: Node, count: int, groups: int) -> bool:
+    if left.stop != right.start:
+        return False
+    width, group = left.stop - left.start, left.start * groups // count
+    first, end = -(-group * count // groups), -(-(group + 1) * count // groups)
+    return (left.start - first) % (2 * width) == 0 and right.stop == min(left.stop + width, end)
 
 
 @np.errstate(over="ignore", invalid="ignore")
 def _join(left: Node, right: Node) -> Node:
     total, products = left.total + right.total, left.products + right.products
     sums = add_sums(left.sums, right.sums)
-    return Node(left.start, right.stop, total, products, sums, left.rows + right.rows)
+    counts = left.size + right.size, left.outvoted + right.outvoted
+    return Node(left.start, right.stop, total, products, sums, left.rows + right.rows, *counts)
 
 
-def fold(nodes: Iterable[Node], count: int) -> list[Node]:
+def fold(nodes: Iterable[Node], count: int, groups: int = 1) -> list[Node]:
     """Join siblings among `nodes`, which come in block order from a batch of `count` blocks.
 
-    It holds only O(log count) nodes at a time. Given every block, it returns the root alone.
+    It holds only O(log count) nodes at a time. Given every block, it returns each group's root.
     """
     stack: list[Node] = []
     for node in nodes:
-        while stack and _siblings(stack[-1], node, count):
+        while stack and _siblings(stack[-1], node, count, groups):
             node = _join(stack.pop(), node)
         stack.append(node)
     return stack
+
+
+def merge(shares: Iterable[Iterable[Node]], count: int, groups: int) -> list[Node]:
+    """`fold` for what several shards hold, in any order."""
+    nodes = sorted((node for share in shares for node in share), key=lambda node: node.start)
+    return fold(nodes, count, groups)

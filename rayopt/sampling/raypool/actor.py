@@ -17,18 +17,21 @@ class RemoteTraceback(Exception):
     """Shows, as the cause of an exception, where a shard raised it."""
 
 
-def serve(shard: Shard, call: bytes, stored_job: bytes = b"") -> bytes:
-    """On a shard: answer a call."""
+def serve(shard: Shard, apart: bool, call: bytes, stored_job: bytes = b"") -> tuple[bytes, Any]:
+    """On a shard: the reply to a call, and with `apart` the items that it then leaves out."""
     try:
         job, positions, budget = wire.unpack_call(call, stored_job)
-        return wire.pack_output(shard.run(job, positions, budget), job)
+        output, items = shard.run(job, positions, budget), None
+        if apart:
+            items, output.items = output.items, []
+        return wire.pack_output(output, job), items
     except Exception as error:
         text = f"on {shard.name}\n{traceback.format_exc()}"
         try:
             pickle.loads(reply := cloudpickle.dumps((error, text)))
         except Exception:
             reply = pickle.dumps((OracleError(f"the oracle raised {error!r}"), text))
-        return bytes(reply)
+        return bytes(reply), None
 
 
 def read(reply: bytes) -> Output:
@@ -45,8 +48,8 @@ def actor_class() -> Any:
     # Defined in a function and free of this module's names, it is pickled by value. So it can
     # start on a node that does not have rayopt yet.
     class RayoptShard:
-        def start(self, name: str, setup: dict[str, Any]) -> str | None:
-            """Load the code and the oracle. Return what went wrong, if anything did."""
+        def start(self, name: str, setup: dict[str, Any]) -> str | tuple[str, str]:
+            """Load the code and the oracle. Return the node and its CPU, or what went wrong."""
             import contextlib
             import os
             import pickle
@@ -61,10 +64,11 @@ def actor_class() -> Any:
                 os.chdir(setup["directory"])
             node = f"{socket.gethostname()} ({ray.util.get_node_ip_address()})"
             try:
-                if ray.get_runtime_context().get_node_id() == setup["node"]:
+                if (place := ray.get_runtime_context().get_node_id()) == setup["node"]:
                     sys.path[:0] = setup["path"]
                 else:
                     sys.path.insert(0, self.unpack(ray.get(setup["code"])))
+                from rayopt.sampling.machine import cpu_kind
                 from rayopt.sampling.raypool.actor import serve
                 from rayopt.sampling.shard import Shard
 
@@ -78,7 +82,7 @@ def actor_class() -> Any:
             except Exception as error:
                 cause = error if type(error).__module__ == "rayopt.errors" else repr(error)
                 return f"the oracle cannot be loaded on node {node}: {cause}"
-            return None
+            return place, cpu_kind()
 
         def unpack(self, code: bytes) -> str:
             import contextlib
@@ -103,7 +107,16 @@ def actor_class() -> Any:
             return folder
 
         def run(self, *call: bytes) -> bytes:
-            return self.serve(self.shard, *call)
+            return self.serve(self.shard, False, *call)[0]
+
+        @ray.method(num_returns=2)
+        def run_apart(self, *call: bytes) -> tuple[bytes, Any]:
+            return self.serve(self.shard, True, *call)
+
+        def add(self, count: int, groups: int, *items: Any) -> Any:
+            from rayopt.sampling import tree
+
+            return tree.merge(items, count, groups)
 
         def release(self) -> None:
             if hasattr(self, "shard"):

@@ -1,10 +1,10 @@
 """The shards of a pool: starting them, taking in new nodes, and replacing the lost."""
 
+import logging
 import math
 import os
 import sys
 import time
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,11 +13,17 @@ import ray
 from rayopt.errors import ShardError
 from rayopt.sampling.placement import Placement
 from rayopt.sampling.raypool.actor import actor_class
+from rayopt.sampling.raypool.room import room_for
 from rayopt.sampling.raypool.session import Session
 from rayopt.sampling.raypool.shipping import pack_code
 
+_log = logging.getLogger(__name__)
 #: Seconds between looks at the cluster's nodes.
 _CENSUS = 1.0
+#: Seconds of waiting after which a run says for what, and after which it says so again.
+_QUIET, _REMINDER = 20.0, 120.0
+#: The seconds of a round's work for which "auto" wants one shard.
+_WORTH = 0.05
 #: Seconds that the first round waits, once one shard is ready, for others that have room.
 _GRACE = 5.0
 #: Seconds for shards to end their blocks and close what they hold; and for those yet to start.
@@ -28,8 +34,9 @@ _PARTING, _PARTING_EARLY = 15.0, 3.0
 class Member:
     name: str
     actor: Any
-    #: The actor's `run` method, which Ray would build anew at each look-up.
+    #: The actor's methods, which Ray would build anew at each look-up.
     run: Any
+    run_apart: Any
     #: The reply to `start`, until it has come.
     starting: Any
     #: The call that it is working on, as the scheduler records it.
@@ -38,10 +45,8 @@ class Member:
     slowness: float = 1.0
     #: Whether it has answered before. A first answer includes imports.
     warm: bool = False
-
-
-def _room(resources: Mapping[str, float], need: Mapping[str, float]) -> int:
-    return min(int(resources.get(name, 0) / amount + 1e-9) for name, amount in need.items())
+    node: str = ""
+    cpu_kind: str = ""
 
 
 class Fleet:
@@ -50,7 +55,10 @@ class Fleet:
         self._placement = placement
         self._failed_starts = 0
         self._counted = self._last_ready = time.monotonic()
-        self._capacity = self._count_room()
+        self._room = room_for(placement)
+        self._capacity = self._room.count()
+        #: How many shards the rounds could keep busy, and when to say what is awaited.
+        self._useful, self._remind = 1, self._counted + (_QUIET if self._capacity else 0)
         self._refuse_the_impossible()
         self._setup = {
             "oracle": ray.put(packed_oracle),
@@ -67,34 +75,67 @@ class Fleet:
         while time.monotonic() < deadline:
             ready = len(self.tend())
             if ready >= max(1, min(self._capacity, len(self.members))):
-                return
+                break
             if ready:
                 deadline = min(deadline, time.monotonic() + _GRACE)
             ray.wait([m.starting for m in self.members if m.starting], timeout=0.2)
+        if self._capacity < len(self.members):
+            _log.warning(
+                "starting on %d of %d shards; the others join if %s gains room for them",
+                ready,
+                len(self.members),
+                self._room.name,
+            )
+
+    def note_demand(self, parts: int, seconds: float) -> None:
+        """A round had so many parts, which took so long in all."""
+        self._useful = max(self._useful, min(parts, int(seconds / _WORTH)))
+
+    def _strength(self) -> int:
+        # A shard that has no room yet is the autoscaler's signal to bring a node.
+        wish = min(self._useful, 4 * self._capacity) if self._room.may_grow else 0
+        count = self._placement.count
+        if count and not self._room.may_grow:
+            return max(min(count, self._capacity), 1)
+        return count or max(self._capacity, wish, 1)
 
     def tend(self) -> list[Member]:
         """Bring the fleet up to strength without waiting, and return the shards that are ready."""
         placement, now = self._placement, time.monotonic()
-        if placement.count is None and now > self._counted + _CENSUS:
-            self._capacity, self._counted = self._count_room(), now
+        if now > self._counted + _CENSUS and (
+            placement.count is None or self._capacity < placement.count
+        ):
+            self._capacity, self._counted = self._room.count(), now
         if starting := {member.starting: member for member in self.members if member.starting}:
             for reply in ray.wait(list(starting), num_returns=len(starting), timeout=0)[0]:
                 self._welcome(starting[reply])
-        # A shard that has no room yet is also the autoscaler's signal to bring a node.
-        while len(self.members) < (placement.count or max(self._capacity, 1)):
+        while len(self.members) < self._strength():
             self._launch()
         ready = [member for member in self.members if not member.starting]
         if ready:
-            self._last_ready = math.inf
-        elif now > (since := min(self._last_ready, now)) + placement.start_timeout:
-            raise ShardError(
-                f"no shard was ready for {placement.start_timeout:g} s: each needs "
-                f"{placement.resources}, and the cluster has {self._free()} free; "
-                "free some resources or raise start_timeout"
-            )
+            self._last_ready, self._remind = math.inf, now + _QUIET
         else:
-            self._last_ready = since
+            self._last_ready = min(self._last_ready, now)
+            self._wait(now)
         return ready
+
+    def _wait(self, now: float) -> None:
+        limit = self._placement.start_timeout
+        if now > self._last_ready + limit:
+            raise ShardError(
+                f"no shard was ready for {limit:g} s: {self._shortage()}; free some resources, "
+                "see `ray status`, or raise --start-timeout (start_timeout=)"
+            )
+        if now >= self._remind:
+            self._remind = now + _REMINDER
+            awaited = "a shard to start" if self._capacity else "the autoscaler to bring a node"
+            left = self._last_ready + limit - now
+            _log.warning("waiting up to %.0f s for %s: %s", left, awaited, self._shortage())
+
+    def _shortage(self) -> str:
+        need, available = self._placement.resources, ray.available_resources()
+        free = {name: available.get(name, 0) for name in need}
+        return f"each shard needs {need}, and the cluster has {free} free"
 
     def answers(self, member: Member) -> bool:
         try:
@@ -110,7 +151,11 @@ class Fleet:
     def close(self, *, release: bool) -> None:
         try:
             if release and ray.is_initialized():
-                replies = {member: member.actor.release.remote() for member in self.members}
+                ready_first = sorted(self.members, key=lambda member: bool(member.starting))
+                placed = [
+                    m for i, m in enumerate(ready_first) if i < self._capacity or not m.starting
+                ]
+                replies = {member: member.actor.release.remote() for member in placed}
                 for starting, seconds in [(False, _PARTING), (True, _PARTING_EARLY)]:
                     if some := [r for m, r in replies.items() if bool(m.starting) == starting]:
                         ray.wait(some, num_returns=len(some), timeout=seconds)
@@ -120,58 +165,36 @@ class Fleet:
 
     def _launch(self) -> None:
         taken = {member.name for member in self.members}
-        name = next(n for i in range(len(taken) + 1) if (n := f"shard-{i}") not in taken)
-        resources = self._placement.resources
-        actor = (
-            actor_class()
-            .options(
-                num_cpus=resources.pop("CPU"),
-                num_gpus=resources.pop("GPU", 0),
-                memory=resources.pop("memory", None),
-                resources=resources,
-                scheduling_strategy="SPREAD" if self._placement.spread else "DEFAULT",
-            )
-            .remote()
+        number = next(i for i in range(len(taken) + 1) if f"shard-{i}" not in taken)
+        name, actor = (
+            f"shard-{number}",
+            actor_class().options(**self._room.options(number)).remote(),
         )
-        self.members.append(Member(name, actor, actor.run, actor.start.remote(name, self._setup)))
+        starting = actor.start.remote(name, self._setup)
+        self.members.append(Member(name, actor, actor.run, actor.run_apart, starting))
 
     def _welcome(self, member: Member) -> None:
         try:
-            problem = ray.get(member.starting)
+            answer = ray.get(member.starting)
         except ray.exceptions.RayError as error:
             self._failed_starts += 1
             if self._failed_starts > (self._placement.retries + 1) * len(self.members) + 2:
                 raise ShardError(f"shards keep dying as they start: {error}") from error
             self.dismiss(member)
             return
-        if problem:
-            raise ShardError(problem)
+        if isinstance(answer, str):
+            raise ShardError(answer)
         member.starting, self._failed_starts = None, 0
-
-    def _count_room(self) -> int:
-        need = self._placement.resources
-        return sum(_room(node["Resources"], need) for node in ray.nodes() if node["Alive"])
-
-    def _free(self) -> dict[str, float]:
-        available = ray.available_resources()
-        return {name: available.get(name, 0) for name in self._placement.resources}
+        member.node, member.cpu_kind = answer
+        # Neighbours get neighbouring blocks, which their node can add up.
+        self.members.sort(key=lambda member: member.node)
 
     def _refuse_the_impossible(self) -> None:
-        placement, most = self._placement, self._capacity
+        placement, room = self._placement, self._room
         needed = placement.min_shards or placement.count or 1
-        if most >= needed:
-            return
-        config = ray._private.state.state.get_cluster_config()
-        groups = config.node_group_configs if config else []
-        reach = sum(
-            _room(dict(group.resources), placement.resources)
-            * (needed if group.max_count < 0 else group.max_count)
-            for group in groups
-        )
-        if (most := max(most, reach)) < needed:
-            total = {name: ray.cluster_resources().get(name, 0) for name in placement.resources}
+        if self._capacity < needed and not room.may_grow:
             raise ShardError(
-                f"{needed} shards of {placement.resources} were asked for, but the cluster has "
-                f"room for {most}, with {total} in all; lower shards or resources_per_shard, "
-                "or set min_shards if more nodes will join"
+                f"{needed} shards of {placement.resources} were asked for, but {room.name} has "
+                f"room for {self._capacity}, with {room.total()} in all; lower shards or "
+                "resources_per_shard, or set min_shards"
             )

@@ -16,8 +16,9 @@ import ray
 from rayopt.errors import BlockError
 from rayopt.oracle import Oracle
 from rayopt.sampling.ledger import Ledger, Work
+from rayopt.sampling.machine import cpu_kind
 from rayopt.sampling.placement import Placement
-from rayopt.sampling.raypool import actor, pace, wire
+from rayopt.sampling.raypool import actor, pace, summing, wire
 from rayopt.sampling.raypool.fleet import Fleet, Member
 from rayopt.sampling.raypool.session import Session
 from rayopt.sampling.raypool.shipping import pack_oracle
@@ -41,6 +42,8 @@ class _Call:
     sent: float
     budget: float
     deadline: float
+    #: Where the items are, if the reply leaves them out.
+    items: Any
     #: False once its round is over.
     wanted: bool = True
     duplicated: bool = False
@@ -56,6 +59,7 @@ class RayPool:
         self.rates: dict[str, float] = {}
         #: Who holds the cached samples of each part of the last extendable request.
         self.holders: dict[int, str] = {}
+        self._cpu_kind = cpu_kind()
         self._session = Session(placement)
         try:
             self.fleet = Fleet(packed, placement)
@@ -65,13 +69,20 @@ class RayPool:
             raise
 
     def run(self, job: Job, ledger: Ledger) -> list[Output]:
+        timed = job.method in self.rates  # a first round also imports
         outputs = list(_Round(self, job, ledger, singly=False).run())
         if job.request.extendable:
             self.holders = {p: output.shard for output in outputs for p in output.positions}
+        if timed:
+            self.fleet.note_demand(len(job.parts), sum(output.seconds for output in outputs))
         return outputs
 
     def stream(self, job: Job, ledger: Ledger) -> Iterator[Output]:
         return _Round(self, job, ledger, singly=True).run()
+
+    def cpu_kinds(self) -> dict[str, str]:
+        ready = {m.name: m.cpu_kind for m in self.fleet.members if not m.starting}
+        return {"driver": self._cpu_kind} | ready
 
     def close(self) -> None:
         try:
@@ -95,6 +106,8 @@ class _Round:
         #: Parts of failed calls, and how often each has failed in a call of its own.
         self._suspects: dict[int, float] = {}
         self._wasted_parts = 0
+        self._apart = summing.pays(job, len(pool.fleet.members))
+        self._held: list[summing.Held] = []
         self._timings: dict[Member, tuple[float, float]] = {}
 
     def run(self) -> Iterator[Output]:
@@ -106,19 +119,36 @@ class _Round:
                 self._dispatch(ready)
                 seen = len(self._outputs)
                 self._collect(ready)
-                yield from self._outputs[seen:]
+                if self._held and not self._missing:
+                    self._fetch()
+                if self._singly:
+                    yield from self._outputs[seen:]
+            if not self._singly:
+                yield from self._outputs
         finally:
             self._finish()
+
+    def _fetch(self) -> None:
+        """What cannot be had from its node is computed again, and sent straight back."""
+        for output, member, _ in summing.fetch(self._held, self._job, self._fleet.members):
+            self._outputs.remove(output)
+            self._ledger.lost += output.work
+            self._fault(member, "its sum was lost", output.positions)
+            self._missing.update(output.positions)
+        self._held, self._apart, self._queue = [], False, sorted(self._missing)
 
     def _part_seconds(self, member: Member) -> float | None:
         rate = self._pool.rates.get(self._job.method)
         return None if rate is None else rate * self._effort * member.slowness
 
     def _send(self, member: Member, positions: list[int], budget: float) -> None:
-        reply = member.run.remote(wire.pack_call(self._inline, positions, budget), *self._stored)
+        call = wire.pack_call(self._inline, self._job, positions, budget), *self._stored
+        reply, items = (
+            member.run_apart.remote(*call) if self._apart else (member.run.remote(*call), None)
+        )
         now, tries = time.monotonic(), int(self._suspects.get(positions[0], 0))
         deadline = now + budget + self._pool.placement.block_timeout * 2**tries
-        member.call = _Call(reply, positions, now, budget, deadline)
+        member.call = _Call(reply, positions, now, budget, deadline, items)
 
     def _send_to_holders(self) -> None:
         held: dict[str | None, list[int]] = {}
@@ -226,6 +256,8 @@ class _Round:
         if fresh := self._missing.issuperset(output.positions):
             self._missing.difference_update(output.positions)
             self._outputs.append(output)
+            if call.items:
+                self._held.append(summing.Held(output, member, call.items))
         else:
             self._ledger.lost += output.work
         if not fresh or count < len(call.positions) or self._queue:
@@ -234,7 +266,7 @@ class _Round:
     def _lose(self, member: Member, cause: str) -> None:
         call = member.call
         self._fleet.dismiss(member)
-        self._fault(member, cause)
+        self._fault(member, cause, call.positions)
         if not call.wanted:
             return
         self._wasted_parts += len(call.positions)
@@ -248,9 +280,9 @@ class _Round:
             raise self._give_up(position, cause)
         self._requeue(call.positions, self._fleet.members)
 
-    def _fault(self, member: Member, cause: str) -> None:
+    def _fault(self, member: Member, cause: str, positions: list[int]) -> None:
         fault = {"shard": member.name, "cause": cause, "draw": self._job.request.draw}
-        self._ledger.faults.append(fault | {"blocks": len(member.call.positions)})
+        self._ledger.faults.append(fault | {"blocks": len(positions)})
 
     def _give_up(self, position: int, cause: str) -> BlockError:
         job, oracle, request = self._job, self._pool.oracle, self._job.request
@@ -275,7 +307,7 @@ class _Round:
                     call.deadline = min(call.deadline, now + _PATIENCE + 3 * (now - call.sent))
                 self._wasted_parts += len(call.positions)
                 if call.duplicated and parts:
-                    self._fault(member, "straggler")
+                    self._fault(member, "straggler", call.positions)
                     if member.warm:
                         self._timings[member] = now - call.sent, float(work) / parts
         if self._wasted_parts and parts:

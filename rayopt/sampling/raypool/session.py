@@ -9,24 +9,24 @@ import signal
 import site
 import socket
 import subprocess
+import sys
 import tempfile
 import threading
 from collections.abc import Iterator, Mapping
-from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any, ClassVar
-from unittest.mock import patch
 from urllib.parse import urlsplit
 
 import ray
-from ray._private import ray_constants
-from ray._private.node import Node
-from ray._raylet import AuthenticationTokenLoader
 
 from rayopt.errors import SettingsError, ShardError
-from rayopt.sampling.placement import Placement, cpu_count
+from rayopt.sampling.machine import cpu_count
+from rayopt.sampling.placement import Placement
+from rayopt.sampling.raypool.internals import find, replaced
 
 Environment = Mapping[str, str | None]
+_SUBMIT = "send the program to the cluster with `ray job submit`"
 
 
 def _set_environment(values: Environment) -> None:
@@ -57,8 +57,8 @@ def private_environment(home: Path, token: str) -> Iterator[Environment]:
     _set_environment(values)
     try:
         # Ray read its variable at import, which may have been long ago.
-        with _replaced(ray_constants, "ENABLE_RAY_CLUSTER", False):
-            AuthenticationTokenLoader.instance().reset_cache()
+        with replaced("ray._private.ray_constants.ENABLE_RAY_CLUSTER", False):
+            _forget_token()
             yield before
     finally:
         _set_environment(before)
@@ -68,19 +68,18 @@ def private_environment(home: Path, token: str) -> Iterator[Environment]:
 def lean_start() -> Iterator[None]:
     """While it is open, Ray starts only what actors need."""
     with (
-        _replaced(ray_constants, "RAY_ENABLE_UV_RUN_RUNTIME_ENV", False),
+        replaced("ray._private.ray_constants.RAY_ENABLE_UV_RUN_RUNTIME_ENV", False),
         # Even without a dashboard, Ray starts its server, an autoscaler and full metrics
         # agents. They take most of the start-up time, and a private Ray has no use for them.
-        _replaced(Node, "start_api_server", _nothing),
-        _replaced(Node, "start_monitor", _nothing),
-        _replaced(ray._private.utils, "get_dashboard_dependency_error", ImportError),
+        replaced("ray._private.node.Node.start_api_server", _nothing),
+        replaced("ray._private.node.Node.start_monitor", _nothing),
+        replaced("ray._private.utils.get_dashboard_dependency_error", ImportError),
     ):
         yield
 
 
-def _replaced(owner: Any, name: str, value: Any) -> AbstractContextManager[Any]:
-    # These names are Ray's own business, so a later Ray may lack them.
-    return patch.object(owner, name, value, create=True)
+def _forget_token() -> None:
+    find("ray._raylet.AuthenticationTokenLoader").instance().reset_cache()
 
 
 def _nothing(*_: Any, **__: Any) -> None:
@@ -96,7 +95,7 @@ def _undisturbed() -> Iterator[None]:
         for number in (signal.SIGINT, signal.SIGTERM):
             handlers[number] = signal.signal(number, lambda n, _: caught.append(n))
     try:
-        with _replaced(ray._private.utils, "set_sigterm_handler", _nothing):
+        with replaced("ray._private.utils.set_sigterm_handler", _nothing):
             yield
     finally:
         _set_environment({"PYTHONBREAKPOINT": breakpoint_hook})
@@ -111,7 +110,9 @@ def _janitor(home: Path) -> Iterator[None]:
     """Cleans up if this process is killed. Ray's agents would otherwise linger for minutes."""
     import psutil  # Ray brings its own
 
-    raylet = psutil.Process(ray._private.worker._global_node.all_processes["raylet"][0].process.pid)
+    raylet = psutil.Process(
+        find("ray._private.worker._global_node.all_processes")["raylet"][0].process.pid
+    )
     agents = []
     for child in raylet.children():
         with suppress(psutil.Error):
@@ -147,6 +148,11 @@ class Session:
             Session._shares += 1
             self._open = True
             try:
+                if ray.util.client.ray.is_connected():
+                    raise SettingsError(
+                        "this process is connected by Ray Client (ray://), which cannot carry a "
+                        f"run's rounds; use shards=0, or {_SUBMIT}"
+                    )
                 if not ray.is_initialized():
                     with _undisturbed():
                         self._start(placement)
@@ -159,6 +165,18 @@ class Session:
             self._cleanup.callback(ray.shutdown)
             _attach(placement.cluster)
             return
+        try:
+            self._start_private(placement)
+        except ShardError:
+            raise
+        except Exception as error:
+            raise ShardError(f"a private Ray could not start ({error!r}); use shards=0") from error
+
+    def _start_private(self, placement: Placement) -> None:
+        if sys.platform == "win32" or not shutil.which("sh"):
+            raise ShardError(
+                "a private Ray needs a POSIX system with sh; use shards=0, or call ray.init() first"
+            )
         cpus, shards = cpu_count(), placement.count or 0
         if shards > max(32, 2 * cpus):
             raise ShardError(
@@ -170,7 +188,7 @@ class Session:
         home = Path(tempfile.mkdtemp(prefix="rayopt", dir=folder))
         self._cleanup.callback(shutil.rmtree, home, ignore_errors=True)
         self._cleanup.callback(setattr, Session, "environment", {})
-        self._cleanup.callback(AuthenticationTokenLoader.instance().reset_cache)
+        self._cleanup.callback(_forget_token)
         self._cleanup.callback(ray.shutdown, wait_for_processes=True)
         with (
             private_environment(home, secrets.token_hex(32)) as Session.environment,
@@ -199,8 +217,7 @@ class Session:
 def _attach(address: str) -> None:
     if "://" in address:
         raise SettingsError(
-            f"address {address!r} is not the HOST:PORT of a Ray head; from outside a cluster, "
-            "send the program to it with `ray job submit`"
+            f"address {address!r} is not the HOST:PORT of a Ray head; from outside, {_SUBMIT}"
         )
     try:
         if address != "auto":  # Ray itself would go on trying for many minutes

@@ -42,8 +42,7 @@ def with_recipe_defaults(
 ) -> tuple[PolicyOptions, SolverOptions]:
     from rayopt.tasks.recipe.solver import ActorCritic
 
-    defaults = _POLICY | {"batch_steps": ActorCritic.batch_steps}
-    policy = problems.with_policy_defaults(policy, defaults, _NETWORK)
+    policy = problems.with_policy_defaults(policy, _POLICY, _NETWORK)
     return policy, with_defaults(method, {"solver": NAME, "damping": ActorCritic.damping})
 
 

@@ -10,12 +10,17 @@ from rayopt.records import Record
 
 #: By level: η, the λ of the advantages, and the λ of the critic's targets.
 _HORIZONS = np.array([10, 100 / 3, 100, 1000 / 3, 2000])
-_DECAYS = np.array([0.8, 0.88, 0.92, 0.95, 0.97])
+_DECAYS = np.array([0.8, 0.88, 0.92, 0.95, 0.99])
 _TARGET_DECAYS = np.array([0.8, 0.9, 0.95, 0.98, 0.99])
 #: The level that serves for want of evidence, and the lowest that a run starts from.
 _USUAL = 2
-#: The ages between which the pull shifts from the starting level to that one.
-_YOUTH = (30, 60)
+#: The ages between which the pull shifts from the starting level to that one, unless the levels
+#: above it have gained more, by so many standard errors.
+_YOUTH, _DOUBT = (30, 60), (0.5, 1.5)
+#: The ticks that this comparison remembers.
+_MEMORY = 100
+#: How far below its start the level may go in youth.
+_LEEWAY = 0.3
 #: Steps for which the level holds still, while the critic has yet to tell the levels apart.
 _WARM_UP = 10
 #: A step's move in levels: for evidence of its usual size, and for each level away from home.
@@ -30,6 +35,9 @@ class Position(Record, prefix="horizon."):
     #: Running means: of the evidence's square, and of the gain of the level below.
     square: float = 0.0
     below: float = 0.0
+    #: Fading sums of the long levels' lead over the usual one, and of its square.
+    lead: float = 0.0
+    lead_square: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,23 +90,34 @@ class Ladder:
         level = float(min(max(found, _USUAL), self.top))
         return Position(level, level)
 
-    def moved(self, position: Position, gains: Array, age: int) -> Position:
-        """One step toward the levels with larger `gains`, and a little toward home."""
+    def moved(self, position: Position, gains: Array, age: float, tempo: float) -> Position:
+        """Toward the levels with larger `gains`, and a little toward home, for `tempo` ticks."""
         if not self.top:
             return position
         middle = min(max(position.level, 1), self.top - 1)
-        below, above = np.interp([middle - 1, middle + 1], range(self.top + 1), gains)
-        evidence, rate = float(above - below), max(0.1, 1 / (age + 1))
+        below, above = np.interp([middle - 1, middle + 1], range(self.top + 1), gains).tolist()
+        evidence, rate = float(above - below), max(1 - 0.9**tempo, tempo / (age + tempo))
         square = position.square + rate * (evidence**2 - position.square)
         below = position.below + rate * (below - position.below)
         # Only a gain above is reason to climb. Where the long horizon finds nothing either, the
         # short one's loss is often the price of a better habit.
         evidence += min(below, 0.0)
-        level = position.level
+        level, fading = position.level, math.exp(-tempo / _MEMORY)
+        ahead = float(gains[_USUAL + 1 :].mean() - gains[_USUAL])
+        lead, lead_square = (
+            fading * position.lead + ahead,
+            fading**2 * position.lead_square + ahead**2,
+        )
         if age >= _WARM_UP and square:
-            home = float(np.interp(age, _YOUTH, [position.start, _USUAL]))
-            level += _PUSH * evidence / math.sqrt(square) - _PULL * (level - home)
-        return Position(min(max(level, 0.0), float(self.top)), position.start, square, float(below))
+            proof = lead / math.sqrt(lead_square) if lead_square else 0.0
+            share = max(np.interp(age, _YOUTH, [1, 0]), np.interp(proof, _DOUBT, [0, 1]))
+            home = _USUAL + float(share) * (position.start - _USUAL)
+            level += _PUSH * math.sqrt(tempo) * evidence / math.sqrt(square)
+            level -= (1 - (1 - _PULL) ** tempo) * (position.level - home)
+        # A habit that a short horizon teaches may be for good, so youth stays near its start.
+        least = float(np.interp(age, _YOUTH, [position.start - _LEEWAY, 0]))
+        level = float(min(max(level, least), self.top))
+        return Position(level, position.start, square, float(below), lead, lead_square)
 
     def raised(self, position: Position) -> Position:
         return position.but(level=min(position.level + 1, float(self.top)))

@@ -1,37 +1,47 @@
 """A step of the policy that is held to its true KL divergence."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 
 from rayopt.oracle import Array
-from rayopt.problems.policy.gradient.natural import Scores
+from rayopt.problems.policy.gradient.natural import curvature
 from rayopt.problems.policy.models.policy import Policy
 
 #: The share of the bound that a step aims at, and what each further try keeps of the step.
 _AIM, _SHRINK, _TRIES = 0.75, 0.75, 24
+#: The share of the states that change most, and the most that their mean divergence may be. In a
+#: large step, rare states such as an episode's first would otherwise change beyond recognition.
+_TAIL, _TAIL_BOUND = 0.01, 1.0
 #: Added to the Fisher matrix in sizing a step, since it vanishes for a policy that is sure.
 _FLOOR = 1e-3
-#: The most that a log-deviation moves in a step, for each unit of √(KL divergence). Less noise
-#: nearly always pays at once, so a free deviation shrinks before the policy has looked around.
+#: The most that a log-deviation moves in a step, for each unit of √(divergence × ticks). Less
+#: noise nearly always pays at once, so a free deviation shrinks before the policy has explored.
 _DEVIATION_PACE = 0.085
+#: The rise of a log-deviation in a step that widens it.
+_WIDENING = 0.07
 #: Beyond this, in half-widths of the Box, more noise explores nothing new.
 _WIDEST = math.log(2)
 
 
-def sized(policy: Policy, scores: Sequence[Scores], direction: Array, bound: float) -> Array:
+def sized(policy: Policy, rows: Array, direction: Array, bound: float, tempo: float) -> Array:
     """The move along `direction` whose KL divergence is near the aim, to second order."""
     if not direction.any():
         return direction
     direction = direction / np.abs(direction).max()  # float32 must not meet a tiny one
-    steps = sum(len(part.out) for part in scores)
-    curvature = sum(part.curvature(direction) for part in scores) / steps
-    move = direction * math.sqrt(2 * _AIM * bound / (curvature + _FLOOR * direction @ direction))
+    square = curvature(policy, rows, direction) + _FLOOR * direction @ direction
+    move = direction * math.sqrt(2 * _AIM * bound / square)
     if count := len(policy.own):
-        pace = _DEVIATION_PACE * math.sqrt(bound)
+        pace = _DEVIATION_PACE * math.sqrt(bound * tempo)
         move[-count:] = np.clip(move[-count:], -pace, np.clip(_WIDEST - policy.own, 0, pace))
     return move
+
+
+def widened(policy: Policy, move: Array, tempo: float) -> Array:
+    """The same move, but toward more noise."""
+    wider = np.clip(_WIDEST - policy.own, 0, _WIDENING * math.sqrt(tempo))
+    return np.concatenate([move[: len(move) - len(wider)], wider])
 
 
 def held(
@@ -44,8 +54,9 @@ def held(
         new = policy_at(x + move)
         new_out = new.network(new.architecture.scaled(rows))
         with np.errstate(over="ignore", invalid="ignore"):
-            divergence = float(old.head.divergence(out, old.own, new_out, new.own).mean())
-        if divergence <= bound:
+            each = old.head.divergence(out, old.own, new_out, new.own)
+            divergence, tail = float(each.mean()), np.sort(each)[int((1 - _TAIL) * len(each)) :]
+        if divergence <= bound and tail.mean() <= max(_TAIL_BOUND, 2 * bound):
             return x + move, divergence
         move = _SHRINK * move
     return x, 0.0

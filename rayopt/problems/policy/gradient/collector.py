@@ -1,22 +1,36 @@
 """`EpisodeCollector`: the problem that the default recipe works on."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from rayopt import checks
 from rayopt.errors import NonFiniteError, SettingsError
-from rayopt.oracle import Block, Cache, Piece, Request
+from rayopt.oracle import Array, Block, Cache, Piece, Request
+from rayopt.problems.policy.gradient.critic import Critic
 from rayopt.problems.policy.gradient.episodes import Episodes
 from rayopt.problems.policy.gradient.estimator import Estimator
+from rayopt.problems.policy.gradient.natural import Scores
 from rayopt.problems.policy.gradient.problem import PolicyProblem
+from rayopt.problems.policy.gradient.slopes import Slopes
 from rayopt.problems.policy.models.policy import Policy
 from rayopt.problems.policy.models.scaling import CLIP, Moments
 
 
+class Lesson(NamedTuple):
+    """What a shard needs, besides a group of episodes, to learn from it."""
+
+    critic: Critic
+    #: The shift and the scale of the critic's observations.
+    scaling: tuple[Array, Array]
+    #: γ and λ, by level.
+    discounts: Array
+    decays: Array
+
+
 class EpisodeCollector(PolicyProblem):
-    """Plays whole episodes on shards. A block's size is a number of steps.
+    """Plays whole episodes on shards, and learns from them there. A block's size is in steps.
 
     x ends with the shift and the scale of the observations, so that it defines a policy by itself
     while those change. It takes those arguments of `PolicyGradient` that shape policy and env.
@@ -68,6 +82,26 @@ class EpisodeCollector(PolicyProblem):
                     "mend its reset or step"
                 )
         return Piece(episodes, steps)
+
+    def _seen(self, episodes: Episodes, lesson: Lesson) -> Episodes:
+        return episodes.scaled(self.architecture.rescaled(*lesson.scaling, clip=CLIP).scaled)
+
+    def criticise(self, request: Request, part: tuple[Episodes, int, int], cache: Cache) -> Piece:
+        """On a shard: the critic after a pass over a group, given Adam's batch and a seed."""
+        (episodes, size, seed), lesson = part, request.shared
+        seen, rng = self._seen(episodes, lesson), np.random.default_rng(seed)
+        return Piece(lesson.critic.fit(seen, lesson.discounts, lesson.decays, rng, size), 0)
+
+    def differentiate(self, request: Request, episodes: Episodes, cache: Cache) -> Piece:
+        """On a shard: the `Slopes` of a group."""
+        lesson, policy = request.shared, self.policy(request.queries[0].x)
+        seen = self._seen(episodes, lesson)
+        advantages = lesson.critic.advantages(seen, lesson.discounts, lesson.decays)[0]
+        scores = Scores(policy, policy.architecture.scaled(episodes.observations), episodes.samples)
+        return Piece(Slopes.of(scores, advantages), 0)
+
+    def remedy_for_idle(self, batch_size: int, blocks: int, shards: int) -> str:
+        return f"set --batch-steps to {-(-batch_size // blocks) * (shards + shards % 2)} or more"
 
     def describe(self) -> dict[str, Any]:
         return super().describe() | {"normalize": self.normalize}

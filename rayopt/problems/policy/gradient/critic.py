@@ -1,5 +1,6 @@
 """A value network with an output for each discount, and the advantages that it gives."""
 
+from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
@@ -9,8 +10,7 @@ from rayopt.problems.policy.gradient.episodes import Episodes
 from rayopt.records import Record
 
 _HIDDEN = (128, 128)
-#: Adam's batch and step size.
-_BATCH, _STEP_SIZE = 256, np.float32(1e-3)
+_STEP_SIZE = 2e-3
 
 
 class Critic(Record, prefix="critic."):
@@ -37,6 +37,24 @@ class Critic(Record, prefix="critic."):
         zeros = np.zeros_like(parameters)
         return cls(parameters, np.zeros(outputs), np.zeros(outputs), zeros, zeros)
 
+    @classmethod
+    def mean_of(cls, critics: Sequence["Critic"], weights: Array) -> "Critic":
+        """Of copies that have each made a short pass over their own share of the steps."""
+        shares, outputs = weights / weights.sum(), len(critics[0].level)
+        level, spread = (shares @ [getattr(c, n) for c in critics] for n in ("level", "spread"))
+        parameters, mean, square = (
+            np.einsum("c,cd->d", shares.astype(np.float32), [getattr(c, n) for c in critics])
+            for n in ("parameters", "mean", "square")
+        )
+        # Each copy's last layer is in units of its own spread.
+        last = slice(-(_HIDDEN[-1] + 1) * outputs, None)
+        parameters[last] = sum(
+            c.parameters[last].reshape(-1, outputs)
+            * (share * c.spread / np.where(spread > 0, spread, np.inf))
+            for c, share in zip(critics, shares, strict=True)
+        ).ravel()  # type: ignore[union-attr]
+        return cls(parameters, level, spread, mean, square, max(c.count for c in critics))
+
     def _sizes(self, episodes: Episodes) -> tuple[int, ...]:
         return episodes.observations.shape[1], *_HIDDEN, len(self.level)
 
@@ -59,9 +77,14 @@ class Critic(Record, prefix="critic."):
         return episodes.sum_ahead(errors, factors), values
 
     def fit(
-        self, episodes: Episodes, discounts: Array, decays: Array, rng: np.random.Generator
+        self,
+        episodes: Episodes,
+        discounts: Array,
+        decays: Array,
+        rng: np.random.Generator,
+        size: int = 256,
     ) -> "Critic":
-        """One pass of Adam over all the steps, toward their λ-returns."""
+        """One pass of Adam over all the steps, `size` at a time, toward their λ-returns."""
         advantages, values = self.advantages(episodes, discounts, decays)
         targets, sizes = advantages + values, self._sizes(episodes)
         level, spread = targets.mean(axis=0), targets.std(axis=0)
@@ -77,12 +100,12 @@ class Critic(Record, prefix="critic."):
         order = rng.permutation(episodes.steps)
         wanted = ((targets - level) / divisor).astype(np.float32)
         mean, square, count = self.mean.copy(), self.square.copy(), self.count
-        for batch in np.array_split(order, max(1, len(order) // _BATCH)):
+        for batch in np.array_split(order, max(1, len(order) // size)):
             _backward(layers, slopes, episodes.observations[batch], wanted[batch])
             count += 1
             mean += np.float32(0.1) * (gradient - mean)
             square += np.float32(max(0.01, 1 / count)) * (gradient * gradient - square)
-            parameters -= _STEP_SIZE * mean / (np.sqrt(square) + np.float32(1e-8))
+            parameters -= np.float32(_STEP_SIZE) * mean / (np.sqrt(square) + np.float32(1e-8))
             if count % 64 == 0:  # a dead unit's means fade into denormal numbers, which are slow
                 mean[np.abs(mean) < 1e-20], square[square < 1e-30] = 0, 0
         return Critic(parameters, level, spread, mean, square, count)

@@ -1,6 +1,6 @@
 """Whole episodes as flat arrays, and sums that run along them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -65,6 +65,21 @@ class Episodes(Record, prefix="episodes."):
         row = int(self.lengths[:first].sum())
         arrays = list(vars(self).values())
         return Episodes(*(a[row:] for a in arrays[:3]), *(a[first:] for a in arrays[3:]))
+
+    def groups(self, count: int, rng: np.random.Generator) -> list["Episodes"]:
+        """At most `count` random groups of whole episodes, of about as many steps each."""
+        order = rng.permutation(len(self.lengths))
+        middles = np.cumsum(self.lengths[order]) - self.lengths[order] / 2
+        labels = (middles * count / self.steps).astype(int)[np.argsort(order)]
+        by_step, arrays = np.repeat(labels, self.lengths), list(vars(self).values())
+        return [
+            Episodes(*(a[rows] for a in arrays[:3]), *(a[labels == label] for a in arrays[3:]))
+            for label in np.unique(labels)
+            for rows in [np.flatnonzero(by_step == label)]
+        ]
+
+    def scaled(self, scale: Callable[[Array], Array]) -> "Episodes":
+        return self.but(observations=scale(self.observations), last=scale(self.last))
 
     def sum_ahead(self, values: Array, factors: Array) -> Array:
         """Σ factorᵏ × value[t + k] up to the episode's end, with a column for each factor."""

@@ -128,7 +128,7 @@ class Estimator:
         total = np.zeros(len(policy.x))
         for start in range(0, len(rows), _CHUNK):
             chunk = slice(start, start + _CHUNK)
-            out, backward, _ = policy.network.linearize(rows[chunk])
+            out, backward, *_ = policy.network.linearize(rows[chunk])
             by_out, by_own = policy.head.score(out, policy.own, samples[chunk])
             total += np.concatenate(
                 [backward(by_out * coefficients[chunk, None]), coefficients[chunk] @ by_own]

@@ -1,17 +1,14 @@
 """A policy's gradients and its Fisher matrix on one batch of steps."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
 
 from rayopt.linear import conjugate_gradients
 from rayopt.oracle import Array
-from rayopt.problems.policy.models.networks import BoundMLP
 from rayopt.problems.policy.models.policy import Policy
 
-#: The most rows that the Fisher matrix is taken from.
-_ROWS = 4096
 #: A layer with more inputs than this gets a diagonal factor, since a full one costs their cube.
 _WIDE = 512
 
@@ -23,45 +20,56 @@ class Scores:
         self._policy, self._linear = policy, policy.network.linearize(rows)
         self.out = self._linear.out
         self._by_out, self._by_own = policy.head.score(self.out, policy.own, samples)
+        self._terms = self._linear.terms(self._by_out) if self._linear.terms else []
 
-    def gradient(self, weights: Array) -> Array:
-        weights = weights.astype(np.float32)
-        by_network = self._linear.backward(self._by_out * weights[:, None])
-        return np.concatenate([by_network, weights @ self._by_own])
+    def gradients(self, weights: Array) -> Array:
+        """A row for each column of weights."""
+        weights, parts = np.ascontiguousarray(weights.T, dtype=np.float32), []
+        for inputs, deltas in self._terms:
+            by_weights = [(deltas * row[:, None]).T.dot(inputs).ravel() for row in weights]
+            parts += [np.array(by_weights), weights @ deltas]
+        if not parts:
+            parts = [np.array([self._linear.backward(self._by_out * w[:, None]) for w in weights])]
+        return np.concatenate([*parts, weights @ self._by_own], axis=1, dtype=np.float32)
 
     def barrier_gradient(self) -> Array:
         """Of a log barrier that keeps every discrete action possible, summed over the steps."""
         slope = self._policy.head.barrier_slope(self.out)
+        if not slope.any():
+            return np.zeros(len(self._policy.x))
         return np.pad(self._linear.backward(slope), (0, len(self._policy.own)))
 
-    def curvature(self, direction: Array) -> float:
-        """dᵀFd, summed over the steps."""
-        policy = self._policy
-        by_network, by_own = np.split(direction, [len(direction) - len(policy.own)])
-        change = self._linear.forward(by_network)
-        square = np.sum(change * policy.head.fisher(self.out, policy.own, change), dtype=np.float64)
-        return float(square + 2 * len(change) * by_own @ by_own)
+    def factors(self) -> list[Array]:
+        """Summed second moments of each layer's deltas and inputs. A user's network has none."""
+        ones = np.ones(len(self.out), np.float32)
+        return [
+            np.square(rows).sum(axis=0) if rows.shape[1] > _WIDE else rows.T @ rows
+            for inputs, deltas in self._terms
+            for rows in (deltas, np.column_stack([inputs, ones]))
+        ]
+
+
+def curvature(policy: Policy, rows: Array, direction: Array) -> float:
+    """dᵀFd, as a mean over scaled observations."""
+    by_network, by_own = np.split(direction, [len(direction) - len(policy.own)])
+    linear = policy.network.linearize(rows)
+    change = linear.forward(by_network)
+    square = np.sum(change * policy.head.fisher(linear.out, policy.own, change), dtype=np.float64)
+    return float(square / len(rows) + 2 * by_own @ by_own)
 
 
 def inverse_fisher(
-    policy: Policy, rows: Array, samples: Array, damping: float
+    policy: Policy, moments: Sequence[Array], rows: Array, damping: float
 ) -> Callable[[Array], Array]:
-    """g ↦ about (F + damping·I)⁻¹g.
+    """g ↦ about (F + damping·I)⁻¹g, from the mean of `Scores.factors` or else from `rows`.
 
     For the built-in network, F is taken to have a block for each layer that is a Kronecker product
     (Martens and Grosse 2015). Once those are factored, each further g costs next to nothing.
     """
-    stride = -(-len(rows) // _ROWS)
-    rows, samples, network = rows[::stride], samples[::stride], policy.body
-    if not isinstance(network, BoundMLP):
+    if not moments:
         fisher = policy.fisher(rows, np.ones(len(rows)))
         return partial(conjugate_gradients, lambda v: fisher(v) + damping * v, steps=10)
-    by_out = policy.head.score(policy.network(rows), policy.own, samples)[0]
-    rows = rows[:, : len(policy.architecture.shift)]
-    factors = [
-        (_Factor(deltas), _Factor(np.column_stack([inputs, np.ones(len(rows), np.float32)])))
-        for inputs, deltas in network.layer_terms(rows, by_out)
-    ]
+    factors = list(zip(map(_Factor, moments[::2]), map(_Factor, moments[1::2]), strict=True))
 
     def solve(gradient: Array) -> Array:
         parts, start = [], 0
@@ -82,15 +90,12 @@ def inverse_fisher(
 
 
 class _Factor:
-    """The eigenvalues of some rows' second moments, and the change of basis that goes with them."""
+    """The eigenvalues of second moments, and the change of basis that goes with them."""
 
-    def __init__(self, rows: Array) -> None:
-        self._vectors: Array | None = None
-        if rows.shape[1] > _WIDE:
-            self.values = np.square(rows).mean(axis=0, dtype=np.float64)
-        else:
-            values, self._vectors = np.linalg.eigh((rows.T @ rows).astype(np.float64) / len(rows))
-            self.values = np.maximum(values, 0)
+    def __init__(self, moments: Array) -> None:
+        self._vectors: Array | None
+        values, self._vectors = (moments, None) if moments.ndim == 1 else np.linalg.eigh(moments)
+        self.values = np.maximum(values, 0)
 
     def into(self, rows: Array) -> Array:
         return rows if self._vectors is None else rows @ self._vectors

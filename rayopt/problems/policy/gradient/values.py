@@ -95,7 +95,7 @@ class Network(NamedTuple):
         )
         mean = square = np.zeros(len(parameters))
         for step, batch in enumerate(batches, start=1):
-            out, backward, _ = network.bind(parameters).linearize(inputs[batch])
+            out, backward, *_ = network.bind(parameters).linearize(inputs[batch])
             gradient = backward(out - targets[batch])
             mean = 0.9 * mean + 0.1 * gradient
             square = square + (gradient * gradient - square) / step

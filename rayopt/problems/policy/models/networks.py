@@ -22,6 +22,9 @@ class Linearized(NamedTuple):
     out: Array
     backward: Callable[[Array], Array]
     forward: Callable[[Array], Array]
+    #: For the built-in network: from a gradient by the outputs, each layer's inputs and deltas.
+    #: Their outer product is the gradient by its weights.
+    terms: Callable[[Array], list[tuple[Array, Array]]] | None = None
 
 
 class BoundNetwork(Protocol):
@@ -118,18 +121,16 @@ class BoundMLP:
             deltas[-1] *= slope
         return deltas[::-1]
 
-    def layer_terms(self, rows: Array, delta: Array) -> list[tuple[Array, Array]]:
-        """Each layer's inputs and deltas. Their outer product is the gradient by its weights."""
-        values = self._activations(rows)
-        return list(zip(values[:-1], self._deltas(delta, self._slopes(values)), strict=True))
-
     def linearize(self, rows: Array) -> Linearized:
         values = self._activations(rows)
         slopes, ones = self._slopes(values), np.ones(len(rows), dtype=np.float32)
 
+        def terms(delta: Array) -> list[tuple[Array, Array]]:
+            return list(zip(values[:-1], self._deltas(delta, slopes), strict=True))
+
         def backward(delta: Array) -> Array:
             parts = []
-            for inputs, carried in zip(values[:-1], self._deltas(delta, slopes), strict=True):
+            for inputs, carried in terms(delta):
                 parts += [carried.T.dot(inputs).ravel(), ones.dot(carried)]
             return np.concatenate(parts, dtype=np.float64)
 
@@ -140,7 +141,7 @@ class BoundMLP:
                 change = values[layer].dot(weights) + biases + carried
             return change
 
-        return Linearized(values[-1], backward, forward)
+        return Linearized(values[-1], backward, forward, terms)
 
     def module(self) -> Any:
         import torch

@@ -97,7 +97,7 @@ class Policy:
 
     def fisher(self, rows: Array, weights: Array) -> Callable[[Array], Array]:
         """The product with the Fisher matrix, averaged over scaled observations."""
-        out, backward, forward = self.network.linearize(rows)
+        out, backward, forward, _ = self.network.linearize(rows)
         weights = (weights / weights.sum()).astype(np.float32)[:, None]
         split = len(self.x) - len(self.own)
 
