@@ -120,12 +120,37 @@ def tables():
 
     with tempfile.TemporaryDirectory() as folder:
         load_breast_cancer(as_frame=True).frame.to_csv(f"{folder}/cancer.csv", index=False)
-        fit("cancer", "cancer.csv", "--target", "target", "--l1", "0.01")
+        fit("cancer", "cancer.csv", "--target", "target", "--robust", "chi2:1", "--l1", "0.01")
         for rows in (100_000, 1_000_000):
             common.process([sys.executable, "-c", _TABLE.format(rows=rows)], cwd=folder)
             fit(f"{rows}-rows", "table.npz", "--target", "y", "--l1", "0.001")
 
 
+_CSV = """
+import numpy as np, pandas as pd
+rng = np.random.default_rng(0)
+table = pd.DataFrame(rng.normal(size=(1_000_000, 20))).add_prefix("x")
+table["y"] = (table @ rng.normal(size=20) + rng.logistic(size=len(table)) > 0).astype(int)
+table.to_csv("table.csv", index=False)
+"""
+_PLAIN = """
+import pandas as pd
+from sklearn.linear_model import LogisticRegression
+table = pd.read_csv("table.csv")
+LogisticRegression().fit(table.drop(columns="y"), table["y"])
+"""
+
+
+def long_csv():
+    with tempfile.TemporaryDirectory() as folder:
+        common.process([sys.executable, "-c", _CSV], cwd=folder)
+        commands = [*RAYOPT, "fit", "table.csv", "--target", "y"], [sys.executable, "-c", _PLAIN]
+        turns = [[common.process(command, cwd=folder) for command in commands] for _ in range(3)]
+    for name, runs in zip(["rayopt", "scikit-learn"], zip(*turns, strict=True), strict=True):
+        figures = {key: [getattr(run, key) for run in runs] for key in ("seconds", "megabytes")}
+        common.record(f"long CSV {name}", **figures)
+
+
 if __name__ == "__main__":
-    cases = (kernel, weights, start_up, growth, shard_memory, tables)
+    cases = (kernel, weights, start_up, growth, shard_memory, tables, long_csv)
     common.choose({case.__name__.replace("_", "-"): case for case in cases})

@@ -33,7 +33,6 @@ from .runs.comparison import compare as compare
 from .runs.driver import minimize as minimize
 from .runs.folder import load_result as load_result
 from .runs.live import TensorBoard as TensorBoard
-from .runs.report import report as report
 from .runs.result import Result as Result
 from .sampling.aggregate import MedianOfMeans as MedianOfMeans
 from .sampling.median import geometric_median as geometric_median
@@ -65,8 +64,11 @@ from .solvers.theory import Theory as Theory
 from .solvers.updates import Adam as Adam
 from .solvers.updates import NaturalGradient as NaturalGradient
 from .tasks.checking import check_env as check_env
+from .tasks.estimators import RobustClassifier as RobustClassifier
+from .tasks.estimators import RobustRegressor as RobustRegressor
 from .tasks.fitting import fit as fit
 from .tasks.fitting import predict as predict
+from .tasks.reporting import report as report
 from .tasks.scoring import evaluate as evaluate
 from .tasks.training import train as train
 

@@ -205,3 +205,12 @@ def test_the_command_needs_no_solver(cli, tmp_path):
     cli("resume", "run", "--shards", 0, "--steps", 40)
     result = rayopt.load_result("run")
     assert (result.settings["solver"]["name"], result.x[0]) == ("Auto", pytest.approx(2))
+
+
+@pytest.mark.parametrize("levels", [7, [7], [3, 7], [1, 3, 7]])
+def test_a_grid_of_one_or_a_few_levels_will_do(levels):
+    def gradient(x, eta, size, rng):
+        return x - 7 / eta + rng.normal() / size**0.5
+
+    result = rayopt.minimize(rayopt.FunctionOracle(gradient, [4.0], eta=levels), max_work=50_000)
+    assert result.x == pytest.approx([1], abs=0.1)

@@ -110,8 +110,11 @@ def test_reports_open_offline_with_no_error_and_markup_stays_text(tmp_path):
             assert (
                 page.evaluate("[...document.images].filter(image => image.naturalWidth).length")
                 == page.locator("img").count()
-                >= 15
+                >= 13
             )
+            assert page.locator(".switch img:visible").count() == 2
+            page.click("label[for=learning1]")
+            assert page.locator(".switch img:visible").first.get_attribute("alt").endswith("steps")
             assert page.locator("b, script").count() == 0
             for width in (1400, 360):
                 page.set_viewport_size({"width": width, "height": 800})

@@ -172,3 +172,21 @@ def test_an_inner_function_that_averages_too_early_is_named():
     )
     with pytest.raises(rayopt.OracleError, match="a value for each sample"):
         estimate(oracle, [Query(X0, 7)])
+
+
+@pytest.mark.parametrize("by_hand", [False, True])
+def test_an_antithetic_difference_vanishes_where_only_the_inner_mean_matters(by_hand):
+    # With a quadratic f and a g that is x plus noise, the gradient is linear in the inner mean.
+    derivatives = {"outer_gradient": lambda u, _: u, "inner_vjp": lambda x, _, z, v: v.mean(axis=0)}
+    oracle = rayopt.ConditionalComposition(
+        lambda u, _: (u**2).sum(axis=1) / 2,
+        lambda x, _, noise: x + noise,
+        [1.0],
+        sample_outer=lambda rng, n: np.zeros(n),
+        sample_inner=lambda rng, outer, k: rng.normal(size=(len(outer), k, 1)),
+        **derivatives if by_hand else {},
+    )
+    with rayopt.Sampler(oracle, shards=0) as sampler:
+        queries = [Query(oracle.x0, 24), Query(oracle.x0, 48)]
+        plain, halved = (sampler.batch(8).estimate(queries, antithetic=a) for a in (False, True))
+    assert halved.noise([1, -1]) < 1e-12 < 1e-4 < plain.noise([1, -1])

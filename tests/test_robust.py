@@ -9,7 +9,7 @@ from support import assert_same
 
 import rayopt
 from rayopt import ChiSquare, ChiSquarePenalty, CVaR
-from rayopt.oracle import Query
+from rayopt.oracle import Query, Request
 from rayopt.problems.robust.rows import CHUNK, Fetcher, draw_rows
 
 SETS = [
@@ -276,3 +276,18 @@ def test_a_level_above_the_row_count_is_refused():
             rayopt.ABSG(step_size=1, batch_size=1, eta=[1, 11]),
             steps=1,
         )
+
+
+@pytest.mark.parametrize("split", [False, True])
+def test_an_antithetic_level_is_the_mean_over_the_halves_of_the_sample(split, monkeypatch):
+    monkeypatch.setattr("rayopt.problems.robust.oracle.SPLIT_ROWS", 1 if split else 10**6)
+    features, targets = data(8)
+    oracle, x = rayopt.RobustRisk(features, targets, ChiSquare(1)), np.arange(4.0) / 4
+    with rayopt.Sampler(oracle, shards=0) as sampler:
+        estimate = sampler.batch(1).estimate([Query(x, 4), Query(x, 8)], antithetic=True)
+    rows, halves = draw_rows(Request((), 1, 0, 0).rng(0), 8, 8), []
+    for half in (rows[:4], rows[4:]):
+        part = rayopt.RobustRisk(features[half], targets[half], ChiSquare(1))
+        with rayopt.Sampler(part, shards=0) as sampler:
+            halves.append(sampler.gradient(x, eta=4, batch_size=1))
+    np.testing.assert_allclose(estimate.gradient(0), np.mean(halves, axis=0))

@@ -2,19 +2,17 @@ import codecs
 import csv
 import gzip
 import io
-import json
 import struct
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
-from sklearn.datasets import load_breast_cancer, load_diabetes
 
 import rayopt
 from rayopt.tables.formats import read_table
+from rayopt.tables.frames import read_frame
 from rayopt.tables.values import Values
-from rayopt.tasks.table_model import TableRisk
+from rayopt.tasks.table_risk import TableRisk, read_examples
 
 CLEAN = """\
 größe,weight,town,kind
@@ -30,8 +28,9 @@ SEMICOLONS = CLEAN.replace(",", ";").replace(".", ",")
 def load(path, content=None, target="kind", decimal=None, **options):
     if content is not None:
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
-    values = Values(read_table(path, wanted=[target]), decimal)
-    return TableRisk(values, target, rayopt.ChiSquare(1), **options), values.table.notices
+    values = Values(read_table(path, wanted=[target], labels=[target]), decimal)
+    examples, model = read_examples(values, target, **options)
+    return TableRisk(examples, rayopt.ChiSquare(1), model), values.table.notices
 
 
 def frame():
@@ -41,6 +40,15 @@ def frame():
 def npz():
     file = io.BytesIO()
     np.savez(file, **{name: np.array(column.tolist()) for name, column in frame().items()})
+    return file.getvalue()
+
+
+def xlsx(**place):
+    with pd.ExcelWriter(file := io.BytesIO()) as writer:
+        if place:
+            pd.DataFrame({"read me": ["first"]}).to_excel(writer, sheet_name="notes")
+            pd.DataFrame({"Sales": []}).to_excel(writer, index=False)
+        frame().to_excel(writer, index=False, **place)
     return file.getvalue()
 
 
@@ -68,10 +76,21 @@ VARIANTS = {
     "gzip": gzip.compress(CLEAN.encode()),
     "Parquet": frame().to_parquet(),
     "NPZ": npz(),
+    "xlsx": xlsx(),
+    "xlsx with a title": xlsx(startrow=2),
+    "prices": CLEAN.replace("1200", '"$1,200"').replace("950", "$950"),
 }
 
 
-@pytest.mark.parametrize("name", VARIANTS)
+@pytest.fixture(params=["careful", "bulk"])
+def reader(request, monkeypatch):
+    """A long file goes to pyarrow, which must change nothing."""
+    if request.param == "bulk":
+        monkeypatch.setattr("rayopt.tables.delimited._FIRST_ROWS", 1)
+
+
+@pytest.mark.usefixtures("reader")
+@pytest.mark.parametrize("name", VARIANTS, ids=str)
 def test_tables_as_people_save_them_give_the_clean_result(name, tmp_path):
     oracle, notices = load(tmp_path / "table", VARIANTS[name])
     raw = np.column_stack([frame()[["größe", "weight"]], pd.get_dummies(frame()["town"])]).astype(
@@ -91,26 +110,26 @@ def test_tables_as_people_save_them_give_the_clean_result(name, tmp_path):
         ["café", "thé"],
         [0, 1, 0, 1, 0],
     )
-    assert bool(notices) == any(word in name for word in ("1252", "title", "sep line", "index"))
+    assert bool(notices) == any(
+        word in name for word in ("1252", "title", "sep line", "index", "prices")
+    )
 
 
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (CLEAN.replace("950", ""), "row 3, column 'weight': the cell is empty"),
-        ("Title\n\n" + CLEAN.replace("Malmö", " "), "row 7, column 'town': the cell is empty"),
-        (CLEAN.replace("950", "n/a"), "row 3, column 'weight': 'n/a' is not a number"),
-        (CLEAN.replace("950", "NaN"), "row 3, column 'weight': 'NaN'"),
+        (CLEAN.replace("950", "9s0"), "row 3, column 'weight': '9s0' is not a number"),
+        ("Title\n\n" + CLEAN.replace("1000", "many"), "row 7, column 'weight': 'many'"),
         (CLEAN.replace("950", "1e999"), "row 3, column 'weight': .* too large"),
         (CLEAN.replace("950,", ""), "row 3: 3 cells under a header of 4"),
         (CLEAN.replace("1.5", "1,5"), "row 2: 5 cells"),
         ("a;kind\n1.200;x\n3.400;y\n", "row 2, column 'a': '1.200' is ambiguous.*--decimal"),
         ('a,kind\n7,x\n"1,200",y\n', "row 3, column 'a': '1,200' is ambiguous"),
         ("a;kind\n1.5;x\n2,5;y\n", "row 3, column 'a': '2,5' is not a number"),
-        ("a,kind\n01/02/2024,x\n03/04/2024,y\n", "row 2, column 'a': '01/02/2024' is neither"),
-        ("a,kind\n5%,x\n7%,y\n", "'5%' is neither"),
-        ("a,kind\n1,0\n2,1\n3,NA\n", "row 4, column 'kind'.*--task classification"),
-        ("a,kind\n" + "".join(f"id{i},{i % 2}\n" for i in range(50)), "like an id"),
+        ("a,kind\n2024-01-02,x\n2024-02-30,y\n", "row 3, column 'a': '2024-02-30' is not a date"),
+        ("a,kind\n$5,x\n7 €,y\n", "row 3, column 'a': '7 €' is in another currency"),
+        ("a,kind\n1,0\n2,1\n3,two\n", "row 4, column 'kind'.*--task classification"),
+        ("a,kind\n" + "".join(f"id{i},{i % 2}\n" for i in range(50)), "no column left.*as an id"),
         (CLEAN.replace("kind", "kinds"), "no column 'kind'; did you mean 'kinds'"),
         (CLEAN.replace("town", "weight"), "2 columns named 'weight'"),
         (CLEAN.replace("thé", "café"), "1 different values"),
@@ -119,12 +138,11 @@ def test_tables_as_people_save_them_give_the_clean_result(name, tmp_path):
         ("", "is empty"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR" + b"x" * 50, "is not CSV"),
         (frame().to_parquet()[:-20], "cannot read"),
-        (
-            frame().assign(weight=[1, None, 2, 3, 4]).to_parquet(),
-            "row 2, column 'weight': the cell is empty",
-        ),
+        (xlsx()[:-300], "cannot read"),
     ],
+    ids=lambda value: value[:30] if isinstance(value, str) else "",
 )
+@pytest.mark.usefixtures("reader")
 def test_doubtful_tables_are_refused_with_row_and_column(content, message, tmp_path):
     with pytest.raises(rayopt.SettingsError, match=message):
         load(tmp_path / "table", content)
@@ -162,120 +180,66 @@ def test_size_limits_are_met_before_reading(tmp_path):
         load(tmp_path / "images", struct.pack(">IIII", 2051, 10**6, 28, 28))
 
 
-def summary(folder):
-    return json.loads(Path(folder, "summary.json").read_text())
+MESSY = """\
+PassengerId,name,age,port,children,born,woke,share,kind
+1,Ann,20,S,0,13/01/1970,06:30,5%,a
+2,Bob,,C,1,02/01/1970,18:00:00,10%,b
+3,Cyd,40,,3+,,6:00 pm,20%,a
+4,Dan,NA,S,0,05/01/1970,00:00,5%,b
+5,Eve,60,NA,1,01/02/1970,12:00,5%,a
+6,Fay,30,C,3+,01/01/1970,12:00,5%,b
+7,Gus,30,C,0,01/01/1970,12:00,5%,a
+8,Hal,30,C,0,01/01/1970,12:00,5%,b
+9,Ida,30,C,0,01/01/1970,12:00,5%,NA
+"""
 
 
-def test_fit_comes_within_a_percent_of_the_breast_cancer_optimum(cli):
-    table = load_breast_cancer(as_frame=True).frame
-    table.to_csv("cancer.csv", index=False)
-    printed = cli(
-        "fit",
-        "cancer.csv",
-        "--target",
-        "Target",
-        "--robust",
-        "chi2:1",
-        "--l1",
-        0.01,
-        "--out",
-        "run",
-    )
-    found = summary("run")
-    assert found["status"] == "settled"
-    assert 0.432703 - 1e-5 <= found["objective"] <= 0.432703 * 1.01
-    assert found["fit"]["zero_weights"] >= 5
-    assert all(word in printed for word in ("objective", "mean loss", "worst class", "sparsity"))
-    table.drop(columns="target").iloc[:, ::-1].to_csv("new.csv", index=False, sep=";", decimal=",")
-    predictions = pd.read_csv(io.StringIO(cli("predict", "run", "new.csv")))
-    assert (predictions["prediction"] == table["target"]).mean() == found["fit"]["accuracy"] > 0.97
-
-
-def test_plain_regression_is_least_squares(cli):
-    table = load_diabetes(as_frame=True, scaled=False).frame[
-        ["age", "sex", "bmi", "bp", "s5", "target"]
-    ]
-    table.to_parquet("diabetes.parquet")
-    printed = cli(
-        "fit",
-        "diabetes.parquet",
-        "--target",
-        "target",
-        "--robust",
-        "none",
-        "--group",
-        "sex",
-        "--out",
-        "run",
-    )
-    design = np.column_stack([table[["age", "bmi", "bp", "s5"]], np.ones(442)])
-    expected = design @ np.linalg.lstsq(design, table["target"])[0]
-    cli("predict", "run", "diabetes.parquet", "--out", "out.csv")
-    np.testing.assert_allclose(pd.read_csv("out.csv")["prediction"], expected, atol=0.01)
-    by_group = ((expected - table["target"]) ** 2 / 2).groupby(table["sex"]).mean()
-    assert f"worst group     '{by_group.idxmax():.0f}', mean loss {by_group.max():.6g}" in printed
-
-
-def test_labels_that_look_like_formulas_stay_text(cli):
-    Path("t.csv").write_text('a,c,kind\n-3,u,=1+1\n0,u,-2\n3,v,"@x, y"\n')
-    cli(
-        "fit",
-        "t.csv",
-        "--target",
-        "kind",
-        "--task",
-        "classification",
-        "--steps",
-        300,
-        "--out",
-        "run",
-    )
-    rows = list(csv.reader(io.StringIO(cli("predict", "run", "t.csv"))))
-    assert [row[0] for row in rows] == ["prediction", "'=1+1", "-2", "'@x, y"]
-    assert "overwrite" in cli("predict", "run", "t.csv", "--out", "t.csv", code=2)
-    Path("new.csv").write_text("a,c\n1,u\n2,w\n")
-    assert "row 3, column 'c': the model has never seen 'w'" in cli(
-        "predict", "run", "new.csv", code=2
-    )
+@pytest.mark.usefixtures("reader")
+def test_missing_cells_dates_and_ids_are_handled_each_with_a_note(tmp_path):
+    oracle, notes = load(tmp_path / "table", MESSY)
+    encoding = oracle.table_model.encoding
+    raw = (oracle.features * encoding.deviation + encoding.mean).round(9)
+    found = dict(zip(encoding.feature_names, raw.T[:, :5].tolist(), strict=True))
+    assert found == {
+        "age": [20, 30, 40, 30, 60],
+        "age is missing": [0, 1, 0, 1, 0],
+        "port is missing": [0, 0, 1, 0, 1],
+        "port=C": [0, 1, 0, 0, 0],
+        "port=S": [1, 0, 0, 1, 0],
+        "children=0": [1, 0, 0, 1, 0],
+        "children=1": [0, 1, 0, 0, 1],
+        "children=3+": [0, 0, 1, 0, 0],
+        "born (days since 1970)": [12, 1, 1, 4, 31],
+        "born is missing": [0, 0, 1, 0, 0],
+        "woke (hours since midnight)": [6.5, 18, 18, 0, 12],
+        "share": [0.05, 0.1, 0.2, 0.05, 0.05],
+    }
+    assert (oracle.row_count, oracle.table_model.classes) == (8, ["a", "b"])
+    assert {note.split("'")[1] for note in notes} == set(MESSY.split()[0].split(","))
 
 
 @pytest.mark.parametrize(
-    "solver", ["prox-absg", "prox-abvsg", "mprox-bvsg", "mlmc", "dual", "primal-dual"]
-)
-def test_fit_offers_the_other_solvers(cli, solver):
-    load_breast_cancer(as_frame=True).frame.to_csv("cancer.csv", index=False)
-    cli(
-        "fit",
-        "cancer.csv",
-        "--target",
-        "target",
-        "--l1",
-        0.01,
-        "--solver",
-        solver,
-        "--steps",
-        100,
-        "--out",
-        "run",
-    )
-    assert summary("run")["objective"] < 0.95 * np.log(2)  # log 2 is the objective at the start
-
-
-@pytest.mark.parametrize(
-    ("flags", "solver"),
+    ("cells", "order", "days"),
     [
-        ([], "LBFGS"),
-        (["--robust", "cvar:0.05"], "ProxABSG"),
-        (["--eta", "64"], "ProxABSG"),
-        (["--solver", "lbfgs", "--robust", "cvar:0.05"], "LBFGS"),
+        (["01/02/1970", "01/03/1970"], None, [1, 2]),
+        (["01/02/1970", "01/03/1970"], "day-first", [31, 59]),
+        (["01.02.1970", "1.3.1970"], None, [31, 59]),
+        (["1/13/1970 12:00", "1970-01-02T03:00:00+03:00"], "day-first", [12.5, 1]),
+        (["2 Jan 1970", "February 1, 1970", "1970-03"], None, [1, 31, 59]),
     ],
 )
-def test_fit_chooses_its_solver_and_resumes_with_it(cli, flags, solver):
-    load_breast_cancer(as_frame=True).frame.to_csv("cancer.csv", index=False)
-    fit = ["fit", "cancer.csv", "--target", "target", "--l1", 0.01, *flags]
-    cli(*fit, "--steps", 9, "--out", "whole")
-    cli(*fit, "--steps", 4, "--out", "part")
-    cli("resume", "part", "--steps", 9)
-    whole, resumed = rayopt.load_result("whole"), rayopt.load_result("part")
-    assert whole.settings["solver"]["name"] == solver
-    np.testing.assert_array_equal(whole.x, resumed.x)
+def test_dates_are_read_in_the_order_that_they_show_or_are_given(cells, order, days):
+    values = Values(read_frame({"day": cells}), None, order)
+    assert values.moments(0, values.moment_kind(0))[0].tolist() == days
+    assert bool(values.table.notices) == (cells[0] == "01/02/1970" and not order)
+
+
+def test_a_long_file_is_read_as_pandas_reads_it(tmp_path):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.normal(size=(5000, 2)), columns=["u", "v"])
+    table.loc[4000, "u"], table["kind"] = np.nan, ["7"] * 4999 + ["007"]
+    for options in ({}, {"sep": ";", "decimal": ","}):
+        table.to_csv(tmp_path / "long", index=False, **options)
+        found = read_table(tmp_path / "long", labels=["kind"])
+        np.testing.assert_array_equal(found.columns[:2], table[["u", "v"]].T)
+        assert found.columns[2].to_pylist() == table["kind"].tolist()

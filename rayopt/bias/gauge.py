@@ -129,7 +129,7 @@ class Gauge:
 
     def beyond(self, reading: Reading) -> float:
         """The bias that is left at the top of the grid, by the model."""
-        return float(reading.span * self._shape(reading)[-1])
+        return float(reading.span * self._shape(reading)[-1]) if self.top else 0.0
 
     def calming(self, reading: Reading) -> float:
         """The power of 1/η that a sample's variance falls with."""

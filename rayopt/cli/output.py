@@ -9,11 +9,12 @@ from typing import Any, Self
 
 from rich.console import Console
 from rich.live import Live
-from rich.table import Table
+from rich.table import Column, Table
 from rich.text import Text
 
 from rayopt import storage
 from rayopt.findings import Finding
+from rayopt.runs import outcome
 from rayopt.runs.folder import SUMMARY
 from rayopt.runs.result import Result, Status, Step
 from rayopt.text import number
@@ -73,12 +74,13 @@ def print_findings(findings: Iterable[Finding]) -> None:
 
 def print_summary(result: Result, more: Mapping[str, Any]) -> None:
     assert result.folder is not None
-    cost, unit = result.cost, storage.read_json(result.folder / SUMMARY)["work_unit"]
+    summary = storage.read_json(result.folder / SUMMARY)
+    cost, unit = result.cost, summary["work_unit"]
     apart = {"evaluation": cost.evaluation, "setup": cost.setup, "lost to faults": cost.lost}
     probes = f", {number(cost.calibration)} of them to measure the bias"
     paper = {"B": cost.samples, "eta": cost.eta, "eta x B": cost.eta_batch}
     facts = {
-        "status": f"{result.status}: {result.limit or result.status.advice}",
+        "status": f"{result.status}: {outcome.advice(result)}",
         "steps": f"{result.steps} in {result.seconds:.1f} s",
         "objective": result.objective,
         **more,
@@ -91,12 +93,13 @@ def print_summary(result: Result, more: Mapping[str, Any]) -> None:
         "folder": result.folder,
     }
     print()
-    print_findings(result.findings)
+    print_facts({"outcome": outcome.sentence(result, summary)})
+    print_findings(outcome.findings(result))
     print_facts({name: value for name, value in facts.items() if value not in (None, "")})
 
 
 def print_table(rows: Sequence[Mapping[str, Any]]) -> None:
-    table = Table(*rows[0], box=None, pad_edge=False)
+    table = Table(*map(Column, map(Text, rows[0])), box=None, pad_edge=False)
     for row in rows:
         table.add_row(*(Text(number(cell)) for cell in row.values()))
     Console(width=None if sys.stdout.isatty() else 200).print(table)
@@ -106,13 +109,18 @@ def save_figure(figure: Any, path: Path) -> None:
     storage.write_atomic(path, lambda file: figure.savefig(file, format="png", dpi=110))
 
 
-def finish(result: Result, more: Mapping[str, Any]) -> int:
+def finish(
+    result: Result, more: Mapping[str, Any], tables: Iterable[Mapping[str, Any]] = ()
+) -> int:
     """Print the summary, draw the learning curve, and return the exit code."""
     from rayopt.runs import plots
 
+    for table in tables:
+        print(f"\n{table['title']}")
+        print_table(table["rows"])
     print_summary(result, more)
     assert result.folder is not None
     left, right = plots.side_by_side(2)
-    plots.progress(result, plots.headline(result), ax=left)
+    plots.learning(result, ax=left)
     save_figure(plots.eta(result, ax=right).figure, result.folder / "curve.png")
     return 130 if result.status is Status.INTERRUPTED else 0

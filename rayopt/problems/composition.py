@@ -13,6 +13,8 @@ from rayopt.errors import OracleError, SettingsError
 from rayopt.oracle import Array, Block, Cache, Oracle, Piece, Request, Rounds
 
 Function = Callable[..., Any]
+#: For each query, the runs of inner samples that its gradient is the mean over.
+_Windows = list[list[tuple[int, int]]]
 _JACOBIAN, _OUTER, _INNER = 0, 1, 2
 
 
@@ -215,44 +217,58 @@ class ConditionalComposition(_Composite):
         drawn = [self._draw(self._sample_inner, rng, outer, c.stop - c.start) for c in chunks]
         gradients: dict[int, Array] = {}
         work = 0
+
+        def samples(low: int, high: int) -> list[tuple[int, Any]]:
+            """From each chunk, how many lie between these two, and those."""
+            ends = [(max(low - c.start, 0), min(high, c.stop) - c.start) for c in chunks]
+            return [
+                (stop - start, _each(lambda a, cut=slice(start, stop): a[:, cut], part))
+                for (start, stop), part in zip(ends, drawn, strict=True)
+                if stop > start
+            ]
+
         for x, positions in request.points():
             etas = [int(request.queries[p].eta) for p in positions]
-
-            def prefix(eta: int) -> list[tuple[int, Any]]:
-                counts = [min(eta, c.stop) - c.start for c in chunks if c.start < eta]
-                return [
-                    (k, _each(lambda a, k=k: a[:, :k], s))
-                    for k, s in zip(counts, drawn, strict=False)
+            windows = [
+                [
+                    (i * eta, (i + 1) * eta)
+                    for i in range(min(request.windows(eta), max(etas) // eta))
                 ]
-
+                for eta in etas
+            ]
             solve = self._by_hand if self._vjp else self._by_autograd
-            gradients |= dict(
-                zip(positions, solve(x, outer, prefix, etas, block.size), strict=True)
-            )
+            found = solve(x, outer, samples, max(etas), windows, block.size)
+            gradients |= dict(zip(positions, found, strict=True))
             work += block.size * max(etas)
         return Piece([gradients[p] for p in range(len(gradients))], work)
 
     def _by_autograd(
-        self, x: Array, outer: Any, prefix: Function, etas: list[int], size: int
+        self, x: Array, outer: Any, samples: Function, top: int, windows: _Windows, size: int
     ) -> Any:
         import torch
 
         with torch.enable_grad():
             point = self._array(x).requires_grad_()
-            values = torch.cat(
-                [self._values((size, k), point, outer, s) for k, s in prefix(max(etas))], 1
-            )
-            means = [self._outer(values[:, :eta].mean(dim=1), outer).mean() for eta in etas]
-            return [
-                torch.autograd.grad(mean, point, retain_graph=True)[0].numpy() for mean in means
-            ]
+            parts = [self._values((size, k), point, outer, s) for k, s in samples(0, top)]
+            values, found = torch.cat(parts, 1), []
+            for own in windows:
+                means = [self._outer(values[:, a:b].mean(dim=1), outer).mean() for a, b in own]
+                found.append(
+                    torch.autograd.grad(means, point, retain_graph=True)[0].numpy() / len(own)
+                )
+            return found
 
-    def _by_hand(self, x: Array, outer: Any, prefix: Function, etas: list[int], size: int) -> Any:
-        assert self._vjp is not None
-        parts = [self._values((size, k), x.copy(), outer, s) for k, s in prefix(max(etas))]
+    def _by_hand(
+        self, x: Array, outer: Any, samples: Function, top: int, windows: _Windows, size: int
+    ) -> Any:
+        vjp: Any = self._vjp
+        parts = [self._values((size, k), x.copy(), outer, s) for k, s in samples(0, top)]
         values = np.concatenate(parts, axis=1)
-        for eta in etas:
-            v = self._outer(values[:, :eta].mean(axis=1), outer)
-            yield sum(
-                k / eta * np.asarray(self._vjp(x.copy(), outer, s, v)) for k, s in prefix(eta)
+
+        def gradient(low: int, high: int) -> Any:
+            v, eta = self._outer(values[:, low:high].mean(axis=1), outer), high - low
+            return sum(
+                k / eta * np.asarray(vjp(x.copy(), outer, s, v)) for k, s in samples(low, high)
             )
+
+        return [sum(gradient(*window) for window in own) / len(own) for own in windows]

@@ -170,6 +170,8 @@ class Loop:
         """Record the objective as the steps grow by 5%, for at most a fifth of the work."""
         run, oracle = self.run, self.sampler.oracle
         steps, work = run.history.rows, run.ledger.work
+        if not np.isnan(run.history.last().get("objective", np.nan)):  # the solver knew it
+            return
         if steps >= 1.05 * run.scored[0] and work - run.scored[1] >= 5 * oracle.objective_work:
             run.scored = steps, work
             with one_thread(), np.errstate(over="ignore", invalid="ignore"):
@@ -224,6 +226,8 @@ class Loop:
         run, findings, tolerance = self.run, self.sampler.findings, self.budget.tolerance
         if report := self.report:
             watch.at_end(findings, run, self.x0, report.sample)
+            for one in self.sampler.oracle.review(run.state["x"], run.history.last()):
+                findings.add(one.code, one.message, one.remedy)
             beyond = report.sample.beyond
             if tolerance and beyond > tolerance:
                 watch.grid_too_low(findings, beyond, f"the tolerance of {tolerance:g}")

@@ -22,12 +22,12 @@ from rayopt.runs.trials import COMPARISON, Comparison
 Source = Result | Comparison | str | os.PathLike[str]
 #: What progress can be drawn against.
 AXES = {
+    "work": "real work",
     "step": "steps",
+    "seconds": "solver time, s",
     "samples": "ΣB",
     "eta_sum": "Ση",
     "eta_batch": "ΣηB",
-    "work": "real work",
-    "seconds": "solver time, s",
 }
 # Okabe and Ito's colours, which stay apart under colour blindness.
 _COLOURS = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#888888"]
@@ -124,6 +124,55 @@ def progress(source: Source, y: str = "stationarity", x: str = "work", *, ax: An
 def eta(source: Source, *, ax: Any = None) -> Any:
     """η by step."""
     return progress(source, "eta", "step", ax=ax)
+
+
+def learning(source: Source, x: str = "work", *, ax: Any = None) -> Any:
+    """The column that best shows progress. For a policy, its scores beside its training returns."""
+    source = load(source)
+    ax = ax or Figure(figsize=(9.2, 3.6), layout="constrained").subplots()
+    if not (isinstance(source, Result) and "return" in source.history):
+        return progress(source, headline(source), x, ax=ax) if _has_steps(source) else ax
+    lines = {"in training, with noise": progress(source, "return", x, ax=ax).lines[0]}
+    if (band := _band([source.history], "score", x)) is not None:
+        (lines["scored on fresh episodes"],) = ax.plot(
+            band[0], band[2], "o", color=_COLOURS[1], ms=4
+        )
+    ax.set_yscale("linear")
+    _legend(ax, lines)
+    return ax
+
+
+def choices(source: Source, x: str = "work") -> Any:
+    """η and the batch, side by side. It returns the axes of η."""
+    source, (left, right) = load(source), side_by_side(2)
+    if _has_steps(source):
+        progress(source, "eta", x, ax=left)
+        progress(source, "batch_size", x, ax=right).set_ylabel("batch")
+    return left
+
+
+def _has_steps(source: Result | Comparison) -> bool:
+    return any(run.rows for runs in histories(source).values() for run in runs)
+
+
+def spending(result: Result, unit: str) -> Any:
+    """Work and time by purpose, side by side. It returns the axes of the work."""
+    cost, seconds = result.cost, result.history["seconds"] if result.steps else np.zeros(1)
+    work = {"steps": cost.work - cost.calibration, "measuring the bias": cost.calibration}
+    work |= {"scoring": cost.evaluation, "set-up": cost.setup, "lost to faults": cost.lost}
+    time = {"first step, with start-up": seconds[0], "later steps": seconds[-1] - seconds[0]}
+    time["scoring and saving between"] = max(result.seconds - seconds[-1], 0)
+    axes = Figure(figsize=(9.2, 2.2), layout="constrained").subplots(1, 2)
+    for ax, parts, name in zip(axes, (work, time), (unit, "seconds"), strict=True):
+        parts = {label: value for label, value in parts.items() if value}
+        bars = _axes(ax, name, "").barh(
+            list(parts), list(parts.values()), color=_COLOURS[0], height=0.6
+        )
+        ax.bar_label(bars, [f" {value / sum(parts.values()):.0%}" for value in parts.values()])
+        ax.invert_yaxis()
+        ax.margins(x=0.15)
+    axes[0].xaxis.set_major_formatter(EngFormatter(sep=""))
+    return axes[0]
 
 
 def _by_level(ax: Any, source: Source, name: str, values: Any) -> Any:

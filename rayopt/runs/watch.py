@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from rayopt.findings import Findings
+from rayopt.findings import Finding, Findings
 from rayopt.oracle import Array
 from rayopt.runs.checkpoint import Checkpoint
+from rayopt.runs.history import History
 from rayopt.solvers.estimators import Sample
 
 #: The growth of the gradient that is divergence: while a run goes on, and where it ends.
@@ -27,14 +28,19 @@ def at_end(findings: Findings, run: Checkpoint, x0: Array, sample: Sample) -> No
 
 
 def _zero_gradient(findings: Findings, run: Checkpoint, sample: Sample) -> None:
-    history = run.history
-    if history.rows > 1 and not (sample.gradient.any() or history["stationarity"].any()):
-        findings.add(
-            "zero_gradient",
-            f"the gradient was exactly zero at every step, with eta up to {history['eta'].max():g}",
-            "unless x0 is the optimum, raise eta or the batch until samples meet a signal, or "
-            "start nearer to one",
-        )
+    if not sample.gradient.any() and (found := zero_gradient(run.history)):
+        findings.add(found.code, found.message, found.remedy)
+
+
+def zero_gradient(history: History) -> Finding | None:
+    if history.rows < 2 or history["stationarity"].any():
+        return None
+    return Finding(
+        "zero_gradient",
+        f"the gradient was exactly zero at every step, with eta up to {history['eta'].max():g}",
+        "unless x0 is the optimum, raise eta or the batch until samples meet a signal, or start "
+        "nearer to one",
+    )
 
 
 @np.errstate(over="ignore", invalid="ignore")

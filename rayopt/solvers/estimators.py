@@ -85,7 +85,12 @@ class Recursive(Plain):
 
 
 def multilevel(
-    sampler: Sampler, x: Array, levels: Sequence[float], chances: Array, counts: Array
+    sampler: Sampler,
+    x: Array,
+    levels: Sequence[float],
+    chances: Array,
+    counts: Array,
+    antithetic: bool,
 ) -> Sample:
     """The mean of g(η₀) + (g(η_J) − g(η_{J−1})) / P(J), where `counts[J − 1]` samples drew J."""
     size, parts = int(counts.sum()), []
@@ -94,7 +99,7 @@ def multilevel(
         mix = {level: boost, level - 1: -boost}
         mix[0] = mix.get(0, 0) + 1
         batch = sampler.batch(count, blocks=min(count, sampler.block_count(count)))
-        estimate = batch.estimate([Query(x, levels[j]) for j in mix])
+        estimate = batch.estimate([Query(x, levels[j]) for j in mix], antithetic=antithetic)
         weights = list(mix.values())
         parts.append(
             Sample(

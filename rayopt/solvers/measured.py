@@ -209,6 +209,8 @@ class Measured(Rule):
     @np.errstate(over="ignore", invalid="ignore")
     def _passes(self, tracked: Tracked, condition: Condition, span: float, room: float) -> Array:
         """Which levels will do, if the gaps have this size."""
+        if not self.gauge.top:
+            return np.ones(1, dtype=bool)
         reading, evidence = tracked.reading, tracked.evidence
         bias = self.gauge.bias(reading, span) * math.sqrt(room)
         along = self._along(tracked)

@@ -33,6 +33,8 @@ class MLMC(Proximal):
             which on a doubling grid is the geometric law of Levy et al.
         regularizer, geometry: As for `ProxABSG`.
         update: `Adam()` or `NaturalGradient()`, where there is no regulariser.
+        antithetic: Take g(η_{J−1}) as the mean over the halves of η_J's samples, so that the
+            difference has less noise. `RobustRisk` and `ConditionalComposition` can do that.
 
     >>> MLMC(step_size=0.1, batch_size=8, eta=[1, 2, 4, 8]).chances
     array([0.5 , 0.25, 0.25])
@@ -41,6 +43,7 @@ class MLMC(Proximal):
     eta: Iterable[float]
     probabilities: Sequence[float] | None = None
     update: Update | None = None
+    antithetic: bool = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -77,4 +80,6 @@ class MLMC(Proximal):
 
     def estimate(self, state: State, sampler: Sampler, size: int) -> tuple[State, Sample]:
         counts = sampler.rng(LEVEL_STREAM, state.k).multinomial(size, self.chances)
-        return state, multilevel(sampler, state.x, self.levels, self.chances, counts)
+        return state, multilevel(
+            sampler, state.x, self.levels, self.chances, counts, self.antithetic
+        )

@@ -1,7 +1,7 @@
 """Proximal L-BFGS on a sample of rows that grows. It is not in the paper."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -19,25 +19,17 @@ from rayopt.solvers.base import Report, Sized
 from rayopt.solvers.bregman import ProximalStep
 from rayopt.solvers.dual import require_one_sample, require_robust_risk
 from rayopt.solvers.estimators import Sample
+from rayopt.solvers.line_search import NEGLIGIBLE, Point, search, slope_to
 from rayopt.solvers.regularizers import Regularizer
 from rayopt.solvers.secants import Secants
 
 _ROW_STREAM = 3
 #: The most evaluations in a line search, and the most steps at a level below the top.
 _TRIALS, _STAY = 8, 25
-#: A relative change of the objective that is lost in rounding.
-_NEGLIGIBLE = 1e-11
-
-
-class _Point(Record):
-    x: Array
-    #: The sample's robust loss, plus r(x).
-    value: float
-    gradient: Array
 
 
 class _State(Record):
-    here: _Point
+    here: Point
     secants: Secants
     #: The samples of the levels below the top are prefixes of these rows.
     rows: Array
@@ -95,7 +87,7 @@ class LBFGS(Sized):
         sampler.oracle.check_eta(self.levels[-1])
         sampler.cut(1)
         self._prox.check(x, sampler.oracle)
-        here, secants = _Point(x, math.inf, np.zeros_like(x)), Secants.empty(x.size, self.step_size)
+        here, secants = Point(x, math.inf, np.zeros_like(x)), Secants.empty(x.size, self.step_size)
         return _State(here, secants, np.zeros(0, dtype=np.int64))
 
     def step(self, state: _State, sampler: Sampler) -> tuple[_State, Report]:
@@ -111,7 +103,8 @@ class LBFGS(Sized):
         evaluate = partial(self._evaluate, state, sampler)
         with np.errstate(over="ignore", invalid="ignore"):
             target = secants.minimum(here.x, here.gradient, self.regularizer)
-            length, trial, estimate = self._search(evaluate, here, target)
+            slope = slope_to(target, here, self.penalty)
+            length, trial, estimate = search(evaluate, here, target, slope, _TRIALS)
             secants = self._learn(secants, here, trial)
         state = state.but(
             here=trial if length else here, secants=secants, k=state.k + 1, stay=state.stay + 1
@@ -119,10 +112,10 @@ class LBFGS(Sized):
         sample = Sample(here.gradient, self.levels[state.level], 1, math.nan, estimate, state.error)
         return state, Report(sample, length, stationarity, 1.0)
 
-    def _learn(self, secants: Secants, here: _Point, trial: _Point) -> Secants:
+    def _learn(self, secants: Secants, here: Point, trial: Point) -> Secants:
         """A failed search teaches the model too, which is how it finds a way off a kink."""
         change = trial.value - here.value
-        if 0 <= change <= _NEGLIGIBLE * abs(here.value):  # the model itself may be at fault
+        if 0 <= change <= NEGLIGIBLE * abs(here.value):  # the model itself may be at fault
             return Secants.empty(here.x.size, self.step_size)
         better = secants.extended(trial.x - here.x, trial.gradient - here.gradient, self.memory)
         if change > 0 and (better is secants or math.isinf(change)):  # far too long a step
@@ -160,7 +153,7 @@ class LBFGS(Sized):
             )
         return state.but(here=here)
 
-    def _evaluate(self, state: _State, sampler: Sampler, x: Array) -> tuple[_Point, Estimate]:
+    def _evaluate(self, state: _State, sampler: Sampler, x: Array) -> tuple[Point, Estimate]:
         oracle: Any = sampler.oracle
         eta, value = self.levels[state.level], math.inf
 
@@ -179,33 +172,4 @@ class LBFGS(Sized):
             rows = state.rows[:eta]
             batch = Batch(sampler, sampler.cut(1), sampler.seed, draw=state.level)
         estimate = batch.estimate([Query(x, eta)], shared=(rows, weigh))
-        return _Point(x, value + self.penalty(x), estimate.gradient()), estimate
-
-    def _search(
-        self, evaluate: Callable[[Array], tuple[_Point, Estimate]], here: _Point, target: Array
-    ) -> tuple[float, _Point, Estimate]:
-        """A step that meets the weak Wolfe conditions, which suit kinks (Lewis and Overton 2013).
-
-        The length is 0 if no trial was better. The point is then the first with a finite value.
-        """
-        direction = target - here.x
-        slope = min(here.gradient @ direction + self.penalty(target) - self.penalty(here.x), 0.0)
-        length, low, high, best = 1.0, 0.0, math.inf, None
-        for _ in range(_TRIALS):
-            trial, estimate = evaluate(target if length == 1 else here.x + length * direction)
-            if best is None or math.isinf(best.value):
-                best = trial
-            change, hoped = trial.value - here.value, length * slope
-            if change < 1e-4 * hoped:
-                low, best = length, trial
-                if (trial.gradient - here.gradient) @ direction >= -0.1 * slope:
-                    break
-            elif -hoped <= _NEGLIGIBLE * abs(here.value):
-                break
-            else:
-                high = length
-            if low:
-                length = min(4 * low, (low + high) / 2)
-            else:  # the minimum of a parabola, within bounds that also replace NaN
-                length *= min(0.5, max(0.1, hoped / (2 * (hoped - change))))
-        return low, here if best is None else best, estimate
+        return Point(x, value + self.penalty(x), estimate.gradient()), estimate

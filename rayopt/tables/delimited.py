@@ -5,16 +5,15 @@ import csv
 import gzip
 import io
 from collections.abc import Collection, Iterator
+from functools import partial
 from itertools import islice
 from pathlib import Path
-from typing import IO, Any
-
-import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
+from typing import IO
 
 from rayopt.errors import SettingsError
-from rayopt.tables.table import Table, check_size, fold
+from rayopt.tables.bulk import read_bulk
+from rayopt.tables.records import Record, filled, find_header, table_of
+from rayopt.tables.table import Table
 
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -23,8 +22,8 @@ _MARKS = [
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
-_BATCH_CELLS = 200_000
-Record = tuple[int, list[str]]
+#: Rows from which a longer file's columns are judged.
+_FIRST_ROWS = 2000
 
 
 def open_bytes(path: Path) -> IO[bytes]:
@@ -33,18 +32,23 @@ def open_bytes(path: Path) -> IO[bytes]:
     return gzip.open(path) if zipped else open(path, "rb")  # type: ignore[return-value]
 
 
-def read_delimited(path: Path, wanted: Collection[str], encoding: str | None) -> Table:
-    """`wanted` names columns that the header should have, which tells it from a title."""
+def read_delimited(
+    path: Path,
+    wanted: Collection[str],
+    encoding: str | None,
+    decimal: str | None,
+    labels: Collection[str],
+) -> Table:
     with open_bytes(path) as file:
         start = file.read(4096)
     marked = next((name for mark, name in _MARKS if start.startswith(mark)), None)
     if not marked and start.count(0) > len(start) / 4:
         marked = "utf-16-be" if start[0::2].count(0) > start[1::2].count(0) else "utf-16-le"
     elif not marked and 0 in start:
-        raise SettingsError(f"{path} is not CSV, TSV, Parquet, NPZ or IDX; save it as one of those")
+        raise SettingsError(f"{path} is not CSV, TSV, xlsx, Parquet, NPZ or IDX; save it as one")
     for attempt in [marked or encoding] if marked or encoding else ["utf-8", "cp1252"]:
         try:
-            table = _parse(path, str(attempt), {fold(name) for name in wanted})
+            table = _parse(path, str(attempt), wanted, decimal, labels)
         except UnicodeError:
             if attempt == "utf-8":
                 _refuse_a_mixture(path)
@@ -79,72 +83,28 @@ def _refuse_a_mixture(path: Path) -> None:
 
 
 def _records(path: Path, encoding: str, delimiter: str) -> Iterator[Record]:
-    """Each row that is not blank, with the line on which it starts."""
     with io.TextIOWrapper(open_bytes(path), encoding, newline="") as text:
         reader, line = csv.reader(text, delimiter=delimiter, skipinitialspace=True), 1
         try:
             for cells in reader:
-                if any(cell.strip(" \t\xa0\x1a\ufeff") for cell in cells):
+                if filled(cells):
                     yield line, cells
                 line = reader.line_num + 1
         except csv.Error as error:
             raise SettingsError(f"{path}, row {line}: {error}; is a quote left open?") from None
 
 
-def _header(records: list[Record], wanted: set[str]) -> tuple[tuple[float, ...], int]:
-    """How well the best row serves as the header, and its position."""
-    scores = []
-    for position, (_, cells) in enumerate(records[:30]):
-        names, below = {fold(cell) for cell in cells} - {""}, records[position + 1 : position + 21]
-        fits = sum(_fits(other, len(cells)) for _, other in below) / max(len(below), 1)
-        full = len(names) > len(cells) / 2 and len(cells) > 1
-        scores.append(
-            ((len(names & wanted), full and fits > 0.5, -position, fits, len(cells)), position)
-        )
-    return max(scores, default=((0.0,), 0))
-
-
-def _fits(cells: list[str], width: int) -> bool:
-    return len(cells) >= width and not "".join(cells[width:]).strip()
-
-
-def _parse(path: Path, encoding: str, wanted: set[str]) -> Table:
-    guesses = {d: _header(list(islice(_records(path, encoding, d), 50)), wanted) for d in ",;\t|"}
+def _parse(
+    path: Path, encoding: str, wanted: Collection[str], decimal: str | None, labels: Collection[str]
+) -> Table:
+    guesses = {d: find_header(_records(path, encoding, d), wanted) for d in ",;\t|"}
     delimiter = max(guesses, key=lambda d: guesses[d][0])
-    records = _records(path, encoding, delimiter)
-    top = list(islice(records, guesses[delimiter][1] + 1))
-    if not top:
-        raise SettingsError(f"{path} is empty")
-    names = [name.replace("\ufeff", "").strip() for name in top[-1][1]]
-    while not names[-1]:
-        names.pop()
-    chunks: list[list[Any]] = [[] for _ in names]
-    lines, width, rows = [], len(names), 0
-    while batch := list(islice(records, _BATCH_CELLS // width + 1)):
-        for line, cells in batch:
-            if len(cells) != width and not _fits(cells, width):
-                where = (
-                    f"column {names[len(cells)]!r} is missing"
-                    if len(cells) < width
-                    else "it has too many"
-                )
-                raise SettingsError(
-                    f"{path}, row {line}: {len(cells)} cells under a header of {width}; {where}; "
-                    f"a cell that holds {delimiter!r} needs quotes"
-                )
-        lines.append(np.array([line for line, _ in batch]))
-        check_size(path, (rows := rows + len(batch)) * width)
-        by_column = zip(*(cells for _, cells in batch), strict=False)
-        for column, texts in zip(chunks, by_column, strict=False):
-            column.append(pc.utf8_trim_whitespace(pa.array(texts, pa.string())))
-    notices = [
-        f"row {line} lies above the header, and was taken for a title" for line, _ in top[:-1]
-    ]
-    notices += [
-        f"column {i + 1} has no name, and was left out" for i, name in enumerate(names) if not name
-    ]
-    columns = [
-        pa.chunked_array(c, pa.string()) for name, c in zip(names, chunks, strict=True) if name
-    ]
-    numbers = np.concatenate(lines) if lines else None
-    return Table(path, [name for name in names if name], columns, numbers, delimiter, notices)
+    records, header = partial(_records, path, encoding, delimiter), guesses[delimiter][1]
+    top = list(islice(records(), header + 1 + _FIRST_ROWS))
+    start = table_of(path, iter(top), header, delimiter)
+    if start.rows < _FIRST_ROWS:
+        return start
+    opened = partial(open_bytes, path)
+    if whole := read_bulk(start, top[header], opened, encoding, decimal, labels):
+        whole.line_of = lambda row: next(islice(records(), header + 1 + row, None))[0]
+    return whole or table_of(path, records(), header, delimiter)

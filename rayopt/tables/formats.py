@@ -7,23 +7,29 @@ import zipfile
 import zlib
 from collections.abc import Collection
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from rayopt.errors import SettingsError
 from rayopt.oracle import Array
 from rayopt.tables.delimited import open_bytes, read_delimited
+from rayopt.tables.frames import column_of, text_of
+from rayopt.tables.sheets import read_workbook
 from rayopt.tables.table import MOST_BYTES, Table, check_size
 
 _IDX_TYPES = {8: "u1", 9: "i1", 11: ">i2", 12: ">i4", 13: ">f4", 14: ">f8"}
 
 
 def read_table(
-    path: str | os.PathLike[str], *, wanted: Collection[str] = (), encoding: str | None = None
+    path: str | os.PathLike[str],
+    *,
+    wanted: Collection[str] = (),
+    encoding: str | None = None,
+    decimal: str | None = None,
+    labels: Collection[str] = (),
 ) -> Table:
+    """`wanted` names columns that it should have, and `labels` those that may hold categories."""
     path = Path(path)
     try:
         if (size := path.stat().st_size) > MOST_BYTES:
@@ -35,10 +41,12 @@ def read_table(
         if start == b"PAR1":
             return _parquet(path)
         if start == b"PK\x03\x04":
-            return _npz(path)
+            with zipfile.ZipFile(path) as archive:
+                workbook = "xl/workbook.xml" in archive.namelist()
+            return read_workbook(path, wanted) if workbook else _npz(path)
         if len(start) == 4 and start[:2] == b"\0\0" and start[2] in _IDX_TYPES:
             return _idx(path)
-        return read_delimited(path, wanted, encoding)
+        return read_delimited(path, wanted, encoding, decimal, labels)
     except SettingsError:
         raise
     except (
@@ -55,23 +63,13 @@ def read_table(
         ) from error
 
 
-def _text(values: Any) -> Any:
-    return pc.utf8_trim_whitespace(pc.fill_null(pc.cast(values, pa.string()), ""))
-
-
 def _parquet(path: Path) -> Table:
     import pyarrow.parquet
 
     with pyarrow.parquet.ParquetFile(path) as file:
         check_size(path, file.metadata.num_rows * file.metadata.num_columns)
-        names, columns = (
-            [n for n in file.schema_arrow.names if not n.startswith("__index_level_")],
-            [],
-        )
-        for name in names:
-            column = file.read([name]).column(0)
-            numeric = pa.types.is_floating(column.type) or pa.types.is_integer(column.type)
-            columns.append(column.to_numpy() if numeric else _text(column))
+        names = [n for n in file.schema_arrow.names if not n.startswith("__index_level_")]
+        columns = [column_of(file.read([name]).column(0)) for name in names]
     return Table(path, [name.strip() for name in names], columns)
 
 
@@ -84,7 +82,7 @@ def _from_arrays(path: Path, arrays: dict[str, Array]) -> Table:
         for i, column in enumerate(array.reshape(len(array), math.prod(array.shape[1:])).T):
             names.append(name if array.size == len(array) else f"{name}_{i}")
             columns.append(
-                _text(pa.chunked_array([column.tolist()])) if array.dtype.kind in "US" else column
+                text_of(pa.chunked_array([column.tolist()])) if array.dtype.kind in "US" else column
             )
     return Table(path, names, columns)
 
@@ -92,7 +90,7 @@ def _from_arrays(path: Path, arrays: dict[str, Array]) -> Table:
 def _npz(path: Path) -> Table:
     with zipfile.ZipFile(path) as archive:
         if not all(name.endswith(".npy") for name in archive.namelist()):
-            raise SettingsError(f"{path} is a spreadsheet or another archive; save it as CSV")
+            raise SettingsError(f"{path} is an archive, but neither xlsx nor NPZ; save it as CSV")
         cells = 0
         for name in archive.namelist():
             with archive.open(name) as entry:

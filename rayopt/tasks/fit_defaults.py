@@ -8,6 +8,7 @@ import numpy as np
 
 from rayopt.runs.result import Step
 from rayopt.solvers.base import Solver
+from rayopt.solvers.newton import Newton
 from rayopt.solvers.quasi_newton import LBFGS
 from rayopt.tasks.options import SolverOptions, with_defaults
 from rayopt.tasks.solvers import solver_class, takes
@@ -29,18 +30,25 @@ def _top_eigenvalue(features: Any) -> float:
     return float(np.linalg.norm(vector))
 
 
+def levels(rows: int) -> list[int]:
+    """Sample sizes that triple up to all the rows."""
+    found = [rows]
+    while found[0] >= 1024:
+        found.insert(0, found[0] // 3)
+    return found
+
+
+def solver_name(options: SolverOptions) -> str:
+    """Any flag but a penalty belongs to the paper's solvers."""
+    bare = options == SolverOptions(l1=options.l1, l2=options.l2)
+    return options.solver or ("newton" if bare else "prox-absg")
+
+
 def solver_options(options: SolverOptions, oracle: Any) -> SolverOptions:
-    # A CVaR of a thin tail has so many kinks that a line search stalls among them.
-    smooth = getattr(oracle.uncertainty, "alpha", 1) >= 0.1
-    if smooth and options == SolverOptions(l1=options.l1):
-        options = with_defaults(options, {"solver": "lbfgs"})
-    if solver_class(options.solver or "absg") is not LBFGS:
+    name, eta = solver_name(options), ",".join(map(str, levels(oracle.row_count)))
+    if solver_class(name) not in (LBFGS, Newton):
         return _gradient_options(options, oracle)
-    levels = [oracle.row_count]
-    while levels[0] >= 1024:
-        levels.insert(0, levels[0] // 3)
-    eta = ",".join(map(str, levels))
-    return with_defaults(options, {"eta": eta, "batch_size": "1", "step_size": "1"})
+    return with_defaults(options, {"solver": name, "eta": eta, "batch_size": "1", "step_size": "1"})
 
 
 def _gradient_options(options: SolverOptions, oracle: Any) -> SolverOptions:
@@ -60,7 +68,14 @@ def _gradient_options(options: SolverOptions, oracle: Any) -> SolverOptions:
 
 
 def stopping_rule(solver: Solver) -> Callable[[Step], None]:
+    if isinstance(solver, Newton):
+        return stop_when_proven
     return _stop_when_solved if isinstance(solver, LBFGS) else _stop_when_settled
+
+
+def stop_when_proven(step: Step) -> None:
+    if step.row["solved"]:
+        step.settle()
 
 
 def _stop_when_solved(step: Step) -> None:

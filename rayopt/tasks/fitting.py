@@ -8,6 +8,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from rayopt import checks, storage
 from rayopt.errors import SettingsError
 from rayopt.problems.robust.sets import parse_set
@@ -15,14 +17,17 @@ from rayopt.runs.folder import add_to_summary
 from rayopt.runs.loop import Callback
 from rayopt.runs.result import Result
 from rayopt.sampling.placement import PlacementArguments
+from rayopt.solvers.newton import Newton
 from rayopt.tables.formats import read_table
+from rayopt.tables.frames import read_frame
 from rayopt.tables.values import Values
-from rayopt.tasks import fit_defaults
+from rayopt.tasks import fit_defaults, fit_tables, held_out
 from rayopt.tasks.launch import in_folder, launch
-from rayopt.tasks.notes import notes_of
-from rayopt.tasks.options import RunOptions, SolverOptions, names_of, sort_out
-from rayopt.tasks.solvers import build_solver
-from rayopt.tasks.table_model import Predictions, TableModel, TableRisk
+from rayopt.tasks.notes import notes_of, stored_arguments
+from rayopt.tasks.options import RunOptions, SolverOptions, names_of, sort_out, with_defaults
+from rayopt.tasks.solvers import build_solver, solver_class
+from rayopt.tasks.table_model import MODEL, Predictions, TableModel
+from rayopt.tasks.table_risk import Examples, TableRisk, read_examples
 
 _log = logging.getLogger(__name__)
 File = str | os.PathLike[str]
@@ -30,24 +35,28 @@ File = str | os.PathLike[str]
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Fit(Result):
-    #: Of the fit on all rows: the robust and the mean loss, accuracy, the worst group, sparsity.
+    #: The set, the losses on all rows, `gap`, `held_out`, `coefficients` and `notes`.
     figures: dict[str, Any]
     model: TableModel = field(repr=False)
+    #: The same for people: each has a title and rows of text.
+    tables: list[dict[str, Any]] = field(repr=False)
 
 
 def fit(
-    table: File,
+    table: Any,
     *,
     target: str,
-    robust: str = "chi2:1",
+    robust: str | None = None,
     task: str = "auto",
     group: str | None = None,
     drop: Sequence[str] = (),
     categorical: Sequence[str] = (),
     encoding: str | None = None,
     decimal: str | None = None,
+    dates: str | None = None,
     shards: int | str = "auto",
     out: File | bool | None = None,
+    compare: bool = True,
     until_settled: bool = False,
     callback: Callback | None = None,
     **options: Any,
@@ -55,13 +64,15 @@ def fit(
     """Fit a robust linear model of one column of a table.
 
     Args:
-        table: CSV, TSV, Parquet, NPZ or MNIST's IDX images.
-        robust: "chi2:RHO", "cvar:ALPHA", "chi2-penalty:WEIGHT" or "none".
+        table: A data frame, or a file: CSV, TSV, xlsx, Parquet, NPZ or MNIST's IDX images.
+        robust: "chi2:RHO", "cvar:ALPHA", "chi2-penalty:WEIGHT" or "none". By default a χ² radius is
+            chosen on held-out rows.
         task: "classification" or "regression". By default text and few whole numbers are classes.
-        group: Report the worst group of this column, which is then no feature.
+        group: A column of groups to serve and to report on, which is then no feature.
         drop, categorical: Columns to leave out, and to read as categories.
-        encoding, decimal: Of a text file, where it does not show them.
+        encoding, decimal, dates: Of a text file, where it does not show them.
         out: A run folder to write, or True for a new one under runs/.
+        compare: Compare with the plain fit on held-out rows, which takes further fits.
         until_settled: Stop when the objective settles even under a budget, as happens without one.
         callback: As for `minimize`.
         options: Any solver or run flag of `rayopt fit`, such as `l1=0.01` or `seed=1`, and the
@@ -70,75 +81,133 @@ def fit(
     solver_options, run_options, placement = sort_out(
         options, names_of(SolverOptions), names_of(RunOptions), PlacementArguments.__annotations__
     )
+    target, group = str(target), None if group is None else str(group)
     columns: Any = {"task": task, "group": group}
     for name, names in [("drop", drop), ("categorical", categorical)]:
-        columns[name] = [names] if isinstance(names, str) else list(names)
-    uncertainty = parse_set(robust)
-    values = _read(table, [target], encoding, decimal)
-    oracle = TableRisk(values, target, uncertainty, **columns)
-    _tell_notices(values)
-    classes = oracle.table_model.classes
-    kind = f"classification, {len(classes)} classes" if classes else "regression"
-    _log.info("%s rows, %s features; %s", f"{oracle.row_count:,}", oracle.features.shape[1], kind)
-    method = fit_defaults.solver_options(SolverOptions(**solver_options), oracle)
-    run = in_folder(RunOptions(**run_options), out, Path(table).stem)
+        columns[name] = [names] if isinstance(names, str) else list(map(str, names))
+    parse_set(robust or held_out.PLAIN)
+    is_file = isinstance(table, str | os.PathLike)
+    run = in_folder(RunOptions(**run_options), out, Path(table).stem if is_file else "table")
+    # A run goes on with the defaults and the encoding that it started with, whatever today's are.
+    stored = stored_arguments("fit", run.out) if run.resume else {}
+    method = with_defaults(SolverOptions(**solver_options), stored.get("method", {}))
+    if run.resume and run.out and (run.out / MODEL).exists():
+        like = TableModel.load(run.out)[0]
+    else:
+        like = None
+    reading = {"encoding": encoding, "decimal": decimal, "dates": dates}
+    labels = [target, *columns["categorical"], *filter(None, [group])]
+    values = _read(table, [target], labels + _labelled(like), **reading)
+    examples, model = read_examples(values, target, **columns, like=like)
+    notes = _tell_notices(values)
+    _introduce(examples)
+    if solver_class(fit_defaults.solver_name(method)) is not Newton:
+        examples = examples._replace(features=examples.features.astype(np.float32, copy=False))
+
+    given = robust or stored.get("robust")
+    robust, l2, folds = held_out.settle_on(examples, given, method.l1, method.l2, run.seed)
+    oracle = TableRisk(examples, parse_set(robust), model)
+    figures: dict[str, Any] = {"robust": robust}
+    if not given:
+        _log.info(_choice(robust, folds is not None))
+    if folds:
+        figures |= {"held_out": folds.comparison(robust)} if compare else {}
+        oracle.setup_work = folds.work
+    method = fit_defaults.solver_options(dataclasses.replace(method, l2=l2), oracle)
     if not run.bounded:
         run = dataclasses.replace(run, steps=fit_defaults.MOST_STEPS)
         until_settled = run.tolerance is None
-    arguments = {"table": table, "target": target, "robust": robust, **columns}
-    arguments |= {"reading": {"encoding": encoding, "decimal": decimal}}
-    arguments |= {"method": method, "run": run, "until_settled": until_settled}
+    arguments = {"table": table, "target": target, "robust": robust, **columns, "reading": reading}
+    arguments |= {"compare": compare, "method": method, "run": run, "until_settled": until_settled}
     solver = build_solver(method, free=oracle.intercepts)
     result = launch(
         oracle,
         solver,
         run,
         placement | {"shards": shards},
-        notes_of("fit", arguments),
+        (notes_of("fit", arguments) if is_file else {}) | {"bookkeeping": ["solved"]},
         [fit_defaults.stopping_rule(solver) if until_settled else None, callback],
     )
-    figures = oracle.report(result.x)
+    figures |= oracle.figures(result.x) | {
+        "coefficients": model.coefficients(result.x),
+        "notes": notes,
+    }
+    if result.steps and np.isfinite(gap := result.history.last().get("gap", np.nan)):
+        figures["gap"] = gap
+    tables = fit_tables.tables(figures, model.encoding.deviation, group or "class")
     if result.folder:
-        add_to_summary(result.folder, fit=figures)
-    return Fit(**vars(result), figures=figures, model=oracle.table_model)
+        add_to_summary(result.folder, fit=figures, tables=tables)
+    return Fit(**vars(result), figures=figures, model=model, tables=tables)
+
+
+def _introduce(examples: Examples) -> None:
+    kind = f"classification, {len(examples.classes)} classes" if examples.classes else "regression"
+    rows, features = examples.features.shape
+    _log.info("%s rows, %s features; %s", f"{rows:,}", features, kind)
+
+
+def _choice(robust: str, tried: bool) -> str:
+    if not tried:
+        return "there are too few rows to choose a radius on, so this is the plain fit"
+    if robust == held_out.PLAIN:
+        return "on held-out rows no radius did clearly better, so this is the plain fit"
+    return f"chose --robust {robust} on held-out rows"
 
 
 def predict(
     fitted: Fit | File,
-    table: File,
+    table: Any,
     *,
     out: File | None = None,
+    probabilities: bool = False,
     encoding: str | None = None,
     decimal: str | None = None,
+    dates: str | None = None,
 ) -> Predictions:
-    """Predict a table's rows. The result has `predictions`, and for classes their `probabilities`.
+    """Predict a table's rows. The result has `predictions`, `probabilities` and `scores`.
 
     Args:
         fitted: The result of `fit`, or its run folder.
         table: A table with the columns that the model was fitted on.
         out: A CSV file to write.
+        probabilities: Give that file a column for each class, as the result's `by_class` has.
     """
-    if out and Path(out).exists() and Path(table).exists() and Path(out).samefile(table):
+    files = [Path(one) for one in (out, table) if isinstance(one, str | os.PathLike)]
+    if len(files) == 2 and all(map(Path.exists, files)) and files[0].samefile(files[1]):
         raise SettingsError(f"--out would overwrite the table {table}; name another file")
     model, x = (
         (fitted.model, fitted.x) if isinstance(fitted, Fit) else TableModel.load(Path(fitted))
     )
-    wanted = [name for name, _ in model.encoding.columns]
-    values = _read(table, wanted, encoding, decimal)
+    wanted = [column.name for column in model.encoding.columns]
+    values = _read(table, wanted, _labelled(model), encoding, decimal, dates)
     found = model.predict(x, values)
     _tell_notices(values)
     if out:
-        storage.write_text(Path(out), found.to_csv())
+        storage.write_text(Path(out), found.to_csv(every_class=probabilities))
     return found
 
 
-def _read(table: File, wanted: list[str], encoding: str | None, decimal: str | None) -> Values:
-    if not isinstance(table, str | os.PathLike):
-        raise SettingsError(f"table must be the path of a file, got {type(table).__name__}")
+def _labelled(model: TableModel | None) -> list[str]:
+    return [model.target, *(c.name for c in model.encoding.columns if c.labels)] if model else []
+
+
+def _read(
+    table: Any,
+    wanted: list[str],
+    labels: list[str],
+    encoding: str | None,
+    decimal: str | None,
+    dates: str | None,
+) -> Values:
     checks.choice("decimal", decimal, [None, ".", ","])
-    return Values(read_table(table, wanted=wanted, encoding=encoding), decimal)
+    checks.choice("dates", dates, [None, "day-first", "month-first"])
+    if not isinstance(table, str | os.PathLike):
+        return Values(read_frame(table), decimal, dates)
+    found = read_table(table, wanted=wanted, encoding=encoding, decimal=decimal, labels=labels)
+    return Values(found, decimal, dates)
 
 
-def _tell_notices(values: Values) -> None:
+def _tell_notices(values: Values) -> list[str]:
     for notice in values.table.notices:
         _log.warning("%s", notice)
+    return values.table.notices

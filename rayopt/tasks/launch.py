@@ -92,6 +92,6 @@ def run_factory(
 
 
 def _auto_if_bare(method: SolverOptions) -> dict[str, str]:
-    """Any flag but these two belongs to the paper's solvers."""
-    bare = dataclasses.replace(method, eta=None, l1=None) == SolverOptions()
+    """Any flag but these belongs to the paper's solvers."""
+    bare = dataclasses.replace(method, eta=None, l1=None, l2=None) == SolverOptions()
     return {"solver": "auto"} if bare else {}

@@ -33,7 +33,7 @@ class PolicyOptions:
     baseline: Literal["state", "network", "time", "none"] | None = None
     "The baseline: a quadratic in the state, a small network, or a mean by time."
     batch_steps: int | None = None
-    "Env steps in a batch of train's default recipe."
+    "Env steps in a batch of train's default recipe. For a big machine, give 1000 for each core."
     start_from: Path | None = None
     "A run folder, whose policy this run starts as."
     max_envs: int | None = None
@@ -53,7 +53,7 @@ class PolicyOptions:
 @dataclass(frozen=True, kw_only=True)
 class SolverOptions:
     solver: str | None = None
-    "auto, bsgd, absg, abvsg, prox-absg, prox-abvsg, mprox-bvsg, mlmc, dual, primal-dual, lbfgs."
+    "auto, bsgd, [prox-]absg, [prox-]abvsg, mprox-bvsg, mlmc, dual, primal-dual, lbfgs, newton."
     step_size: str | None = None
     "A number, or auto:START. For a natural gradient, the KL divergence of a step."
     batch_size: str | None = None
@@ -78,6 +78,8 @@ class SolverOptions:
     "The dual step of dual and primal-dual."
     l1: float | None = None
     "The weight of an l1 penalty."
+    l2: float | None = None
+    "The weight of a penalty of half the squared l2 norm."
 
 
 @dataclass(frozen=True, kw_only=True)

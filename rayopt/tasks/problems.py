@@ -78,8 +78,10 @@ def policy_oracle(env: Any, options: PolicyOptions, seed: int, **objects: Any) -
 
 
 def policy_solver_options(options: SolverOptions, oracle: Any) -> SolverOptions:
-    options = with_defaults(options, {"solver": "prox-absg" if options.l1 else "absg"})
-    plain = options.l1 or "update" not in takes(options.solver)
+    options = with_defaults(
+        options, {"solver": "prox-absg" if options.l1 or options.l2 else "absg"}
+    )
+    plain = options.l1 or options.l2 or "update" not in takes(options.solver)
     options = with_defaults(options, {"update": "sgd" if plain else "natural"})
     checks.choice("update", options.update, list(_POLICY_STEPS))
     grid, step = oracle.grid(), _POLICY_STEPS[str(options.update)]
@@ -107,7 +109,7 @@ def user_problem(factory: str) -> tuple[Oracle, Solver | None]:
 
 def user_solver_options(options: SolverOptions, oracle: Any) -> SolverOptions:
     defaults = {
-        "solver": "prox-absg" if options.l1 else "absg",
+        "solver": "prox-absg" if options.l1 or options.l2 else "absg",
         "step_size": "auto" if options.update in (None, "sgd") else "0.01",
         "batch_size": "32",
         "eta": "1:256:2",

@@ -11,9 +11,10 @@ from rayopt.solvers.auto import Auto
 from rayopt.solvers.dual import DualSGD, PrimalDual
 from rayopt.solvers.momentum import ABVSG
 from rayopt.solvers.multilevel import MLMC
+from rayopt.solvers.newton import Newton
 from rayopt.solvers.proximal import MProxBVSG, ProxABSG, ProxABVSG
 from rayopt.solvers.quasi_newton import LBFGS
-from rayopt.solvers.regularizers import L1
+from rayopt.solvers.regularizers import L1, ElasticNet
 from rayopt.solvers.schedules import AutoStep, GrowingBatch
 from rayopt.solvers.smooth import ABSG, BSGD
 from rayopt.solvers.updates import Adam, NaturalGradient
@@ -32,6 +33,7 @@ SOLVERS: dict[str, Any] = {
     "dual": DualSGD,
     "primal-dual": PrimalDual,
     "lbfgs": LBFGS,
+    "newton": Newton,
 }
 
 
@@ -92,21 +94,25 @@ def build_solver(options: SolverOptions, *, free: Any = None, strict: bool = Tru
     levels = parse_levels(options.eta)
     damping: Any = {} if options.damping is None else {"damping": options.damping}
     updates = {"adam": Adam(), "natural": NaturalGradient(**damping)}
+    l1, l2 = options.l1 or 0.0, options.l2 or 0.0
+    penalty = ElasticNet(l1, l2, free=free) if l2 else L1(l1, free=free) if l1 else None
     optional = {
         "--update": ("update", updates.get(str(options.update))),
-        "--l1": ("regularizer", L1(options.l1, free=free) if options.l1 else None),
+        "--l1" if l1 else "--l2": ("regularizer", None if kind is Newton else penalty),
         "--bias": ("bias", _bias(options.bias)),
         "--tau": ("tau", options.tau),
         "--slack": ("slack", options.slack or None),
     }
     for flag, (name, value) in optional.items():
-        if value is not None and name not in fields and (strict or flag == "--l1"):
+        if value is not None and name not in fields and (strict or name == "regularizer"):
             able = ", ".join(solver for solver in SOLVERS if name in takes(solver))
             raise SettingsError(f"{options.solver} does not take {flag}; these do: {able}")
     settings = {name: value for name, value in optional.values() if value is not None} | {
         "step_size": _step_size(options.step_size),
         "batch_size": _batch_size(options.batch_size),
         "eta": levels[-1] if kind in (BSGD, DualSGD, PrimalDual) else levels,
+        "l1": l1,
+        "l2": l2,
         "beta": options.beta,
         "stage_steps": options.stage_steps,
         "dual_step_size": options.dual_step_size,

@@ -1,28 +1,24 @@
-"""A robust linear model of one column of a table: the problem, its report, and its file."""
+"""A linear model of one column of a table: its predictions, its coefficients and its file."""
 
 import csv
 import io
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from rayopt import checks, storage
-from rayopt.errors import FolderError, SettingsError
+from rayopt import storage
+from rayopt.errors import FolderError
 from rayopt.oracle import Array
-from rayopt.problems.robust.models import log_softmax, scores
-from rayopt.problems.robust.oracle import RobustRisk
-from rayopt.problems.robust.sets import UncertaintySet
-from rayopt.tables.encoding import MOST_CATEGORIES, Encoding, note_near_twins
+from rayopt.problems.robust.models import by_class, log_softmax, scores
+from rayopt.tables.columns import positions
+from rayopt.tables.encoding import Encoding
 from rayopt.tables.values import Values
 from rayopt.text import spreadsheet_text
 
 MODEL = "model.npz"
-#: A target of whole numbers with at most so many values is taken for classes.
-_FEW_CLASSES = 20
 
 
 @dataclass(frozen=True)
@@ -31,20 +27,29 @@ class Predictions:
     predictions: Array
     #: Of the predicted class, or None for regression.
     probabilities: Array | None = None
+    #: By class: its probability for each row.
+    by_class: dict[str, Array] = field(default_factory=dict)
+    #: Where the table has the target: its rows with one, and their accuracy or RMSE and mean loss.
+    scores: dict[str, float] = field(default_factory=dict)
 
-    def to_csv(self) -> str:
+    def to_csv(self, *, every_class: bool = False) -> str:
         text = io.StringIO()
         writer = csv.writer(text, lineterminator="\n")
         if self.probabilities is None:
-            writer.writerows([["prediction"], *([f"{value:.9g}"] for value in self.predictions)])
+            writer.writerows([["prediction"], *([f"{value:.15g}"] for value in self.predictions)])
         else:
-            writer.writerow(["prediction", "probability"])
-            safe, best = (
-                cache(spreadsheet_text),
-                zip(self.predictions, self.probabilities, strict=True),
-            )
-            writer.writerows([safe(label), f"{chance:.6g}"] for label, chance in best)
+            more, safe = self.by_class if every_class else {}, cache(spreadsheet_text)
+            writer.writerow(["prediction", "probability", *(f"probability of {n}" for n in more)])
+            rows = zip(self.predictions, self.probabilities, *more.values(), strict=True)
+            writer.writerows([safe(label), *(f"{p:.6g}" for p in rest)] for label, *rest in rows)
         return text.getvalue()
+
+
+def in_own_units(x: Array, mean: Array, deviation: Array) -> tuple[Array, Array]:
+    """The weights, with a row for each output, and the intercepts, for unstandardised features."""
+    table = x.reshape(len(mean) + 1, -1)
+    weights = table[:-1].T / deviation
+    return weights, table[-1] - weights @ mean
 
 
 @dataclass(frozen=True)
@@ -56,102 +61,65 @@ class TableModel:
 
     def predict(self, x: Array, values: Values) -> Predictions:
         out = scores(x, self.encoding.apply(values))
+        known = values.table.has(self.target)
         if self.classes is None:
-            return Predictions(out[:, 0])
-        logs = log_softmax(np.pad(out, [(0, 0), (len(self.classes) - out.shape[1], 0)]))
-        labels = np.array(self.classes, dtype=object)
-        return Predictions(labels[logs.argmax(axis=1)], np.exp(logs.max(axis=1)))
+            truth = values.numbers(values.table.find(self.target), required=True) if known else None
+            return Predictions(out[:, 0], scores=_errors(out[:, 0], truth))
+        logs, labels = log_softmax(by_class(out)), np.array(self.classes, dtype=object)
+        chances = np.exp(logs)
+        return Predictions(
+            labels[logs.argmax(axis=1)],
+            chances.max(axis=1),
+            dict(zip(self.classes, chances.T, strict=True)),
+            self._hits(logs, values) if known else {},
+        )
+
+    def codes(self, values: Values) -> Array:
+        """Each row's class, or −1 for one that the model does not know."""
+        labels, codes = values.categories(values.table.find(self.target))
+        return positions(labels, self.classes or [])[codes]
+
+    def _hits(self, logs: Array, values: Values) -> dict[str, float]:
+        column, codes = values.table.find(self.target), self.codes(values)
+        rows = np.flatnonzero((codes >= 0) | ~values.missing(column))
+        if not len(rows):
+            return {}
+        found = {"rows": len(rows), "accuracy": float((logs.argmax(axis=1) == codes)[rows].mean())}
+        if strange := np.count_nonzero(codes[rows] < 0):
+            values.note(column, f"{strange:,} rows of an unknown class count as wrong")
+            return found
+        return found | {"mean_loss": -float(logs[rows, codes[rows]].mean())}
+
+    def coefficients(self, x: Array) -> dict[str, dict[str, float]]:
+        """For the target or each class, by feature. Of two classes, the log-odds of the second."""
+        weights, intercepts = in_own_units(x, self.encoding.mean, self.encoding.deviation)
+        outputs, names = (
+            (self.classes or [self.target])[-len(weights) :],
+            self.encoding.feature_names,
+        )
+        return {
+            output: {"(intercept)": float(first), **dict(zip(names, row.tolist(), strict=True))}
+            for output, first, row in zip(outputs, intercepts, weights, strict=True)
+        }
 
     def save(self, folder: Path, x: Array) -> None:
-        meta = {"target": self.target, "classes": self.classes, "columns": self.encoding.columns}
-        arrays = {"x": x, "mean": self.encoding.mean, "deviation": self.encoding.deviation}
-        storage.write_arrays(folder / MODEL, meta, arrays)
+        meta, arrays = self.encoding.to_stored()
+        meta |= {"target": self.target, "classes": self.classes}
+        storage.write_arrays(folder / MODEL, meta, arrays | {"x": x})
 
     @classmethod
     def load(cls, folder: Path) -> tuple["TableModel", Array]:
         meta, arrays = storage.read_arrays(folder / MODEL)
         try:
-            encoding = Encoding(meta["columns"], arrays["mean"], arrays["deviation"])
-            return cls(meta["target"], meta["classes"], encoding), arrays["x"]
+            return cls(meta["target"], meta["classes"], Encoding.from_stored(meta, arrays)), arrays[
+                "x"
+            ]
         except KeyError as error:
             raise FolderError(f"{folder / MODEL} is damaged: it lacks {error}") from error
 
 
-def _read_target(values: Values, column: int, task: str) -> tuple[list[str] | None, Array]:
-    checks.choice("--task", task, ["auto", "classification", "regression"])
-    try:
-        advice = "; correct it, or say --task classification"
-        numbers = values.numbers(column, required=task == "regression", advice=advice)
-    except SettingsError:
-        if task != "classification":
-            raise
-        numbers = None
-    if numbers is not None and task != "classification":
-        count, whole = len(np.unique(numbers)), (numbers % 1 == 0).all()
-        if task == "regression" or not (
-            count <= 2 or (whole and count <= min(_FEW_CLASSES, len(numbers) / 2))
-        ):
-            return None, numbers.astype(np.float64)
-    classes, codes = values.categories(column, numbers)
-    if not 2 <= len(classes) <= MOST_CATEGORIES:
-        raise SettingsError(
-            f"the target {values.table.names[column]!r} has {len(classes)} different values, "
-            f"and classification takes 2 to {MOST_CATEGORIES}"
-        )
-    note_near_twins(values, column, classes)
-    return classes, codes
-
-
-class TableRisk(RobustRisk):
-    """`RobustRisk` for a linear model of the column `target`, from all columns not set aside."""
-
-    def __init__(
-        self,
-        values: Values,
-        target: str,
-        uncertainty: UncertaintySet,
-        *,
-        task: str = "auto",
-        group: str | None = None,
-        drop: Sequence[str] = (),
-        categorical: Sequence[str] = (),
-    ) -> None:
-        table = values.table
-        column = table.find(target)
-        classes, targets = _read_target(values, column, task)
-        self.groups = (
-            values.categories(table.find(group)) if group else classes and (classes, targets)
-        )
-        aside = {column, *map(table.find, [*drop, *([group] if group else [])])}
-        used = [i for i in range(len(table.names)) if i not in aside]
-        if not used:
-            raise SettingsError(f"{table.path} has no column left to learn {target!r} from")
-        encoding, features = Encoding.learn(values, used, set(map(table.find, categorical)))
-        self.table_model = TableModel(table.names[column], classes, encoding)
-        loss = "squared" if classes is None else "logistic" if len(classes) == 2 else "softmax"
-        super().__init__(features, targets, uncertainty, loss=loss)
-
-    def describe(self) -> dict[str, Any]:
-        return super().describe() | {"target": self.table_model.target, "rows": self.row_count}
-
-    def save(self, folder: Path, x: Array) -> None:
-        self.table_model.save(folder, x)
-
-    def report(self, x: Array) -> dict[str, Any]:
-        """Figures of the fit on the full data."""
-        losses, weights = self.losses(x), x[: self.intercepts.start]
-        found: dict[str, Any] = {
-            "robust_loss": self.uncertainty.value(losses),
-            "mean_loss": float(losses.mean()),
-            "zero_weights": int((weights == 0).sum()),
-            "weights": weights.size,
-        }
-        if self.table_model.classes:
-            out = scores(x, self.features)
-            guesses = out.argmax(axis=1) if out.shape[1] > 1 else out[:, 0] > 0
-            found["accuracy"] = float((guesses == self.targets).mean())
-        if self.groups:
-            labels, codes = self.groups
-            means = np.bincount(codes, losses) / np.bincount(codes)
-            found["worst_group"] = {"name": labels[means.argmax()], "mean_loss": float(means.max())}
-        return found
+def _errors(predicted: Array, truth: Any) -> dict[str, float]:
+    if truth is None or not len(errors := (predicted - truth)[~np.isnan(truth)]):
+        return {}
+    square = float(errors @ errors) / len(errors)
+    return {"rows": len(errors), "rmse": square**0.5, "mean_loss": square / 2}

@@ -44,7 +44,7 @@ class Linear:
 
     def bind(self, x: Array) -> Callable[[Array, Array], tuple[Array, Backward]]:
         def evaluate(features: Array, targets: Array) -> tuple[Array, Backward]:
-            losses, slopes = getattr(self, f"_{self.loss}")(scores(x, features), targets)
+            losses, slopes = self.losses_and_slopes(scores(x, features), targets)
 
             def backward(features: Array, weights: Array) -> Array:
                 weighted = weights[:, None] * slopes
@@ -54,6 +54,9 @@ class Linear:
             return losses, backward
 
         return evaluate
+
+    def losses_and_slopes(self, out: Array, targets: Array) -> tuple[Array, Array]:
+        return getattr(self, f"_{self.loss}")(out, targets)
 
     @staticmethod
     def _squared(out: Array, targets: Array) -> tuple[Array, Array]:
@@ -79,6 +82,11 @@ def scores(x: Array, features: Array) -> Array:
     """A linear model's outputs, with a row for each example."""
     table = x.reshape(features.shape[1] + 1, -1)
     return np.asarray(features @ table[:-1].astype(features.dtype) + table[-1])
+
+
+def by_class(out: Array) -> Array:
+    """A column for each class. Of two classes, the first has the score 0."""
+    return out if out.shape[1] > 1 else np.column_stack([np.zeros(len(out)), out])
 
 
 def log_softmax(out: Array) -> Array:

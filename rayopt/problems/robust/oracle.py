@@ -15,6 +15,7 @@ from rayopt.errors import SettingsError
 from rayopt.oracle import Array, Block, Cache, Oracle, Piece, Request, Rounds
 from rayopt.problems.robust.models import Linear, Model, Torch
 from rayopt.problems.robust.rows import CHUNK, Fetcher, Rows, chunks, draw_rows
+from rayopt.problems.robust.second_order import Expansion
 from rayopt.problems.robust.sets import UncertaintySet
 
 #: Larger samples are split, unless the batch has enough of them to go round.
@@ -134,6 +135,18 @@ class RobustRisk(Oracle):
         # NaN passes on to the gradient, where the sampler reports it with its step and block.
         return self.uncertainty.weights(losses) if np.isfinite(losses).all() else losses * np.nan
 
+    def _weights_of(
+        self, request: Request, position: int, losses: Array, weigh: Callable[[Array], Array]
+    ) -> Array:
+        """The weights of a query's rows, which are the first of `losses`."""
+        eta = int(request.queries[position].eta)
+        windows = min(request.windows(eta), len(losses) // eta)
+        if windows == 1:
+            return weigh(losses[:eta])
+        return (
+            np.concatenate([*map(weigh, losses[: windows * eta].reshape(windows, eta))]) / windows
+        )
+
     def compute(self, request: Request, block: Block, cache: Cache) -> Piece:
         total, work = np.zeros((len(request.queries), self.x0.size)), 0
         points = [(self.model.bind(x), positions) for x, positions in request.points()]
@@ -146,9 +159,10 @@ class RobustRisk(Oracle):
                 passes = [_quietly(evaluate, *table) for table in tables]
                 losses = np.concatenate([losses for losses, _ in passes])
                 for position in positions:
-                    eta, weights = int(request.queries[position].eta), np.zeros(len(used))
-                    weights[:eta] = self._weights(losses[:eta])
-                    for i, chunk in enumerate(chunks(eta)):
+                    own = self._weights_of(request, position, losses, self._weights)
+                    weights = np.zeros(len(used))
+                    weights[: len(own)] = own
+                    for i, chunk in enumerate(chunks(len(own))):
                         total[position] += passes[i][1](tables[i][0], weights[chunk])
                 work += len(used)
         return Piece(total / block.size, work)
@@ -184,8 +198,8 @@ class RobustRisk(Oracle):
         for point, (_, positions) in enumerate(request.points()):
             losses = np.concatenate([chunk[point] for chunk in found])
             for position in positions:
-                eta = int(request.queries[position].eta)
-                weights[position, :eta] = weigh(losses[:eta])
+                own = self._weights_of(request, position, losses, weigh)
+                weights[position, : len(own)] = own
         weighted = [(part, weights[:, chunk]) for part, chunk in zip(parts, cut, strict=True)]
         return np.asarray(sum(rounds.spread("chunk_gradients", request, weighted), total))
 
@@ -224,6 +238,25 @@ class RobustRisk(Oracle):
                 for position in wanted:
                     total[position] = backward(features, weights[position, : len(rows)])
         return Piece(total, 0)
+
+    def parts(self, rows: Rows, by_row: Array) -> list[tuple[_Chunk, Array]]:
+        """A sample in chunks, each with its columns of `by_row`, for the two methods below."""
+        return [(_Chunk(c.start, rows[c], b""), by_row[:, c]) for c in chunks(len(rows))]
+
+    def _expansion(self, request: Request, part: _Chunk, cache: Cache) -> Expansion:
+        assert isinstance(self.model, Linear)
+        table = self._fetcher(request, cache)(part.start, part.rows)
+        return Expansion(self.model, request.queries[0].x, *table)
+
+    def chunk_hessian(self, request: Request, job: tuple[_Chunk, Array], cache: Cache) -> Piece:
+        """On a shard: `Expansion.hessian` for the first two weights, and gradients for the rest."""
+        (part, weights), found = job, self._expansion(request, job[0], cache)
+        return Piece((found.hessian(*weights[:2]), found.gradients(weights[2:])), len(part.rows))
+
+    def chunk_tangents(self, request: Request, job: tuple[_Chunk, Array], cache: Cache) -> Piece:
+        """On a shard: `Expansion.tangents`, for the step in `shared`."""
+        (part, weights), found = job, self._expansion(request, job[0], cache)
+        return Piece(found.tangents(weights[0], request.shared), len(part.rows))
 
 
 def _quietly(evaluate: Any, features: Array, targets: Array) -> Any:

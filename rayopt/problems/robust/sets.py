@@ -14,6 +14,9 @@ from rayopt.oracle import Array
 
 
 class UncertaintySet(ABC):
+    #: Whether the set has a curved edge.
+    _curved = False
+
     def weights(self, losses: ArrayLike) -> Array:
         """The q on the simplex that attains the supremum. Equal losses get equal weights."""
         return self._weights(checks.vector("losses", losses))
@@ -31,7 +34,27 @@ class UncertaintySet(ABC):
 
     @abstractmethod
     def project(self, q: Array, step: float) -> Array:
-        """For `PrimalDual`: the proximal map of the set, after an ascent step of that size."""
+        """The proximal map of the set, after an ascent step of that size."""
+
+    def tangent(self, q: Array, pushed: Array) -> tuple[Array, list[Array]]:
+        """The Jacobian of `project` where it takes `pushed` to q, as c × (diag(free) − Σ uuᵀ).
+
+        It returns c × free, and the unit vectors u along which q cannot move.
+        """
+        free = self._free(q)
+        if (count := np.count_nonzero(free)) < 2:
+            return np.zeros(len(q)), [np.zeros(len(q))]
+        apart, spread = (q - q[free].mean()) * free, pushed[free].std()
+        share = (
+            min(math.sqrt(apart @ apart / count) / spread, 1.0) if spread > 1e-9 / len(q) else 1.0
+        )
+        held = [free / math.sqrt(count)]
+        if self._curved and 0 < share < 1 - 1e-6:
+            held.append(apart / np.linalg.norm(apart))
+        return share * free, held
+
+    def _free(self, q: Array) -> Array:
+        return q > 0
 
     @abstractmethod
     def dual_start(self, losses: Array) -> Array:
@@ -103,15 +126,26 @@ class CVaR(UncertaintySet):
         return np.asarray(weights)
 
     def project(self, q: Array, step: float) -> Array:
-        from scipy.optimize import brentq
-
         cap = 1 / (self.alpha * len(q))
         if self.alpha == 1:
             return np.full(len(q), cap)
-        shift = brentq(
-            lambda s: np.clip(q - s, 0, cap).sum() - 1, q.min() - cap, q.max(), xtol=1e-15
-        )
+        # The edge of the tail lies within a cap of the shift, so only entries near it matter.
+        rank = len(q) - math.ceil(self.alpha * len(q))
+        q = q - np.partition(q, rank)[rank]
+        near, left = np.sort(q[abs(q) < 2 * cap]), 1 - cap * np.count_nonzero(q >= 2 * cap)
+        above = np.append(np.cumsum(near[::-1])[::-1], 0)
+
+        def over(shifts: Array) -> Array:
+            first = near.searchsorted(shifts)
+            return above[first] - shifts * (len(near) - first)
+
+        # The total is linear in the shift between these points.
+        shifts = np.sort(np.concatenate([near, near - cap]).clip(-cap, 0), kind="stable")
+        shift = np.interp(-left, over(shifts + cap) - over(shifts), shifts)
         return np.asarray(np.clip(q - shift, 0, cap))
+
+    def _free(self, q: Array) -> Array:
+        return (q > 0) & (q < 1 / (self.alpha * len(q)))
 
     def dual_start(self, losses: Array) -> Array:
         return np.array([np.quantile(losses, 1 - self.alpha)])
@@ -130,6 +164,7 @@ class ChiSquare(UncertaintySet):
     """
 
     rho: float
+    _curved = True
 
     def __post_init__(self) -> None:
         checks.non_negative("rho", self.rho)
@@ -159,9 +194,14 @@ class ChiSquare(UncertaintySet):
         return weights
 
     def project(self, q: Array, step: float) -> Array:
+        # On the ball's edge, the nearest point is the one that is most aligned with q. Where that
+        # is flatter than q, the edge is sure to bind, which spares a sort.
+        edge = self.weights(q)
+        low, top = np.where(edge > 0, q, np.inf).argmin(), q.argmax()
+        if 0 < edge[top] - edge[low] < q[top] - q[low]:
+            return edge
         nearest = _onto_simplex(q)
-        # On the ball's edge, the nearest point is the one that is most aligned with q.
-        return nearest if nearest @ nearest <= (1 + 2 * self.rho) / len(q) else self.weights(q)
+        return nearest if nearest @ nearest <= (1 + 2 * self.rho) / len(q) else edge
 
     def dual_start(self, losses: Array) -> Array:
         scale = losses.std() + 0.1 * abs(losses.mean()) or 1.0
