@@ -4,6 +4,7 @@
 
 `updates` counts them until the training episodes of the last 8,000 steps have a mean return of
 2,500. `driver` times an update on two shards, and projects those counts to more cores.
+A run that has not got there in two million steps counts as ending then.
 """
 
 import math
@@ -23,7 +24,7 @@ PROGRAM = """
 import sys, rayopt
 def callback(step):
     recent = step.history["work"] > step.cost.work - 8000
-    if step.history["return"][recent].mean() >= {goal} or step.cost.work > 3e6:
+    if step.history["return"][recent].mean() >= {goal} or step.cost.work > 2e6:
         sys.exit(print(step.index + 1, step.cost.work))
 rayopt.train({env!r}, steps=10_000, seed={seed}, batch_steps={batch}, shards=0, callback=callback)
 """

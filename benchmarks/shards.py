@@ -13,6 +13,9 @@ import rayopt
 from rayopt.sampling.placement import Placement
 from rayopt.sampling.raypool.session import Session
 
+#: The seconds that each shard sleeps in a round, where the driver is measured.
+STEP = 0.2
+
 
 class Sleeper(rayopt.Oracle):
     """A block sleeps for `seconds`. The first shard to claim `slow` takes five times as long."""
@@ -89,26 +92,35 @@ def slow_shard():
         common.record(f"slow shard among {shards}", time_over_ideal=[s / ideal for s in seconds])
 
 
+def driver_round(shards, dimension, **options):
+    """The driver's CPU seconds for a round, and the round's own seconds."""
+    oracle = Sleeper(dimension, STEP / 4)
+    with rayopt.Sampler(oracle, shards=shards, blocks=4 * shards, **options) as sampler:
+
+        def gradient():
+            sampler.gradient(oracle.x0, eta=1, batch_size=4 * shards)
+
+        while len(sampler.cost.by_shard) < shards:
+            gradient()
+        start, seconds = time.process_time(), common.timings(gradient, 14)
+        return (time.process_time() - start) / 15, statistics.median(seconds)
+
+
+def wide():
+    """To run this on an older checkout as well, name that in PYTHONPATH."""
+    session = Session(Placement(shards=32))
+    for name, aggregate in [("mean", None), ("median", rayopt.MedianOfMeans())]:
+        cpu, wall = driver_round(32, 100_000, aggregate=aggregate)
+        common.record(
+            f"32 shards, 100,000 parameters, {name}", driver_ms=1e3 * cpu, round_ms=1e3 * wall
+        )
+    session.close()
+
+
 def driver():
     """Fit the driver's CPU time on up to 16 shards, check it at 32, and project it."""
-    session, found, step = Session(Placement(shards=32)), {}, 0.2
-
-    def measure(shards, dimension, **options):
-        oracle = Sleeper(dimension, step / 4)
-        with rayopt.Sampler(oracle, shards=shards, blocks=4 * shards, **options) as sampler:
-
-            def gradient():
-                sampler.gradient(oracle.x0, eta=1, batch_size=4 * shards)
-
-            while len(sampler.cost.by_shard) < shards:
-                gradient()
-            start, seconds = time.process_time(), common.timings(gradient, 14)
-            return (time.process_time() - start) / 15, statistics.median(seconds)
-
-    for shards in (4, 8, 16, 32):
-        for dimension in (1000, 100_000):
-            found[shards, dimension] = measure(shards, dimension)
-    median = measure(32, 100_000, aggregate=rayopt.MedianOfMeans())[0]
+    session = Session(Placement(shards=32))
+    found = {(n, d): driver_round(n, d) for n in (4, 8, 16, 32) for d in (1000, 100_000)}
     session.close()
 
     def terms(shards, dimension, nodes=1):
@@ -125,7 +137,6 @@ def driver():
         ns_a_byte=1e9 * model[2],
         more_ms_a_shard_if_large=1e3 * model[3],
     )
-    common.record("driver under the median", ms_at_32_shards=1e3 * median)
     for dimension in (1000, 100_000):
         cpu, wall = found[32, dimension]
         predicted = model @ terms(32, dimension)
@@ -133,8 +144,8 @@ def driver():
             f"driver at 32 shards, d = {dimension}",
             measured_ms=1e3 * cpu,
             predicted_ms=1e3 * predicted,
-            efficiency=step / wall,
-            predicted_efficiency=step / (step + predicted),
+            efficiency=STEP / wall,
+            predicted_efficiency=STEP / (STEP + predicted),
         )
         projected = {
             f"{n} shards, {t} s steps": round(t / (t + model @ terms(n, dimension, n / 16)), 2)
@@ -175,5 +186,5 @@ def memory():
 
 
 if __name__ == "__main__":
-    cases = (empty_round, two_shards, slow_shard, driver, memory)
+    cases = (empty_round, two_shards, slow_shard, wide, driver, memory)
     common.choose({case.__name__.replace("_", "-"): case for case in cases})

@@ -15,7 +15,7 @@ from oracles import held_out, hindsight, zoo
 
 import rayopt
 
-SEEDS = range(11)
+SEEDS = range(31)
 #: A run that has taken so many times the hindsight work is given up.
 CAP = 40
 

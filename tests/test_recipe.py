@@ -43,6 +43,16 @@ def test_any_number_of_shards_and_a_resume_give_the_same_bits(engine, tmp_path):
         np.testing.assert_array_equal(result.evaluation.returns, whole.evaluation.returns)
 
 
+@pytest.mark.usefixtures("shared_ray")
+def test_a_large_batch_learns_in_few_steps_with_the_same_bits_on_shards():
+    options = {"steps": 4, "hidden": (8,), "env_kwargs": {"max_episode_steps": 100}}
+    small = train("CartPole-v1", **options)
+    here, there = (train("CartPole-v1", batch_steps=16_000, shards=n, **options) for n in (0, 2))
+    assert_same(here, there)
+    assert here.history["return"][-1] > 1.2 * small.history["return"][-1]
+    assert (here.history["kl"] <= here.history["step_size"]).all()
+
+
 def test_the_ledger_holds_every_step_that_the_env_took():
     Toy.steps = 0
     result = train(lambda: Toy(length=lambda rng: rng.integers(1, 30)), steps=6, **SMALL)

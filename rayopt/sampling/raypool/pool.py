@@ -31,6 +31,8 @@ _PATIENCE = 15.0
 #: Seconds past its expected end at which a call is duplicated. A busy machine pauses any shard now
 #: and then, and a shard's first call also imports.
 _SLACK, _FIRST_SLACK = 0.3, 2.0
+#: Seconds that the driver waits for further replies, for each shard that is still busy.
+_BUNCH = 1e-3
 #: Above this size a job goes to the object store once, not into every call.
 _INLINE_BYTES = 64 * 1024
 
@@ -224,10 +226,13 @@ class _Round:
                     self._accept(member, reply)
                 return
         soonest = min(map(self._overdue_at, busy.values())) if len(busy) < len(ready) else math.inf
-        if done := ray.wait(list(busy), timeout=min(max(soonest - time.monotonic(), 1e-3), 0.1))[0]:
-            done = (
-                ray.wait(list(busy), num_returns=len(busy), timeout=0)[0] if len(busy) > 1 else done
+        done = ray.wait(list(busy), timeout=min(max(soonest - time.monotonic(), 1e-3), 0.1))[0]
+        if done and len(busy) > 1:
+            # Each look costs the driver time for every shard, so replies are taken in bunches.
+            linger = (
+                0 if self._queue or self._singly else min(_BUNCH * len(busy), calls[0].budget / 8)
             )
+            done = ray.wait(list(busy), num_returns=len(busy), timeout=linger)[0]
         for reference in done:
             member = busy.pop(reference)
             try:

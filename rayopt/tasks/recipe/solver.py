@@ -3,18 +3,15 @@
 import logging
 import math
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from rayopt import checks
 from rayopt.oracle import Array, Query
-from rayopt.problems.policy.gradient import slopes
 from rayopt.problems.policy.gradient.collector import Lesson
 from rayopt.problems.policy.gradient.critic import Critic
 from rayopt.problems.policy.gradient.episodes import Episodes, success_rate
-from rayopt.problems.policy.gradient.natural import inverse_fisher
 from rayopt.problems.policy.models.scaling import Moments
 from rayopt.records import Record
 from rayopt.sampling.sampler import Batch, Sampler
@@ -22,22 +19,13 @@ from rayopt.solvers.base import Report, Solver
 from rayopt.solvers.estimators import Sample
 from rayopt.tasks.recipe import horizon, pacing, trust
 from rayopt.tasks.recipe.horizon import Ladder, Position
+from rayopt.tasks.recipe.learning import Learning
 from rayopt.tasks.recipe.progress import Progress
 
 _log = logging.getLogger(__name__)
 _START_STREAM, _LEARNING_STREAM = 4, 5
 #: Env steps in a block.
 _BLOCK = 1000
-#: The critic learns from this batch and earlier ones, up to so many batches, steps or numbers.
-#: Above those steps it keeps a batch and a half, or it would forget what a fall looks like.
-_REPLAY_BATCHES, _REPLAY_STEPS, _REPLAY_CELLS = 6, 12_000, 2**24
-#: The critic's passes a step at first, and the steps after which they thin out toward one.
-_PASSES, _EAGER = 3, 25
-#: The most steps on which the driver sizes and checks a step.
-_ROWS = 4096
-#: The weight of the log barrier, beside advantages of deviation 1. Under an entropy bonus, an
-#: action that looked bad at first would become too rare to be tried again (Agarwal et al. 2021).
-_BARRIER = 0.003
 #: How a batch with no signal makes the next grow, and how far that goes.
 _GROWTH, _MOST_GROWTH = 1.5, 16.0
 #: The ticks for which noise widens, as long as no episode has ended. Exploring costs little there.
@@ -62,8 +50,9 @@ class State(Record):
     growth: float = 1.0
     #: The ticks of this attempt, as `pacing` counts them.
     clock: float = 0.0
-    #: Whether an episode of this attempt has terminated.
+    #: Whether an episode of this attempt has terminated, and the steps that have widened its noise.
     ended: bool = False
+    widened: int = 0
     attempt: int = 0
     #: `Sampler.stage` at the last step.
     stage: int = 0
@@ -139,36 +128,20 @@ class ActorCritic(Solver):
                 # The first policy was blind, as the observations' units were unknown.
                 x, rescaling = state.x + rescaling, 0 * rescaling
                 state = state.but(x=x, average=x)
-        query, space = Query(state.x, oracle.horizon), oracle.source.observation_space
-        lesson = Lesson(
-            state.critic, state.moments.scaling(space), ladder.discounts, ladder.target_decays
-        )
-        state = self._criticise(
-            state, episodes, pace, partial(batch.spread, "criticise", query), lesson, rng
-        )
-        lesson = lesson._replace(critic=state.critic, decays=ladder.decays)
-        groups = batch.spread("differentiate", query, lesson, episodes.groups(pace.groups, rng))
+        scaling = state.moments.scaling(oracle.source.observation_space)
+        learning = Learning(oracle, batch, state.x, episodes, pace, rng)
+        lesson = Lesson(state.critic, scaling, ladder.discounts, ladder.target_decays)
+        critic, replay = learning.criticise(lesson, state.replay, age)
+        lesson = lesson._replace(critic=critic, decays=ladder.decays)
+        halves, natural = learning.differentiate(lesson, self.damping)
+        gains = None if episodes.silent else horizon.gains(halves, natural)
+        state = self._choose(state.but(critic=critic, replay=replay), ladder, pace, gains)
 
-        policy, rows = oracle.policy(state.x), episodes.observations
-        rows = rows if len(rows) <= _ROWS else rows[rng.choice(len(rows), _ROWS, replace=False)]
-        scaled = policy.architecture.scaled(rows)
-        solve = inverse_fisher(policy, slopes.mean_factors(groups), scaled, self.damping)
-        halves = slopes.halves(groups) * (not episodes.silent)
-        natural = np.array([[solve(gradient) for gradient in half] for half in halves])
-        state = self._choose(
-            state, ladder, pace, None if episodes.silent else horizon.gains(halves, natural)
-        )
-
-        first, second = ladder.shares(state.position) @ halves
-        ascent = first + second
-        ascent += _BARRIER * sum(group.barrier for group in groups) / episodes.steps
-        if episodes.silent and len(policy.own):
-            ascent[-len(policy.own) :] += _BARRIER
-        bound = self.step_size or pace.bound
-        move = trust.sized(policy, scaled, solve(ascent), bound, pace.tempo)
-        bold = state.clock < _BOLD and not (ended or oracle.warm)
-        rescaling[: len(move)] = trust.widened(policy, move, pace.tempo) if bold else move
-        x, divergence = trust.held(oracle.policy, state.x, rescaling, rows, bound)
+        shares, bound = ladder.shares(state.position), self.step_size or pace.bound
+        first, second = shares @ halves
+        move = learning.move(first + second, shares, rescaling, bound, falls=ended)
+        state, move = self._explore(state, move, pace, oracle)
+        x, divergence = trust.held(oracle.policy, state.x, move, learning.rows, bound)
 
         mean_return = float(episodes.returns.mean())
         progress = state.progress.after(mean_return, oracle.goal)
@@ -183,7 +156,7 @@ class ActorCritic(Solver):
         )
         eta, noise = (
             ladder.eta(state.position, oracle.horizon),
-            float(np.sum((first - second) ** 2)) if len(groups) > 1 else math.nan,
+            float(np.sum((first - second) ** 2)) if second.any() else math.nan,
         )
         sample = Sample(-(first + second), eta, len(episodes.lengths), noise, None)
         columns = {"length": state.length, "return": mean_return, "kl": divergence}
@@ -210,27 +183,6 @@ class ActorCritic(Solver):
             move[-len(wanted) :] = wanted - state.x[-len(wanted) :]
         return move
 
-    def _criticise(
-        self,
-        state: State,
-        episodes: Episodes,
-        pace: pacing.Pace,
-        spread: Any,
-        lesson: Lesson,
-        rng: np.random.Generator,
-    ) -> State:
-        """Fit the critic to the newest steps. Each pass is the mean of its copies on shards."""
-        width = episodes.observations.shape[1]
-        room = max(_REPLAY_STEPS, 3 * pace.steps // 2)
-        room = min(_REPLAY_BATCHES * pace.steps, room, _REPLAY_CELLS // width)
-        replay = Episodes.join([state.replay, episodes]).newest(max(room, episodes.steps))
-        for _ in range(math.ceil(_PASSES * min(1, _EAGER / (state.progress.age + 1)))):
-            groups = replay.groups(pace.groups, rng)
-            parts = [(group, pace.critic_batch, int(rng.integers(2**63))) for group in groups]
-            steps = np.array([group.steps for group in groups])
-            lesson = lesson._replace(critic=Critic.mean_of(spread(lesson, parts), steps))
-        return state.but(critic=lesson.critic, replay=replay.newest(room))
-
     def _choose(
         self, state: State, ladder: Ladder, pace: pacing.Pace, gains: Array | None
     ) -> State:
@@ -241,6 +193,18 @@ class ActorCritic(Solver):
         if state.position.level < ladder.top:
             return state.but(position=ladder.raised(state.position))
         return state.but(growth=min(_GROWTH * state.growth, _MOST_GROWTH))
+
+    def _explore(
+        self, state: State, move: Array, pace: pacing.Pace, oracle: Any
+    ) -> tuple[State, Array]:
+        """Widen the noise while nothing can go wrong, and take that back once something can."""
+        policy = oracle.policy(state.x)
+        if state.clock < _BOLD and not (state.ended or oracle.warm):
+            return state.but(widened=state.widened + 1), trust.widened(policy, move, pace.tempo)
+        if state.ended and state.widened and not state.attempt:
+            back = trust.widened(policy, move, pace.tempo, to=policy.head.initial)
+            return state.but(widened=state.widened - 1), back
+        return state, move
 
     def _will_restart(self, state: State, oracle: Any) -> bool:
         progress = state.progress

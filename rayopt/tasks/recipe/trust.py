@@ -19,7 +19,7 @@ _FLOOR = 1e-3
 #: The most that a log-deviation moves in a step, for each unit of √(divergence × ticks). Less
 #: noise nearly always pays at once, so a free deviation shrinks before the policy has explored.
 _DEVIATION_PACE = 0.085
-#: The rise of a log-deviation in a step that widens it.
+#: The change of a log-deviation in a step that widens it, or takes that back.
 _WIDENING = 0.07
 #: Beyond this, in half-widths of the Box, more noise explores nothing new.
 _WIDEST = math.log(2)
@@ -38,10 +38,11 @@ def sized(policy: Policy, rows: Array, direction: Array, bound: float, tempo: fl
     return move
 
 
-def widened(policy: Policy, move: Array, tempo: float) -> Array:
-    """The same move, but toward more noise."""
-    wider = np.clip(_WIDEST - policy.own, 0, _WIDENING * math.sqrt(tempo))
-    return np.concatenate([move[: len(move) - len(wider)], wider])
+def widened(policy: Policy, move: Array, tempo: float, *, to: Array | float = _WIDEST) -> Array:
+    """The same move, but with the log-deviations on their way to `to`."""
+    pace, move = _WIDENING * math.sqrt(tempo), move.copy()
+    move[len(policy.x) - len(policy.own) : len(policy.x)] = np.clip(to - policy.own, -pace, pace)
+    return move
 
 
 def held(

@@ -17,6 +17,9 @@ from rayopt.problems.policy.gradient.slopes import Slopes
 from rayopt.problems.policy.models.policy import Policy
 from rayopt.problems.policy.models.scaling import CLIP, Moments
 
+#: The change of an action's log-probability at which `refine` lets go of it.
+_ENOUGH = 1.0
+
 
 class Lesson(NamedTuple):
     """What a shard needs, besides a group of episodes, to learn from it."""
@@ -92,13 +95,35 @@ class EpisodeCollector(PolicyProblem):
         seen, rng = self._seen(episodes, lesson), np.random.default_rng(seed)
         return Piece(lesson.critic.fit(seen, lesson.discounts, lesson.decays, rng, size), 0)
 
+    def _advantages(self, episodes: Episodes, lesson: Lesson) -> Array:
+        seen = self._seen(episodes, lesson)
+        return lesson.critic.advantages(seen, lesson.discounts, lesson.decays)[0]
+
+    def _scores(self, x: Array, episodes: Episodes) -> Scores:
+        policy = self.policy(x)
+        return Scores(policy, policy.architecture.scaled(episodes.observations), episodes.samples)
+
     def differentiate(self, request: Request, episodes: Episodes, cache: Cache) -> Piece:
         """On a shard: the `Slopes` of a group."""
-        lesson, policy = request.shared, self.policy(request.queries[0].x)
-        seen = self._seen(episodes, lesson)
-        advantages = lesson.critic.advantages(seen, lesson.discounts, lesson.decays)[0]
-        scores = Scores(policy, policy.architecture.scaled(episodes.observations), episodes.samples)
-        return Piece(Slopes.of(scores, advantages), 0)
+        scores = self._scores(request.queries[0].x, episodes)
+        return Piece(Slopes.of(scores, self._advantages(episodes, request.shared)), 0)
+
+    def refine(self, request: Request, part: tuple[int, Episodes], cache: Cache) -> Piece:
+        """On a shard: a group's gradient away from the x that played it, by importance weights.
+
+        A step whose action has gained or lost enough probability drops out, as in PPO (Schulman
+        et al. 2017). So further steps go to the states that the first ones left out.
+        """
+        (number, episodes), (lesson, played, mean, mix) = part, request.shared
+        if number not in cache:
+            advantages = (self._advantages(episodes, lesson) - mean) @ mix
+            cache[number] = advantages, self._scores(played, episodes).log_probabilities()
+        (advantages, before), scores = cache[number], self._scores(request.queries[0].x, episodes)
+        logs = scores.log_probabilities() - before
+        weights = (
+            advantages * np.exp(np.minimum(logs, _ENOUGH)) * (logs * np.sign(advantages) < _ENOUGH)
+        )
+        return Piece((scores.gradients(weights[:, None])[0], scores.barrier_gradient()), 0)
 
     def remedy_for_idle(self, batch_size: int, blocks: int, shards: int) -> str:
         return f"set --batch-steps to {-(-batch_size // blocks) * (shards + shards % 2)} or more"

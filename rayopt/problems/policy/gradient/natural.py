@@ -18,9 +18,12 @@ class Scores:
 
     def __init__(self, policy: Policy, rows: Array, samples: Array) -> None:
         self._policy, self._linear = policy, policy.network.linearize(rows)
-        self.out = self._linear.out
+        self.out, self._samples = self._linear.out, samples
         self._by_out, self._by_own = policy.head.score(self.out, policy.own, samples)
         self._terms = self._linear.terms(self._by_out) if self._linear.terms else []
+
+    def log_probabilities(self) -> Array:
+        return self._policy.head.log_probability(self.out, self._policy.own, self._samples)
 
     def gradients(self, weights: Array) -> Array:
         """A row for each column of weights."""

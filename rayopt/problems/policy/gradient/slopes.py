@@ -30,20 +30,26 @@ class Slopes(NamedTuple):
         return cls(len(advantages), mean, deviation, sums, barrier, scores.factors())
 
 
+def pooled(groups: Sequence[Slopes]) -> tuple[Array, Array]:
+    """The mean of all the advantages, and their deviation or else infinity."""
+    steps = np.array([group.steps for group in groups])
+    shares, means = steps / steps.sum(), np.array([group.mean for group in groups])
+    deviations, mean = np.array([group.deviation for group in groups]), shares @ means
+    spread = np.sqrt(shares @ (deviations**2 + (means - mean) ** 2))
+    return mean, np.where(spread > 0, spread, np.inf)
+
+
 def halves(groups: Sequence[Slopes]) -> Array:
     """The mean gradient, with advantages standardised over all groups, as a sum of two halves.
 
     Its axes are the half, the level and the parameter.
     """
-    steps = np.array([group.steps for group in groups])
-    shares, means = steps / steps.sum(), np.array([group.mean for group in groups])
-    deviations, gaps = np.array([group.deviation for group in groups]), means - shares @ means
-    spread = np.sqrt(shares @ (deviations**2 + gaps**2))
-    divisor = np.where(spread > 0, spread, np.inf) * steps.sum()
+    mean, spread = pooled(groups)
+    divisor = spread * sum(group.steps for group in groups)
     found = np.zeros((2, *groups[0].sums[:-1].shape))
-    for number, (group, own, gap) in enumerate(zip(groups, deviations, gaps, strict=True)):
-        found[number % 2] += (own / divisor)[:, None] * group.sums[:-1]
-        found[number % 2] += np.outer(gap / divisor, group.sums[-1])
+    for number, group in enumerate(groups):
+        found[number % 2] += (group.deviation / divisor)[:, None] * group.sums[:-1]
+        found[number % 2] += np.outer((group.mean - mean) / divisor, group.sums[-1])
     return found
 
 
