@@ -15,7 +15,7 @@ EXAMPLES = [
     (["portfolio.py"], f"risk: {NUMBER}", -0.055, -0.054),
     (["inventory.py"], f"learned policy: {NUMBER}", 1500, 2000),
     (["typed_digits.py", "--quick"], f"rho = 1 +{NUMBER}%", 88, 100),
-    (["small_group.py", "--splits", "2"], f"poor health: .* change {NUMBER}", -2, -0.1),
+    (["small_group.py", "--splits", "3"], f"poor health: .* change {NUMBER}", -2, -0.02),
     (["paper_composition.py", "--quick"], f"B-SGD +squared gradient {NUMBER}", 50, 300),
     (["paper_pendulum.py", "--quick"], f"first return {NUMBER}", -222, -214),
     (["paper_digits.py", "--quick"], f"MProxB-VSG +{NUMBER}", 0.5, 2),

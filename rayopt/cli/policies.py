@@ -52,7 +52,9 @@ def train(
 def _scores(found: Any) -> dict[str, str]:
     episodes = f"{len(found.returns)} fresh Gymnasium episodes"
     drawn = ", with drawn actions" if found.sampled else ""
-    scores = {"mean return": f"{found.mean:.1f} +- {found.error:.1f} over {episodes}{drawn}"}
+    digits = 1 if abs(found.mean) >= 10 else 3
+    mean = f"{found.mean:.{digits}f} +- {found.error:.{digits}f}"
+    scores = {"mean return": f"{mean} over {episodes}{drawn}"}
     rate = found.success_rate
     return scores | ({} if rate is None else {"success rate": f"{rate:.0%}"})
 

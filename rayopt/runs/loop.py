@@ -214,12 +214,13 @@ class Loop:
         run, sampler = self.run, self.sampler
         if self.judge is None or run.status is Status.INTERRUPTED:
             return
-        sampler.ledger = run.ledger.copy()
+        sampler.ledger, start = run.ledger.copy(), time.monotonic()
         # A signal now skips the verdict, and leaves the run as finished as it is.
         with suppress(KeyboardInterrupt), self.interrupts.allowed():
             verdict = self.judge.verdict(run.memory, run.state, run.status, sampler)
             run.x_best, run.objective = verdict
             run.closing = sampler.cost.evaluation - run.ledger.cost().evaluation
+        run.seconds += time.monotonic() - start
         run.ledger.lost, run.ledger.faults = sampler.ledger.lost, sampler.ledger.faults
 
     def _conclude(self) -> None:

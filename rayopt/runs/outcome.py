@@ -34,6 +34,8 @@ def _ends(history: History, name: str) -> tuple[float, float, bool] | None:
 
 
 def sentence(result: Result, summary: Mapping[str, Any]) -> str:
+    if "outcome" in summary:  # the task knows better
+        return str(summary["outcome"])
     history, parts = result.history, []
     if scored := summary.get("evaluation"):
         error = f" +- {scored['error']:.2g}" if scored.get("error") is not None else ""

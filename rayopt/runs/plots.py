@@ -4,6 +4,7 @@ A `source` is a `Result`, a `Comparison`, or the folder of either.
 """
 
 import os
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -147,7 +148,13 @@ def choices(source: Source, x: str = "work") -> Any:
     source, (left, right) = load(source), side_by_side(2)
     if _has_steps(source):
         progress(source, "eta", x, ax=left)
-        progress(source, "batch_size", x, ax=right).set_ylabel("batch")
+        if isinstance(source, Result) and "kl" in (run := source.history):  # the recipe's unit
+            sizes = History({**run, "batch": run["batch_size"] * run["length"]})
+            progress(replace(source, history=sizes), "batch", x, ax=right).set_ylabel(
+                "batch, in steps"
+            )
+        else:
+            progress(source, "batch_size", x, ax=right).set_ylabel("batch")
     return left
 
 
@@ -161,7 +168,7 @@ def spending(result: Result, unit: str) -> Any:
     work = {"steps": cost.work - cost.calibration, "measuring the bias": cost.calibration}
     work |= {"scoring": cost.evaluation, "set-up": cost.setup, "lost to faults": cost.lost}
     time = {"first step, with start-up": seconds[0], "later steps": seconds[-1] - seconds[0]}
-    time["scoring and saving between"] = max(result.seconds - seconds[-1], 0)
+    time["scoring and saving"] = max(result.seconds - seconds[-1], 0)
     axes = Figure(figsize=(9.2, 2.2), layout="constrained").subplots(1, 2)
     for ax, parts, name in zip(axes, (work, time), (unit, "seconds"), strict=True):
         parts = {label: value for label, value in parts.items() if value}

@@ -75,11 +75,11 @@ def _outcome(result: Result, summary: Mapping[str, Any]) -> list[str]:
         "gap, at most": fit.get("gap") and float(f"{fit['gap']:.2g}"),
         "robust": fit.get("robust"),
         "updates": result.steps,
-        summary.get("work_unit", "work"): result.cost.work,
+        "work": result.cost.work,
         "seconds": round(result.seconds, 2),
     }
     return [
-        paragraph(f"{words[0].upper()}{words[1:]}.", "outcome"),
+        paragraph(f"{words[0].upper()}{words[1:].replace('+-', '±')}.", "outcome"),
         *(
             f'<p class="finding"><strong>{escape(one.code)}</strong> {escape(one.message)}. '
             f"<i>Remedy:</i> {escape(one.remedy)}.</p>"

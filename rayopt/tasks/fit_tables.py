@@ -29,6 +29,20 @@ def _cells(figures: Mapping[str, Any], name: str, robust: str) -> dict[str, str]
     )
 
 
+def outcome(figures: Mapping[str, Any]) -> dict[str, str]:
+    """For the summary, where there are held-out rows to speak of."""
+    if not (held := figures.get("held_out")):
+        return {}
+    parts = []
+    for name, text in (("accuracy", "accuracy"), ("rmse", "RMSE"), ("tail_loss", "tail loss")):
+        if name in held:
+            own, plain = (
+                _cell(held[name][side] | {"error": None}, name) for side in ("robust", "plain")
+            )
+            parts.append(f"{text} {own}" + f" (plain fit: {plain})" * (figures["robust"] != PLAIN))
+    return {"outcome": f"on held-out rows it has {' and '.join(parts)}"}
+
+
 def tables(figures: Mapping[str, Any], deviation: Any, by: str) -> list[dict[str, Any]]:
     """Each has a title and rows. `by` is what the groups are."""
     found, robust = [], figures["robust"]

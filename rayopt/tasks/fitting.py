@@ -136,7 +136,7 @@ def fit(
         figures["gap"] = gap
     tables = fit_tables.tables(figures, model.encoding.deviation, group or "class")
     if result.folder:
-        add_to_summary(result.folder, fit=figures, tables=tables)
+        add_to_summary(result.folder, fit=figures, tables=tables, **fit_tables.outcome(figures))
     return Fit(**vars(result), figures=figures, model=model, tables=tables)
 
 
