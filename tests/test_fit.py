@@ -156,6 +156,11 @@ def test_the_default_is_no_constant_model_and_a_constant_model_is_a_finding():
         assert rayopt.fit(table, target="y", robust="chi2:1").objective == pytest.approx(np.log(2))
 
 
+def test_a_solver_without_a_prox_gets_no_penalty():
+    table = {"x": range(1, 11), "y": list("aabaabbabb")}
+    assert rayopt.fit(table, target="y", solver="bsgd", steps=50).figures["accuracy"] == 0.8
+
+
 def test_a_large_target_keeps_its_digits(cli):
     Path("t.csv").write_text("x,y\n1,1700000001\n2,1700000002\n3,1700000003\n")
     cli("fit", "t.csv", "--target", "y", "--out", "run")

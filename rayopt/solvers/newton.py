@@ -46,6 +46,8 @@ class _State(Record):
     #: For each row of the sample. The anchor is one number while it is uniform.
     losses: Array
     anchor: Array
+    #: The robust loss of `losses`, or NaN until it is needed.
+    robust: float = math.nan
     smoothing: float = 0.0
     #: The objective at x0, and the best lower bound on its minimum.
     first: float = 0.0
@@ -101,7 +103,7 @@ class Newton(Solver):
             run.start()
         before = run.state.here
         length = run.advance()
-        state, objective = run.state, run.objective()
+        objective, state = run.objective(), run.state
         top, scale = state.level == len(self.levels) - 1, run.scale(objective)
         gained = objective < state.mark - 30 * self.accuracy * scale or not top
         state = state.but(
@@ -112,7 +114,9 @@ class Newton(Solver):
         )
         gap = max(objective - state.floor, 0.0) if top else math.nan
         solved = gap <= self.accuracy * scale or state.idle >= _STALL
-        sample = Sample(before.gradient, self.levels[state.level], 1, math.nan, None)
+        eta = self.levels[state.level]
+        error = 0.0 if top else math.sqrt(before.x.size * scale / eta)  # roughly, of the gradient
+        sample = Sample(before.gradient, eta, 1, math.nan, None, error)
         norm = float(np.linalg.norm(before.x - run.penalty.prox(before.x - before.gradient, 1.0)))
         columns = {"gap": gap, "solved": float(solved)} | ({"objective": objective} if top else {})
         return state, Report(sample, length, norm, 1.0, columns)
@@ -131,8 +135,13 @@ class _Step:
         self._dense = state.here.x.size <= _DENSE
         self._known: tuple[Any, ...] = (None,)
 
+    def _robust_loss(self) -> float:
+        if math.isnan(self.state.robust):
+            self.state = self.state.but(robust=self._set.value(self.state.losses))
+        return self.state.robust
+
     def objective(self) -> float:
-        return self._set.value(self.state.losses) + self.penalty(self.state.here.x)
+        return self._robust_loss() + self.penalty(self.state.here.x)
 
     def scale(self, objective: float) -> float:
         """An objective whose minimum is 0 counts as solved at a share of its first value."""
@@ -159,9 +168,9 @@ class _Step:
                 self._enter(state.level + 1)
                 target, slope = self._target()
         else:
-            objective = self.objective()
+            objective, state = self.objective(), self.state
             scale, weights = self.scale(objective), self._weights(state.losses)[0]
-            slack = self._set.value(state.losses) - self._set.value_at(weights, state.losses)
+            slack = state.robust - self._set.value_at(weights, state.losses)
             wanted = self._solver.accuracy * scale
             if -slope <= max(0.1 * slack, wanted):
                 if slack <= max(wanted, 1e-3 * scale):
@@ -190,12 +199,14 @@ class _Step:
                 point.x - state.here.x, point.gradient - state.here.gradient, _MEMORY
             )
             state = state.but(secants=secants if length else Secants.empty(target.size, 1.0))
-        self.state = state.but(here=point, losses=seen[id(point)][1]) if length else state
+        self.state = (
+            state.but(here=point, losses=seen[id(point)][1], robust=math.nan) if length else state
+        )
         return length
 
     def _enter(self, level: int) -> None:
         anchor = np.array([1 / self._solver.levels[level]])
-        self.state = self.state.but(level=level, stay=0, anchor=anchor)
+        self.state = self.state.but(level=level, stay=0, anchor=anchor, robust=math.nan)
         self._refresh()
 
     def _refresh(self) -> None:

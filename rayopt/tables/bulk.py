@@ -61,7 +61,7 @@ def _parse(
         null_values=NO_NUMBER,
         decimal_point=mark,
     )
-    parsing = csv.ParseOptions(delimiter=start.delimiter, newlines_in_values=True)
+    parsing = csv.ParseOptions(delimiter=start.delimiter, newlines_in_values=_has_quotes(file))
     whole = csv.read_csv(file, reading, parsing, converting)
     check_size(start.path, whole.num_rows * whole.num_columns)
     raw, blank = (
@@ -87,3 +87,10 @@ def _parse(
         columns.append(column)
     beyond = [cells for key, cells in raw.items() if int(key) > int(keys[-1])]
     return None if blank.any() or not all(among(c, [""]).all() for c in beyond) else columns
+
+
+def _has_quotes(file: IO[bytes]) -> bool:
+    """Without any, pyarrow can cut the file at any line, and so use every core."""
+    found = any(b'"' in chunk for chunk in iter(lambda: file.read(2**20), b""))
+    file.seek(0)
+    return found

@@ -102,6 +102,7 @@ def fit(
     notes = _tell_notices(values)
     _introduce(examples)
     if solver_class(fit_defaults.solver_name(method)) is not Newton:
+        method = with_defaults(method, {"l2": 0.0})  # not every solver can take a penalty
         examples = examples._replace(features=examples.features.astype(np.float32, copy=False))
 
     given = robust or stored.get("robust")

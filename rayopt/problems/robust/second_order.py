@@ -12,8 +12,12 @@ class Expansion:
     def __init__(self, model: Linear, x: Array, features: Array, targets: Array) -> None:
         self._loss, self._features, out = model.loss, features, scores(x, features)
         self._slopes = model.losses_and_slopes(out, targets)[1]
-        if self._loss != "squared":
-            self._chances = np.exp(log_softmax(by_class(out)))
+        if self._loss == "softmax":
+            self._chances = np.exp(log_softmax(out))
+        elif self._loss == "logistic":  # a loss's slope is the chance of the other class
+            wrong, second = abs(self._slopes[:, 0]), targets > 0
+            both = np.where(second, wrong, 1 - wrong), np.where(second, 1 - wrong, wrong)
+            self._chances = np.array(both).T
         self._rows = np.column_stack([features, np.ones(len(features), features.dtype)])
 
     def _total(self, slopes: Array) -> Array:
@@ -21,14 +25,12 @@ class Expansion:
 
     def _square(self, factors: Array) -> Array:
         """Σ vvᵀ over the rows, for v = [features, 1] ⊗ factors."""
-        used = np.flatnonzero(factors.any(axis=1))
-        rows, factors = self._rows[used], factors[used].astype(self._rows.dtype)
-        wide = (rows[:, :, None] * factors[:, None, :]).reshape(len(used), self._size)
+        rows, factors = self._rows, factors.astype(self._rows.dtype)
+        if factors.shape[1] == 1:
+            wide = rows * factors
+        else:
+            wide = (rows[:, :, None] * factors[:, None, :]).reshape(len(rows), -1)
         return (wide.T @ wide).astype(float)
-
-    @property
-    def _size(self) -> int:
-        return self._rows.shape[1] * self._slopes.shape[1]
 
     def gradients(self, weights: Array) -> Array:
         """A row for each row of weights."""
