@@ -52,15 +52,20 @@ def updates():
 
 
 def timed(env, batch):
-    """For an update: the CPU seconds of the driver and of the shards, and each round's parts."""
+    """For an update: CPU seconds of the driver, its own thread and the shards; and the rounds."""
     marks, rounds, first, count = [], defaultdict(list), 2, 4 if batch else 40
 
     def callback(step):
         if step.index not in (first, first + count):
             return
+        before = time.process_time(), time.thread_time()  # the look at the shards does not count
         family = psutil.Process().children(recursive=True)
         shards = [p for p in family if "RayoptShard" in " ".join(p.cmdline())]
-        marks.append((time.process_time(), sum(sum(p.cpu_times()[:2]) for p in shards)))
+        theirs, after = (
+            sum(sum(p.cpu_times()[:2]) for p in shards),
+            (time.process_time(), time.thread_time()),
+        )
+        marks.append((*(after if step.index == first else before), theirs))
         if step.index == first:
             run = step.sampler.run
 
@@ -74,20 +79,21 @@ def timed(env, batch):
             raise KeyboardInterrupt  # the closing score is no part of an update
 
     rayopt.train(env, steps=10_000, batch_steps=batch, shards=2, callback=callback)
-    driver, shards = np.subtract(marks[1], marks[0]) / count
-    return driver, shards, [(n, s / count) for one in rounds.values() for n, s in one]
+    driver, alone, shards = np.subtract(marks[1], marks[0]) / count
+    return driver, alone, shards, [(n, s / count) for one in rounds.values() for n, s in one]
 
 
 def driver():
     for (env, batch), (taken, _) in counts().items():
-        own, shards, rounds = timed(env, batch)
+        own, alone, shards, rounds = timed(env, batch)
         projected = {
             f"projected_seconds_on_{cores}_cores": float(np.median(taken))
             * (own + sum(seconds / parts * math.ceil(parts / cores) for parts, seconds in rounds))
             for cores in (2, 32, 256)
         }
         name = f"{env} batch {batch or 'default'}, timed"
-        common.record(name, driver_seconds=own, driver_share=own / (own + shards), **projected)
+        shares = {"driver_share": alone / (own + shards), "with_rays_threads": own / (own + shards)}
+        common.record(name, **shares, **projected)
 
 
 if __name__ == "__main__":

@@ -102,6 +102,7 @@ def driver_round(shards, dimension, **options):
 
         while len(sampler.cost.by_shard) < shards:
             gradient()
+        common.timings(gradient, 9)  # until the shards' speeds are known
         start, seconds = time.process_time(), common.timings(gradient, 14)
         return (time.process_time() - start) / 15, statistics.median(seconds)
 
@@ -124,7 +125,7 @@ def driver():
     session.close()
 
     def terms(shards, dimension, nodes=1):
-        # A large gradient reaches the driver once for each node, and costs a shard one more object.
+        # A large gradient reaches the driver once for each node. A large x is one more argument.
         return [1, shards, nodes * 8 * dimension, shards * (dimension > 1000)]
 
     small = [key for key in found if key[0] < 32]

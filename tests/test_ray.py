@@ -201,17 +201,14 @@ def wide(gradient=lambda x, eta, size, rng: x + rng.normal(size=x.size)):
 def test_large_sums_keep_their_bits_when_the_node_adds_them_up(groups, monkeypatch):
     from rayopt.sampling.raypool import summing
 
-    def fetch(held, job, members):
-        lost = list(real(held, job, members))
-        vectors.append(sum(len(one.output.items) for one in held))
-        if len(vectors) == 3:  # a shard dies between its reply and the sum
+    def fetch(held, job, number):
+        if len(vectors) == 2:  # a shard dies between its reply and the sum
             import ray
 
-            ray.kill(held[0].member.actor)
-            eventually(lambda: not fleets[0].answers(held[0].member))
-            for one in held:
-                one.output.items = []
-            return real(held, job, members)
+            ray.kill(held[-1].member.actor)
+            eventually(lambda: not fleets[0].answers(held[-1].member))
+        lost = list(real(held, job, number))
+        vectors.append(sum(len(one.output.items) for one in held))
         return lost
 
     def callback(step):
@@ -226,9 +223,8 @@ def test_large_sums_keep_their_bits_when_the_node_adds_them_up(groups, monkeypat
     }
     result = rayopt.minimize(wide(), PLAIN, shards=4, callback=callback, **options)
     assert_same(result, rayopt.minimize(wide(), PLAIN, shards=0, **options))
-    if not groups:
-        assert min(vectors) == 1
-        assert result.faults[0]["cause"] == "its sum was lost"
+    assert set(vectors) == {groups or 1, 0}
+    assert "its node's sum was lost" in [fault["cause"] for fault in result.faults]
 
 
 def test_idle_shards_are_a_finding_that_names_the_setting():

@@ -45,7 +45,7 @@ def test_any_number_of_shards_and_a_resume_give_the_same_bits(engine, tmp_path):
 
 @pytest.mark.usefixtures("shared_ray")
 def test_a_large_batch_learns_in_few_steps_with_the_same_bits_on_shards():
-    options = {"steps": 4, "hidden": (8,), "env_kwargs": {"max_episode_steps": 100}}
+    options = {"steps": 3, "hidden": (8,), "env_kwargs": {"max_episode_steps": 200}}
     small = train("CartPole-v1", **options)
     here, there = (train("CartPole-v1", batch_steps=16_000, shards=n, **options) for n in (0, 2))
     assert_same(here, there)
@@ -94,7 +94,7 @@ def test_every_step_is_held_to_its_true_kl_divergence(bound):
         logits = policy.network(policy.architecture.scaled(rows))
         return torch.distributions.Categorical(logits=torch.tensor(logits).double())
 
-    result = train(lambda: guessing(2), steps=10, step_size=bound, callback=callback, **SMALL)
+    result = train(lambda: guessing(1), steps=12, step_size=bound, callback=callback, hidden=(8,))
     rows = np.random.default_rng(0).uniform(-1, 1, (20_000, 2)).astype(np.float32)
     true = [
         float(torch.distributions.kl_divergence(*(distribution(p, rows) for p in pair)).mean())

@@ -73,7 +73,7 @@ def test_an_env_that_cannot_replay_trains_and_the_lost_promise_is_named(shards, 
     assert json.loads(Path("run/summary.json").read_text())["findings"][0]["code"] == "no_replay"
     if not shards:
         page = rayopt.report("run").read_text()
-        assert page.index("no_replay") < page.index("Status")
+        assert page.index("no_replay") < page.index("ended with")
         printed = cli("train", "simulators:Entropy", "--steps", 1, "--shards", 0)
         assert printed.index("no_replay") < printed.index("status")
 

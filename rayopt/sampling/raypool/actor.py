@@ -17,21 +17,23 @@ class RemoteTraceback(Exception):
     """Shows, as the cause of an exception, where a shard raised it."""
 
 
-def serve(shard: Shard, apart: bool, call: bytes, stored_job: bytes = b"") -> tuple[bytes, Any]:
-    """On a shard: the reply to a call, and with `apart` the items that it then leaves out."""
+def serve(shard: Shard, kept: dict[Any, Any], call: bytes, stored_job: bytes = b"") -> bytes:
+    """On a shard: answer a call. If it names its round, the items stay behind in `kept`."""
     try:
-        job, positions, budget = wire.unpack_call(call, stored_job)
-        output, items = shard.run(job, positions, budget), None
-        if apart:
-            items, output.items = output.items, []
-        return wire.pack_output(output, job), items
+        job, positions, budget, number = wire.unpack_call(call, stored_job)
+        output = shard.run(job, positions, budget)
+        for key in [key for key in kept if key[0] != number]:
+            del kept[key]
+        if number is not None:
+            kept[number, positions[0]], output.items = output.items, []
+        return wire.pack_output(output, job)
     except Exception as error:
         text = f"on {shard.name}\n{traceback.format_exc()}"
         try:
             pickle.loads(reply := cloudpickle.dumps((error, text)))
         except Exception:
             reply = pickle.dumps((OracleError(f"the oracle raised {error!r}"), text))
-        return bytes(reply), None
+        return bytes(reply)
 
 
 def read(reply: bytes) -> Output:
@@ -74,6 +76,7 @@ def actor_class() -> Any:
 
                 pickled, buffers = ray.get(setup["oracle"])
                 self.shard, self.serve = Shard(pickle.loads(pickled, buffers=buffers), name), serve
+                self.kept: dict[Any, Any] = {}
                 self.shard.oracle.prepare()
             except ImportError as error:
                 return f"node {node} cannot import {error.name!r}; install it there ({error})"
@@ -107,16 +110,15 @@ def actor_class() -> Any:
             return folder
 
         def run(self, *call: bytes) -> bytes:
-            return self.serve(self.shard, False, *call)[0]
+            return self.serve(self.shard, self.kept, *call)
 
-        @ray.method(num_returns=2)
-        def run_apart(self, *call: bytes) -> tuple[bytes, Any]:
-            return self.serve(self.shard, True, *call)
+        def take(self, key: Any) -> Any:
+            return self.kept.pop(key)
 
-        def add(self, count: int, groups: int, *items: Any) -> Any:
-            from rayopt.sampling import tree
+        def collect(self, *arguments: Any) -> Any:
+            from rayopt.sampling.raypool import summing
 
-            return tree.merge(items, count, groups)
+            return summing.collect(self.kept, *arguments)
 
         def release(self) -> None:
             if hasattr(self, "shard"):

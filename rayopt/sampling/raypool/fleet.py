@@ -5,6 +5,7 @@ import math
 import os
 import sys
 import time
+import uuid
 from dataclasses import dataclass
 from typing import Any
 
@@ -34,9 +35,10 @@ _PARTING, _PARTING_EARLY = 15.0, 3.0
 class Member:
     name: str
     actor: Any
-    #: The actor's methods, which Ray would build anew at each look-up.
+    #: The actor's name in Ray, by which other shards find it.
+    address: str
+    #: The actor's `run` method, which Ray would build anew at each look-up.
     run: Any
-    run_apart: Any
     #: The reply to `start`, until it has come.
     starting: Any
     #: The call that it is working on, as the scheduler records it.
@@ -166,12 +168,10 @@ class Fleet:
     def _launch(self) -> None:
         taken = {member.name for member in self.members}
         number = next(i for i in range(len(taken) + 1) if f"shard-{i}" not in taken)
-        name, actor = (
-            f"shard-{number}",
-            actor_class().options(**self._room.options(number)).remote(),
-        )
+        name, address = f"shard-{number}", f"rayopt-{uuid.uuid4().hex}"
+        actor = actor_class().options(name=address, **self._room.options(number)).remote()
         starting = actor.start.remote(name, self._setup)
-        self.members.append(Member(name, actor, actor.run, actor.run_apart, starting))
+        self.members.append(Member(name, actor, address, actor.run, starting))
 
     def _welcome(self, member: Member) -> None:
         try:

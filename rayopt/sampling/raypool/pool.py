@@ -5,6 +5,7 @@ has not started by then goes to whichever shard is free. A call that is overdue 
 one that fails is made again part by part, which singles out a block that kills its shard.
 """
 
+import itertools
 import math
 import time
 from collections.abc import Iterator
@@ -44,8 +45,6 @@ class _Call:
     sent: float
     budget: float
     deadline: float
-    #: Where the items are, if the reply leaves them out.
-    items: Any
     #: False once its round is over.
     wanted: bool = True
     duplicated: bool = False
@@ -61,7 +60,7 @@ class RayPool:
         self.rates: dict[str, float] = {}
         #: Who holds the cached samples of each part of the last extendable request.
         self.holders: dict[int, str] = {}
-        self._cpu_kind = cpu_kind()
+        self._cpu_kind, self.rounds = cpu_kind(), itertools.count()
         self._session = Session(placement)
         try:
             self.fleet = Fleet(packed, placement)
@@ -108,7 +107,8 @@ class _Round:
         #: Parts of failed calls, and how often each has failed in a call of its own.
         self._suspects: dict[int, float] = {}
         self._wasted_parts = 0
-        self._apart = summing.pays(job, len(pool.fleet.members))
+        #: The round's number, for as long as shards are to keep their items.
+        self._number = next(pool.rounds) if summing.pays(job, len(pool.fleet.members)) else None
         self._held: list[summing.Held] = []
         self._timings: dict[Member, tuple[float, float]] = {}
 
@@ -132,25 +132,29 @@ class _Round:
 
     def _fetch(self) -> None:
         """What cannot be had from its node is computed again, and sent straight back."""
-        for output, member, _ in summing.fetch(self._held, self._job, self._fleet.members):
-            self._outputs.remove(output)
-            self._ledger.lost += output.work
-            self._fault(member, "its sum was lost", output.positions)
-            self._missing.update(output.positions)
-        self._held, self._apart, self._queue = [], False, sorted(self._missing)
+        assert self._number is not None
+        for near in summing.fetch(self._held, self._job, self._number):
+            positions = [position for output, _ in near for position in output.positions]
+            self._fault(near[0].member, "its node's sum was lost", positions)
+            self._missing.update(positions)
+            for output, _ in near:
+                self._outputs.remove(output)
+                self._ledger.lost += output.work
+        self._held, self._number, self._queue = [], None, sorted(self._missing)
+        for member in self._fleet.members:
+            if member.call and self._missing:  # its items would stay behind
+                member.call.wanted = False
 
     def _part_seconds(self, member: Member) -> float | None:
         rate = self._pool.rates.get(self._job.method)
         return None if rate is None else rate * self._effort * member.slowness
 
     def _send(self, member: Member, positions: list[int], budget: float) -> None:
-        call = wire.pack_call(self._inline, self._job, positions, budget), *self._stored
-        reply, items = (
-            member.run_apart.remote(*call) if self._apart else (member.run.remote(*call), None)
-        )
+        call = wire.pack_call(self._inline, self._job, positions, budget, self._number)
+        reply = member.run.remote(call, *self._stored)
         now, tries = time.monotonic(), int(self._suspects.get(positions[0], 0))
         deadline = now + budget + self._pool.placement.block_timeout * 2**tries
-        member.call = _Call(reply, positions, now, budget, deadline, items)
+        member.call = _Call(reply, positions, now, budget, deadline)
 
     def _send_to_holders(self) -> None:
         held: dict[str | None, list[int]] = {}
@@ -261,8 +265,8 @@ class _Round:
         if fresh := self._missing.issuperset(output.positions):
             self._missing.difference_update(output.positions)
             self._outputs.append(output)
-            if call.items:
-                self._held.append(summing.Held(output, member, call.items))
+            if self._number is not None:
+                self._held.append(summing.Held(output, member))
         else:
             self._ledger.lost += output.work
         if not fresh or count < len(call.positions) or self._queue:

@@ -55,21 +55,23 @@ def unpack_job(data: bytes) -> Job:
     )
 
 
-def pack_call(packed: bytes, job: Job, positions: Sequence[int], budget: float) -> bytes:
+def pack_call(
+    packed: bytes, job: Job, positions: Sequence[int], budget: float, number: int | None
+) -> bytes:
     """A call as one argument of bytes, which is what Ray handles fastest."""
     if type(job.parts) is Cut:
-        return pickle.dumps((packed, positions, budget, {}))
+        return pickle.dumps((packed, positions, budget, number, {}))
     parts = {position: job.parts[position] for position in positions}
-    return bytes(cloudpickle.dumps((packed, positions, budget, parts), protocol=5))
+    return bytes(cloudpickle.dumps((packed, positions, budget, number, parts), protocol=5))
 
 
-def unpack_call(call: bytes, stored_job: bytes) -> tuple[Job, Sequence[int], float]:
+def unpack_call(call: bytes, stored_job: bytes) -> tuple[Job, Sequence[int], float, int | None]:
     """A large job comes apart from its call, through the object store."""
-    packed, positions, budget, parts = pickle.loads(call)
+    packed, positions, budget, number, parts = pickle.loads(call)
     job = unpack_job(packed or stored_job)
     if parts:
         job = replace(job, parts=[parts.get(position) for position in range(len(job.parts))])
-    return job, positions, budget
+    return job, positions, budget, number
 
 
 def pack_output(output: Output, job: Job) -> bytes:
