@@ -165,7 +165,7 @@ def against_convex_solvers():
     labels = (features @ weights + rng.logistic(size=len(features)) > 0).astype(int)
 
     def fit(seed, solver, stop):
-        """The steps and the seconds until `stop`, from the arrays on, as `rayopt fit` would run."""
+        """The steps and the seconds until `stop`, from the arrays on, as `fit --solver` would run."""
 
         def callback(step):
             ends.append(time.perf_counter())
@@ -177,7 +177,7 @@ def against_convex_solvers():
         rayopt.minimize(oracle, solvers.build_solver(method), seed=seed, callback=callback)
         return len(ends), ends[-1] - start
 
-    def seconds(seed, solver=None):
+    def seconds(seed, solver="lbfgs"):
         # Each side is timed up to its first iterate within 1%. A second run leaves out the scoring.
         steps, _ = fit(seed, solver, lambda oracle, step: oracle.objective(step.x) <= goal)
         return fit(seed, solver, lambda _, step: step.index + 1 == steps)[1]
