@@ -165,7 +165,7 @@ def against_convex_solvers():
     labels = (features @ weights + rng.logistic(size=len(features)) > 0).astype(int)
 
     def fit(seed, solver, stop):
-        """The steps and the seconds until `stop`, from the arrays on, as `fit --solver` would run."""
+        """The steps and the seconds until `stop`, from the arrays on, as `rayopt fit` would run."""
 
         def callback(step):
             ends.append(time.perf_counter())

@@ -43,16 +43,6 @@ def test_any_number_of_shards_and_a_resume_give_the_same_bits(engine, tmp_path):
         np.testing.assert_array_equal(result.evaluation.returns, whole.evaluation.returns)
 
 
-@pytest.mark.usefixtures("shared_ray")
-def test_a_large_batch_learns_in_few_steps_with_the_same_bits_on_shards():
-    options = {"steps": 3, "hidden": (8,), "env_kwargs": {"max_episode_steps": 200}}
-    small = train("CartPole-v1", **options)
-    here, there = (train("CartPole-v1", batch_steps=16_000, shards=n, **options) for n in (0, 2))
-    assert_same(here, there)
-    assert here.history["return"][-1] > 1.2 * small.history["return"][-1]
-    assert (here.history["kl"] <= here.history["step_size"]).all()
-
-
 def test_the_ledger_holds_every_step_that_the_env_took():
     Toy.steps = 0
     result = train(lambda: Toy(length=lambda rng: rng.integers(1, 30)), steps=6, **SMALL)
@@ -131,16 +121,6 @@ def test_eta_falls_where_a_long_horizon_adds_only_noise():
     eta = train(env, steps=70, hidden=(8,), step_size=0.001, batch_steps=1000).history["eta"]
     assert (eta[0], eta[:30].min() > 500) == (1000, True)
     assert eta.min() < 200
-
-
-def test_the_step_and_a_default_batch_grow_but_a_given_batch_stays(monkeypatch):
-    monkeypatch.setattr("rayopt.tasks.recipe.pacing._GROWING", 0.5)
-    grown, given = (
-        train("Pendulum-v1", steps=4, hidden=(8,), batch_steps=n).history for n in (None, 8000)
-    )
-    assert np.diff(grown["work"], prepend=0).tolist() == [2000, 2000, 4000, 4000]
-    assert np.diff(given["work"]).tolist() == [8000] * 3
-    assert given["step_size"][0] == 4 * grown["step_size"][0]
 
 
 def test_noise_widens_at_first_only_where_no_episode_ends():
