@@ -202,6 +202,8 @@ def test_large_sums_keep_their_bits_when_the_node_adds_them_up(groups, monkeypat
     from rayopt.sampling.raypool import summing
 
     def fetch(held, job, number):
+        if len(job.parts) != 16:  # the first step's check of the function
+            return real(held, job, number)
         if len(vectors) == 2:  # a shard dies between its reply and the sum
             import ray
 
