@@ -144,7 +144,7 @@ def test_eta_climbs_where_a_short_horizon_misleads():
         action_space=spaces.Discrete(2),
         max_steps=1000,
     )
-    eta = train(env, steps=40, hidden=(8,), step_size=0.001).history["eta"]
+    eta = train(env, steps=30, hidden=(8,), step_size=0.001, batch_steps=8000).history["eta"]
     assert eta.max() > 1.5 * eta[0]
 
 
