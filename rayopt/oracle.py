@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from rayopt import checks
+from rayopt import checks, streams
 from rayopt.errors import SettingsError
 from rayopt.findings import Finding
 from rayopt.spelling import Spelt
@@ -68,8 +68,7 @@ class Request:
 
     def rng(self, number: int, stream: int = 0) -> np.random.Generator:
         """The random stream of a block or part. Unrelated uses take different `stream`s."""
-        key = (self.draw, number, stream)
-        return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=key))
+        return streams.of_block(self.seed, self.draw, number, stream)
 
 
 @dataclass

@@ -1,4 +1,5 @@
 import math
+import pickle
 import random
 
 import numpy as np
@@ -9,7 +10,7 @@ from support import quadratic, run, script
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import rayopt
-from rayopt.oracle import Block, Piece, Query
+from rayopt.oracle import Block, Piece, Query, Request
 from rayopt.sampling import tree
 
 
@@ -172,3 +173,33 @@ def test_the_median_is_that_of_groups_of_blocks_without_the_bad_ones(blocks, ask
     means = [values[good & (labels == label)].mean(axis=0) for label in np.unique(labels[good])]
     np.testing.assert_allclose(found, rayopt.geometric_median(means), rtol=1e-9)
     assert sampler.cost.outvoted == 2
+
+
+@given(st.integers(1, 19), st.integers(1, 4), st.integers(1, 300), st.integers(0, 2**32))
+def test_a_small_batch_added_at_once_has_the_bits_of_the_tree(count, queries, size, seed):
+    rng, blocks = np.random.default_rng(seed), [Block(i, 1 + i % 3) for i in range(count)]
+    pieces = [
+        Piece(rng.normal(size=(queries, size)), 0, sums={"a": rng.normal()} if i % 4 else {})
+        for i in range(count)
+    ]
+    (wanted,), found = tree.fold(map(tree.leaf, blocks, pieces), count), tree.root(blocks, pieces)
+    for name, value in vars(wanted).items():
+        assert np.array_equal(getattr(found, name), value), name
+
+
+WORDS = st.one_of(st.integers(0, 200), st.integers(2**32 - 2, 2**32 + 1))
+
+
+@given(st.one_of(WORDS, st.integers(2**127, 2**129)), WORDS, WORDS, WORDS)
+def test_streams_are_those_of_numpys_seed_sequence(seed, draw, number, stream):
+    sampler = local(lambda x, eta, size, rng: x, seed=seed)
+    for found, key in [
+        (Request((), 1, seed, draw).rng(number, stream), (draw, number, stream)),
+        (sampler.rng(stream, draw), (0, 0, 0, 0, stream, draw)),
+    ]:
+        wanted = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=key))
+        assert found.random() == wanted.random()
+        assert found.spawn(2)[1].random() == wanted.spawn(2)[1].random()
+        copied = pickle.loads(pickle.dumps(found))
+        assert copied.spawn(1)[0].random() == wanted.spawn(1)[0].random()
+        assert copied.bit_generator.seed_seq.spawn_key == key

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from rayopt import checks, storage
 from rayopt.errors import OracleError, SettingsError
 from rayopt.oracle import Array, Arrays, Block, Cache, Oracle, Piece, Request, blame_floats, listed
-from rayopt.problems.torch_parameters import FlatModule, flat
+from rayopt.problems.torch_parameters import FlatModule, flat, pulled
 
 _BUFFERS = "buffers.npz"
 #: Samples in a block: the fewest for batch statistics, and how many it takes to add a block.
@@ -55,6 +55,8 @@ class TorchOracle(Oracle):
             self.least_block = _NORMED
         #: The buffers that the last run changed, such as running means, by name.
         self._buffers: Arrays = {}
+        self._first_buffers = dict(self._flat.template.named_buffers())
+        #: The copy that blocks use, and its parameters.
         self._working: Any = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -81,7 +83,7 @@ class TorchOracle(Oracle):
             return float(self._objective(self.module(x).eval()))
 
     def _set_buffers(self, module: Any, changed: Arrays) -> None:
-        for name, first in self._flat.template.named_buffers():
+        for name, first in self._first_buffers.items():
             owner, _, attribute = name.rpartition(".")
             value = (
                 torch.tensor(changed[name]).to(first.dtype) if name in changed else first.clone()
@@ -90,23 +92,25 @@ class TorchOracle(Oracle):
 
     def compute(self, request: Request, block: Block, cache: Cache) -> Piece:
         if self._working is None:
-            self._working = copy.deepcopy(self._flat.template)
-        module, seeds = self._working, request.rng(block.number).integers(2**63, size=2).tolist()
+            module = copy.deepcopy(self._flat.template)
+            self._working = module, self._flat.parameters(module)
+        module, parameters = self._working
+        seeds = request.rng(block.number).integers(2**63, size=2).tolist()
         piece, outside = (
             Piece(np.empty((len(request.queries), self.x0.size)), 0),
             torch.get_rng_state(),
         )
         try:
             for position, (x, eta) in enumerate(request.queries):
-                self._flat.put(module, x)
+                self._flat.put(parameters, x)
                 self._set_buffers(module, request.context)
                 torch.default_generator.manual_seed(seeds[0])  # for dropout
                 loss = self._call(module, eta, block.size, torch.Generator().manual_seed(seeds[1]))
-                piece.value[position] = flat(self._flat.backward(module, loss, None))
+                flat(pulled(parameters, loss, None), out=piece.value[position])
                 piece.work += block.size * (self._work(eta) if self._work else eta)
                 if not position:
                     piece.sums = {"loss": np.array([block.size * loss.item(), block.size])}
-                    piece.rows = dict(self._changed(module))
+                    piece.rows = dict(self._changed(module)) if self._first_buffers else {}
         finally:
             torch.set_rng_state(outside)
         return piece
@@ -123,12 +127,12 @@ class TorchOracle(Oracle):
                 raise OracleError(f"loss must return a scalar tensor, the mean, but gave {got}")
             if not loss.requires_grad:
                 raise OracleError("the loss does not depend on the module that it was given")
-            return loss.reshape(())
+            return loss.reshape(()) if loss.ndim else loss
 
     def _changed(self, module: Any) -> Iterator[tuple[str, Array]]:
         """The buffers that are no longer the given module's, each as one row."""
         for name, value in module.named_buffers():
-            if not torch.equal(value, self._flat.template.get_buffer(name)):
+            if not torch.equal(value, self._first_buffers[name]):
                 yield name, value.detach().numpy()[None].copy()
 
     def adapt(self, context: Arrays, rows: Arrays) -> Arrays:

@@ -24,34 +24,37 @@ class FlatModule:
         self.names = names or [n for n, p in self.template.named_parameters() if p.requires_grad]
         if not self.names:
             raise SettingsError(f"{name} has no trainable parameters")
-        self.dtype = self.parameters(self.template)[0].dtype
+        self._first = self.parameters(self.template)
+        self.dtype, self._sizes = self._first[0].dtype, [p.numel() for p in self._first]
 
     def parameters(self, module: Any) -> list[Any]:
         return [module.get_parameter(name) for name in self.names]
 
     def initial(self) -> Array:
-        return flat(self.parameters(self.template))
+        return flat(self._first)
 
     def split(self, x: Array) -> list[Any]:
-        shapes = self.parameters(self.template)
-        pieces = torch.tensor(x).split([p.numel() for p in shapes])
-        return [piece.view_as(p).to(p.dtype) for piece, p in zip(pieces, shapes, strict=True)]
+        pieces = zip(torch.tensor(x).split(self._sizes), self._first, strict=True)
+        return [piece.view_as(p).to(p.dtype) for piece, p in pieces]
 
     def at(self, x: Array) -> Any:
         """A new module with the parameters x."""
         module = copy.deepcopy(self.template)
-        self.put(module, x)
+        self.put(self.parameters(module), x)
         return module
 
-    def put(self, module: Any, x: Array) -> None:
-        for parameter, value in zip(self.parameters(module), self.split(x), strict=True):
+    def put(self, parameters: list[Any], x: Array) -> None:
+        for parameter, value in zip(parameters, self.split(x), strict=True):
             parameter.data = value
 
-    def backward(self, module: Any, out: Any, cotangent: Any, **options: Any) -> Any:
-        """The gradients of ⟨out, cotangent⟩, which are zero for unused parameters."""
-        parameters = self.parameters(module)
-        return torch.autograd.grad(out, parameters, cotangent, materialize_grads=True, **options)
+
+def pulled(parameters: list[Any], out: Any, cotangent: Any, **options: Any) -> Any:
+    """The gradients of ⟨out, cotangent⟩, which are zero for unused parameters."""
+    return torch.autograd.grad(out, parameters, cotangent, materialize_grads=True, **options)
 
 
-def flat(tensors: Any) -> Array:
-    return np.concatenate([t.detach().double().numpy().ravel() for t in tensors])
+def flat(tensors: Any, out: Array | None = None) -> Array:
+    # NumPy has no bfloat16.
+    plain = (t.float() if t.dtype is torch.bfloat16 else t for t in tensors)
+    arrays = [t.numpy(force=True) for t in plain]
+    return np.concatenate(arrays, axis=None, out=out, dtype=np.float64 if out is None else None)

@@ -52,6 +52,10 @@ class History(Mapping[str, Array]):
     def last(self) -> dict[str, float]:
         return self.row(-1)
 
+    def latest(self, name: str, default: float = math.nan) -> float:
+        """One entry of the last row."""
+        return column[-1] if (column := self._columns.get(name)) else default
+
     def to_arrays(self) -> dict[str, Array]:
         """Entries for an .npz file. They go by position, because names are users' text."""
         return {f"history/{i}": column for i, column in enumerate(self.values())}

@@ -1,5 +1,6 @@
 """The one loop that owns budgets, non-finite checks, history, callbacks and checkpoints."""
 
+import math
 import time
 from collections.abc import Callable
 from contextlib import suppress
@@ -148,7 +149,6 @@ class Loop:
             sampler.draws,
             sampler.context,
         )
-        cost = sampler.cost
         run.history.append(
             {
                 "step": index,
@@ -158,11 +158,8 @@ class Loop:
                 "stationarity": report.stationarity,
                 "bias": sample.bias,
                 "noise": sample.noise**0.5,
-                "samples": cost.samples,
-                "eta_sum": cost.eta,
-                "eta_batch": cost.eta_batch,
-                "work": cost.work,
-                "seconds": run.history.last().get("seconds", 0.0) + seconds,
+                **run.ledger.columns(),
+                "seconds": run.history.latest("seconds", 0.0) + seconds,
             }
         )
 
@@ -170,7 +167,7 @@ class Loop:
         """Record the objective as the steps grow by 5%, for at most a fifth of the work."""
         run, oracle = self.run, self.sampler.oracle
         steps, work = run.history.rows, run.ledger.work
-        if not np.isnan(run.history.last().get("objective", np.nan)):  # the solver knew it
+        if not math.isnan(run.history.latest("objective")):  # the solver knew it
             return
         if steps >= 1.05 * run.scored[0] and work - run.scored[1] >= 5 * oracle.objective_work:
             run.scored = steps, work

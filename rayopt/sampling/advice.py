@@ -17,7 +17,8 @@ class Advice:
 
     def after_round(self, pool: Pool, parts: object, oracle: Oracle | None) -> None:
         """`oracle` is None where it has no say in how a batch is cut."""
-        kinds = pool.cpu_kinds()
+        if not (kinds := pool.cpu_kinds()):
+            return
         if len(set(kinds.values())) > 1:
             listed = "; ".join(f"{n} on {kind}" for kind, n in Counter(kinds.values()).items())
             self._findings.add(

@@ -61,9 +61,13 @@ class MeanEstimate(Estimate):
     def noise(self, weights: int | ArrayLike = 0) -> float:
         if self._root.stop == 1:
             return math.nan
-        mix, mean = self._weights(weights), self.gradient(weights)
+        mean, products = self.gradient(weights), self._root.products
         with np.errstate(over="ignore", invalid="ignore"):
-            spread = mix @ self._root.products @ mix / self._batch_size - mean @ mean
+            if isinstance(weights, int):
+                square = products[weights, weights]
+            else:
+                square = (mix := self._weights(weights)) @ products @ mix
+            spread = square / self._batch_size - mean @ mean
         return max(float(spread), 0.0) / (self._root.stop - 1)
 
 

@@ -1,6 +1,7 @@
 """How a batch is cut."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any
 
 from rayopt.oracle import Block
@@ -21,5 +22,10 @@ class Cut(Sequence[Block]):
     def __getitem__(self, position: Any) -> Any:
         if isinstance(position, slice):
             return [self[number] for number in self._numbers[position]]
-        (size, larger), number = divmod(self.batch_size, len(self)), self._numbers[position]
-        return Block(number, size + (number < larger))
+        return _block(self.batch_size, self._numbers.stop, self._numbers[position])
+
+
+@lru_cache(maxsize=1024)
+def _block(batch_size: int, count: int, number: int) -> Block:
+    size, larger = divmod(batch_size, count)
+    return Block(number, size + (number < larger))

@@ -1,7 +1,7 @@
 """The cost ledger: what the paper counts, and what was really done."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from fractions import Fraction
 from typing import Any
 
@@ -62,6 +62,11 @@ class Ledger:
     def work(self) -> float:
         return _plain(sum(self.by_shard.values()))
 
+    def columns(self) -> dict[str, float]:
+        """The totals that a history has."""
+        eta, eta_batch = _plain(self.eta), _plain(self.eta_batch)
+        return {"samples": self.samples, "eta_sum": eta, "eta_batch": eta_batch, "work": self.work}
+
     def charge(self, shard: str, work: Work) -> None:
         self.by_shard[shard] = self.by_shard.get(shard, 0) + work
 
@@ -72,7 +77,8 @@ class Ledger:
         self.eta_batch += exact(eta) * batch_size
 
     def copy(self) -> "Ledger":
-        return replace(self, by_shard=dict(self.by_shard), faults=list(self.faults))
+        own: dict[str, Any] = {"by_shard": dict(self.by_shard), "faults": list(self.faults)}
+        return Ledger(**vars(self) | own)
 
     def _totals(self) -> dict[str, Work]:
         return {name: v for name, v in vars(self).items() if name not in ("by_shard", "faults")}

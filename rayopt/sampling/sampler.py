@@ -10,7 +10,7 @@ from typing import Any, Self, Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rayopt import checks
+from rayopt import checks, streams
 from rayopt.errors import SettingsError
 from rayopt.findings import Findings
 from rayopt.oracle import Array, Arrays, Block, Cache, Oracle, Piece, Query, Request
@@ -137,9 +137,8 @@ class Sampler:
         return batch
 
     def rng(self, *key: int) -> np.random.Generator:
-        """A stream for choices on the driver. Its key is longer than a block's, so they differ."""
-        spawn_key = (0, 0, 0, 0, *key)
-        return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=spawn_key))
+        """A stream for choices on the driver."""
+        return streams.of_driver(self.seed, *key)
 
     def cut(self, batch_size: int) -> Cut:
         """The blocks of a batch. The number of shards plays no part."""

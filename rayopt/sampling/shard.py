@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -13,6 +13,9 @@ from rayopt.oracle import Array, Block, Cache, Oracle, Piece, Request
 from rayopt.sampling import tree
 from rayopt.sampling.ledger import Work, exact
 from rayopt.sampling.threads import one_thread
+
+#: Up to so many numbers in a batch's gradients, NumPy's calls cost more than its arithmetic.
+_FEW = 4096
 
 
 @dataclass(frozen=True)
@@ -73,11 +76,25 @@ def checked(value: Any, request: Request, block: Block) -> Array:
     return gradients
 
 
+def _vouched(node: tree.Node) -> bool:
+    """Finite inner products vouch for every entry, which saves a pass."""
+    return math.isfinite(sum(map(sum, node.products.tolist())))
+
+
+def _added(job: Job, pairs: Iterable[tuple[Block, Piece]], whole: bool) -> list[tree.Node]:
+    queries, count = job.request.queries, len(job.parts)
+    if whole and job.groups == 1 and count * len(queries) * queries[0].x.size <= _FEW:
+        pairs = list(pairs)
+        if _vouched(node := tree.root(*zip(*pairs, strict=True))):
+            return [node]
+    leaves = (finite_leaf(job.request, job.groups, *pair) for pair in pairs)
+    return tree.fold(leaves, count, job.groups)
+
+
 def finite_leaf(request: Request, groups: int, block: Block, piece: Piece) -> tree.Node:
     """A block's checked gradients, ready to be added up. The mean takes only finite ones."""
     node = tree.leaf(block, piece)
-    # Finite inner products vouch for every entry, which saves a pass.
-    if not math.isfinite(sum(map(sum, node.products.tolist()))):
+    if not _vouched(node):
         for query, row in zip(request.queries, piece.value, strict=True):
             if np.isfinite(row).all():
                 continue
@@ -113,8 +130,8 @@ class Shard:
         with one_thread():
             pieces = self._pieces(job, positions, budget, output)
             if job.returns == "sum":
-                leaves = (finite_leaf(job.request, job.groups, *pair) for pair in pieces)
-                output.items = tree.fold(leaves, len(job.parts), job.groups)
+                whole = len(positions) == len(job.parts) and budget == math.inf
+                output.items = _added(job, pieces, whole)
             else:
                 output.items = [piece for _, piece in pieces]
         return output
@@ -137,7 +154,8 @@ class Shard:
             if job.returns != "values":
                 piece.value = checked(piece.value, request, part)
             output.work += exact(piece.work)
-            output.replayed += exact(piece.replayed)
+            if piece.replayed:
+                output.replayed += exact(piece.replayed)
             output.positions.append(position)
             output.seconds = time.perf_counter() - start
             yield part, piece

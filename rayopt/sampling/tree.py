@@ -40,6 +40,23 @@ def leaf(block: Block, piece: Piece) -> Node:
     return Node(block.number, block.number + 1, total, products, piece.sums, rows, block.size)
 
 
+@np.errstate(over="ignore", invalid="ignore")
+def root(blocks: Sequence[Block], pieces: Sequence[Piece]) -> Node:
+    """What `fold` makes of the leaves of a whole batch, in a few calls and all in memory."""
+    values, sizes = np.array([piece.value for piece in pieces]), [block.size for block in blocks]
+    totals = values * np.array(sizes, dtype=float)[:, None, None]
+    both = np.concatenate([totals, np.einsum("bid,bjd->bij", totals, values)], axis=2)
+    sums, count, width = [piece.sums for piece in pieces], len(pieces), 1
+    summed = any(sums)
+    while width < count:
+        both[: count - width : 2 * width] += both[width :: 2 * width]
+        for left in range(0, summed * (count - width), 2 * width):
+            sums[left] = add_sums(sums[left], sums[left + width])
+        width *= 2
+    rows, split = [piece.rows for piece in pieces if piece.rows], values.shape[2]
+    return Node(0, count, both[0, :, :split], both[0, :, split:].copy(), sums[0], rows, sum(sizes))
+
+
 def add_sums(left: Mapping[str, Any], right: Mapping[str, Any]) -> dict[str, Any]:
     return {name: left.get(name, 0) + right.get(name, 0) for name in {**left, **right}}
 

@@ -110,7 +110,7 @@ class Torch:
     def bind(self, x: Array) -> Callable[[Array, Array], tuple[Array, Backward]]:
         import torch
 
-        from rayopt.problems.torch_parameters import flat
+        from rayopt.problems.torch_parameters import flat, pulled
 
         module = self.flat.at(x)
 
@@ -128,7 +128,9 @@ class Torch:
                 losses = losses.reshape(-1)
 
             def backward(_: Array, weights: Array) -> Array:
-                return flat(self.flat.backward(module, losses, tensor(weights), retain_graph=True))
+                return flat(
+                    pulled(self.flat.parameters(module), losses, tensor(weights), retain_graph=True)
+                )
 
             return losses.detach().double().numpy(), backward
 

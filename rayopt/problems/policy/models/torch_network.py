@@ -11,7 +11,7 @@ import torch
 from rayopt.errors import SettingsError
 from rayopt.oracle import Array
 from rayopt.problems.policy.models.networks import Linearized
-from rayopt.problems.torch_parameters import FlatModule, flat
+from rayopt.problems.torch_parameters import FlatModule, flat, pulled
 
 _ROWS_APART = (
     "the rows of a batch are unrelated steps, in another order for the gradient than for the "
@@ -120,18 +120,19 @@ class BoundModule:
         return self
 
     def linearize(self, rows: Array) -> Linearized:
+        parameters = self._flat.parameters(self._module)
         with torch.enable_grad():
             out = self._module(torch.tensor(rows, dtype=self._flat.dtype))
 
         def backward(delta: Array) -> Array:
             cotangent = torch.tensor(delta, dtype=out.dtype)
-            return flat(self._flat.backward(self._module, out, cotangent, retain_graph=True))
+            return flat(pulled(parameters, out, cotangent, retain_graph=True))
 
         @cache
         def transposed() -> tuple[Any, Any]:
             # The backward pass is linear in its cotangent, so its own backward is the forward map.
             cotangent = torch.zeros_like(out, requires_grad=True)
-            return cotangent, self._flat.backward(self._module, out, cotangent, create_graph=True)
+            return cotangent, pulled(parameters, out, cotangent, create_graph=True)
 
         def forward(direction: Array) -> Array:
             with torch.enable_grad():
