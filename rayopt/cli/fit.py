@@ -54,7 +54,7 @@ def fit(
         categorical: A column to read as categories. May be repeated.
         compare: Compare with the plain fit on held-out rows, which takes further fits.
     """
-    from rayopt.cli import output
+    from rayopt.cli import curve, output
 
     options: dict[str, Any] = {
         "task": task,
@@ -64,10 +64,14 @@ def fit(
         "compare": compare,
     }
     options |= vars(reading) | vars(method) | vars(run) | placement.arguments()
-    with output.Progress() as progress:
-        options |= {"out": run.out or True, "callback": progress, "until_settled": until_settled}
-        result = rayopt.fit(table, target=target, robust=robust, **options)
-    found = result.figures
+    options |= {"out": run.out or True, "until_settled": until_settled}
+    with curve.Painter() as painter:
+        with output.Progress() as progress:
+            result = rayopt.fit(table, target=target, robust=robust, callback=progress, **options)
+        return output.finish(result, painter, _facts(result.figures, group), result.tables)
+
+
+def _facts(found: Any, group: str | None) -> dict[str, Any]:
     facts = {
         "gap": f"at most {found['gap']:.2g} above the optimum" if "gap" in found else None,
         "robust": found["robust"],
@@ -80,7 +84,7 @@ def fit(
             f"{worst['name']!r}, mean loss {worst['mean_loss']:.6g}"
         )
     facts["sparsity"] = f"{found['zero_weights']} of {found['weights']} weights are 0"
-    return output.finish(result, facts, result.tables)
+    return facts
 
 
 def predict(

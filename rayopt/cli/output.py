@@ -1,10 +1,9 @@
-"""What the commands show: live progress, summaries, tables and pictures."""
+"""What the commands show: live progress, summaries and tables."""
 
 import math
 import sys
 import time
 from collections.abc import Iterable, Mapping, Sequence
-from pathlib import Path
 from typing import Any, Self
 
 from rich.console import Console
@@ -13,6 +12,7 @@ from rich.table import Column, Table
 from rich.text import Text
 
 from rayopt import storage
+from rayopt.cli.curve import Painter
 from rayopt.findings import Finding
 from rayopt.runs import outcome
 from rayopt.runs.folder import SUMMARY
@@ -105,22 +105,16 @@ def print_table(rows: Sequence[Mapping[str, Any]]) -> None:
     Console(width=None if sys.stdout.isatty() else 200).print(table)
 
 
-def save_figure(figure: Any, path: Path) -> None:
-    storage.write_atomic(path, lambda file: figure.savefig(file, format="png", dpi=110))
-
-
 def finish(
-    result: Result, more: Mapping[str, Any], tables: Iterable[Mapping[str, Any]] = ()
+    result: Result,
+    painter: Painter,
+    more: Mapping[str, Any],
+    tables: Iterable[Mapping[str, Any]] = (),
 ) -> int:
     """Print the summary, draw the learning curve, and return the exit code."""
-    from rayopt.runs import plots
-
     for table in tables:
         print(f"\n{table['title']}")
         print_table(table["rows"])
     print_summary(result, more)
-    assert result.folder is not None
-    left, right = plots.side_by_side(2)
-    plots.learning(result, ax=left)
-    save_figure(plots.eta(result, ax=right).figure, result.folder / "curve.png")
+    painter.draw(result)
     return 130 if result.status is Status.INTERRUPTED else 0

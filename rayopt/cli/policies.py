@@ -33,20 +33,25 @@ def train(
             default is the env's registered threshold, and the run also stops when it stalls.
         sampled: Score drawn actions, and not the most likely ones.
     """
-    from rayopt.cli import output
+    from rayopt.cli import curve, output
 
     options = vars(policy) | vars(method) | vars(run) | placement.arguments()
-    with output.Progress() as progress:
-        options |= {"out": run.out or True, "callback": progress}
-        result = rayopt.train(env, target_return=target_return, sampled=sampled, **options)
+    with curve.Painter() as painter:
+        with output.Progress() as progress:
+            options |= {"out": run.out or True, "callback": progress}
+            result = rayopt.train(env, target_return=target_return, sampled=sampled, **options)
+        return output.finish(result, painter, _facts(result, target_return is not None))
+
+
+def _facts(result: Any, own_target: bool) -> dict[str, Any]:
     facts: dict[str, Any] = {"objective": None}  # it is minus the mean return
     if result.evaluation:
         facts |= _scores(result.evaluation)
     if result.target_return is not None and result.status != "interrupted":
-        origin = "" if target_return is not None else ", the env's registered threshold,"
+        origin = "" if own_target else ", the env's registered threshold,"
         outcome = "was reached" if result.status == "target" else "was not confirmed"
         facts["target"] = f"{result.target_return:g}{origin} {outcome}"
-    return output.finish(result, facts)
+    return facts
 
 
 def _scores(found: Any) -> dict[str, str]:

@@ -18,10 +18,11 @@ def run(
         factory: MODULE:NAME or FILE.py:NAME of a function that returns an oracle, or an oracle and
             its solver.
     """
-    from rayopt.cli import output
+    from rayopt.cli import curve, output
     from rayopt.tasks.launch import run_factory
 
-    with output.Progress() as progress:
-        result = run_factory(factory, method, run, placement.arguments(), progress)
-    x = " ".join(f"{value:.6g}" for value in result.x[:8]) + (" ..." if result.x.size > 8 else "")
-    return output.finish(result, {"x": x})
+    with curve.Painter() as painter:
+        with output.Progress() as progress:
+            result = run_factory(factory, method, run, placement.arguments(), progress)
+        x = " ".join(f"{value:.6g}" for value in result.x[:8])
+        return output.finish(result, painter, {"x": x + (" ..." if result.x.size > 8 else "")})

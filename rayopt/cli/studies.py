@@ -35,7 +35,7 @@ def calibrate(
         out: A folder for the figures and the picture. The default is a new one under runs/.
     """
     from rayopt import storage
-    from rayopt.cli import output
+    from rayopt.cli import curve, output
     from rayopt.runs import plots
     from rayopt.runs.folder import CALIBRATION, claim
     from rayopt.tasks import launch, problems, solvers
@@ -63,7 +63,7 @@ def calibrate(
     output.print_table(rows)
     left, right = plots.side_by_side(2)
     plots.bias(found, ax=left)
-    output.save_figure(plots.variance(found, ax=right).figure, folder / "calibration.png")
+    curve.save_figure(plots.variance(found, ax=right).figure, folder / "calibration.png")
     print()
     output.print_facts(
         {
