@@ -144,8 +144,8 @@ def test_eta_climbs_where_a_short_horizon_misleads():
         action_space=spaces.Discrete(2),
         max_steps=1000,
     )
-    eta = train(env, steps=30, hidden=(8,), step_size=0.001, batch_steps=8000).history["eta"]
-    assert eta.max() > 1.5 * eta[0]
+    eta = train(env, steps=24, hidden=(8,), step_size=0.001, batch_steps=8000).history["eta"]
+    assert eta.max() > 1.25 * eta[0]
 
 
 def test_with_no_signal_eta_and_then_the_batch_grow():

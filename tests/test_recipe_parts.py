@@ -228,3 +228,34 @@ def test_a_stall_is_told_from_noise(curve, earliest, latest):
             progress = progress.after(curve(progress.age) + 3 * rng.normal(), None)
         ages.append(progress.age)
     assert earliest <= np.median(ages) <= latest
+
+
+@pytest.mark.parametrize("env", ["Pendulum-v1", "CartPole-v1"])
+def test_the_kernel_rehearses_the_most_likely_actions_to_the_real_envs_score(env):
+    oracle, rng = collector(env), np.random.default_rng(0)
+    inputs = len(oracle.architecture.shift)
+    x = np.concatenate([rng.normal(size=oracle.x0.size - inputs), np.ones(inputs)])
+    policy = oracle.policy(x)
+    played = oracle._engine.episodes(policy, 5, 50, rng, likely=True)
+    wanted = policy.head.mode(policy.network(policy.architecture.scaled(played.observations)))
+    np.testing.assert_allclose(played.samples, wanted, atol=1e-4)
+    with rayopt.Sampler(oracle, shards=0) as sampler:
+        quick = oracle.rehearse(x, episodes=300, seed=0, sampler=sampler)
+        assert sampler.cost.evaluation == quick.lengths.sum()
+    real = oracle.evaluate(x, episodes=60)
+    assert abs(quick.mean - real.mean) < 4 * np.hypot(quick.error, real.error)
+
+
+def test_a_model_of_an_env_is_not_trusted_to_choose_its_policy():
+    model = rayopt.Dynamics(
+        lambda u: (0.0, 0.0, 0.0, 0.0),
+        lambda state, action, u: (state, -5.0, False),
+        lambda state: state,
+        action_space=spaces.Discrete(2),
+        max_steps=500,
+    )
+    oracle = collector("CartPole-v1", dynamics=model)
+    with rayopt.Sampler(oracle, shards=0) as sampler:
+        found = oracle.rehearse(oracle.x0, episodes=4, seed=0, sampler=sampler)
+    assert oracle.engine == "compiled"
+    assert (found.returns == found.lengths).all()

@@ -82,7 +82,7 @@ class HeldOut:
             progress=False,
             callback=fit_defaults.stop_when_proven,
         )
-        if result.history["objective"][~np.isnan(result.history["objective"])][-1] > 1e-3:
+        if (result.objective or 0) > 1e-3:
             self._starts[number] = result.x  # a fit that separates the classes is no start
         self.work += int(result.cost.work)
         out = scores(result.x, features[held])

@@ -143,14 +143,9 @@ class PolicyJudge:
     ) -> Any:
         """Each use has episodes of its own, and all the policies of one use meet the same."""
         seed = np.random.SeedSequence([sampler.seed, len(use), *use]).generate_state(1, np.uint64)
-        return self._oracle.evaluate(
-            x,
-            episodes=episodes,
-            seed=int(seed[0]),
-            horizon=self._oracle.horizon if use else None,  # only the closing score reports a cut
-            sampled=sampled or self._sampled,
-            sampler=sampler,
-        )
+        score = self._oracle.rehearse if use else self._oracle.evaluate
+        sampled = sampled or self._sampled
+        return score(x, episodes=episodes, seed=int(seed[0]), sampled=sampled, sampler=sampler)
 
 
 def _candidate(state: Mapping[str, Any]) -> Array:

@@ -18,9 +18,9 @@ from rayopt.tasks.recipe.pacing import Pace
 
 #: The critic learns from this batch and earlier ones, up to so many batches, steps or numbers.
 #: Above those steps it keeps a batch and a half, or it would forget what a fall looks like.
-_REPLAY_BATCHES, _REPLAY_STEPS, _REPLAY_CELLS = 6, 12_000, 2**24
+_REPLAY_BATCHES, _REPLAY_STEPS, _REPLAY_CELLS = 6, 8000, 2**24
 #: The critic's passes a step at first, and the steps after which they thin out toward one.
-_PASSES, _EAGER = 3, 25
+_PASSES, _EAGER = 2, 25
 #: The most steps on which the driver sizes and checks a whole move, and one of several strides.
 _ROWS, _STRIDE_ROWS = 4096, 768
 #: The most KL divergence of one of several strides.

@@ -67,12 +67,13 @@ class Job(NamedTuple):
 
 
 @cache
-def load_kernel() -> Any:
+def load_kernel(gradients: bool) -> Any:
     import numba
 
     from rayopt.problems.policy.compiled import caching, functions, kernel
 
-    return caching.cached(numba.njit, caching.renamed(kernel.run), nogil=True, **functions.OPTIONS)
+    entry = caching.renamed(kernel.run if gradients else kernel.play)
+    return caching.cached(numba.njit, entry, nogil=True, **functions.OPTIONS)
 
 
 def floats(values: Any) -> Array:
@@ -100,6 +101,15 @@ def net_of(policy: Policy, raw: bool) -> Net:
         not isinstance(head, Gaussian),
         isinstance(head, Gaussian) and bool(head.squash),
     )
+
+
+def without_chance(net: Net) -> Net:
+    """The same policy, taking its most likely actions."""
+    weights, head = net.weights.copy(), net.head.copy()
+    head[:, 0] = 0
+    if net.discrete:  # at this temperature a softmax is its largest logit
+        weights[-(net.sizes[-2] + 1) * net.outputs :] *= 2.0**40
+    return net._replace(weights=weights, head=head)
 
 
 def announced() -> AbstractContextManager[Any]:

@@ -210,3 +210,10 @@ def run(net: Any, value: Any, job: Any) -> int:
         job.returns[1] += total(load(pointer(job.units), net.units + net.learned + RETURN))
         filled = _pick_rows(net, job, tile, steps, filled)
     return filled
+
+
+def play(net: Any, value: Any, job: Any) -> int:
+    """The entry point for rollouts alone, which compiles in half the time."""
+    for tile in range(len(job.keys)):
+        _simulate(net, value, job, tile, job.horizons[-1])
+    return 0

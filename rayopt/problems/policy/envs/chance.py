@@ -3,7 +3,7 @@
 import random
 import sys
 from collections.abc import Callable, Iterator
-from functools import cache, partial
+from functools import cache
 from typing import Any
 
 import gymnasium as gym
@@ -13,11 +13,18 @@ from rayopt.problems.policy.envs.layers import layers
 from rayopt.problems.policy.envs.surroundings import Surroundings
 
 
+def _numpy_state() -> Any:
+    state: Any = np.random.get_state(legacy=False)
+    if state["bit_generator"] == "MT19937":  # it reads a list ten times as fast as an array
+        state["state"]["key"] = state["state"]["key"].tolist()
+    return state
+
+
 def _generators() -> dict[str, tuple[Callable[..., Any], ...]]:
     """How to seed, read and set each global generator."""
     found: dict[str, Any] = {
         "random": (random.seed, random.getstate, random.setstate),
-        "numpy": (np.random.seed, partial(np.random.get_state, legacy=False), np.random.set_state),
+        "numpy": (np.random.seed, _numpy_state, np.random.set_state),
     }
     if generator := getattr(sys.modules.get("torch"), "default_generator", None):
         found["torch"] = generator.manual_seed, generator.get_state, generator.set_state

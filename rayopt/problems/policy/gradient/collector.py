@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from rayopt import checks
 from rayopt.errors import NonFiniteError, SettingsError
 from rayopt.oracle import Array, Block, Cache, Piece, Request
+from rayopt.problems.policy.gradient import evaluation
 from rayopt.problems.policy.gradient.critic import Critic
 from rayopt.problems.policy.gradient.episodes import Episodes
 from rayopt.problems.policy.gradient.estimator import Estimator
@@ -40,6 +41,7 @@ class EpisodeCollector(PolicyProblem):
     """
 
     _HIDDEN, _DEVIATION = (64, 64), 0.6
+    _GRADIENTS = False
 
     def __init__(self, env: Any, *, normalize: bool = True, **options: Any) -> None:
         super().__init__(env, **options)
@@ -85,6 +87,22 @@ class EpisodeCollector(PolicyProblem):
                     "mend its reset or step"
                 )
         return Piece(episodes, steps)
+
+    def rehearse(self, x: Array, **options: Any) -> evaluation.Evaluation:
+        # Dynamics that a user gave for another env may be only a model of it.
+        if self.engine != "compiled" or self._wanted[1]:
+            return super().rehearse(x, **options)
+        options |= {"horizon": self.horizon, "x": x, "method": "play_compiled"}
+        return evaluation.evaluate(self._pool, self.policy(x), **options)
+
+    def play_compiled(self, request: Request, part: Block, cache: Cache) -> Piece:
+        """On a shard: `play`, in the kernel."""
+        (x, horizon), rng = request.queries[0], request.rng(part.number)
+        engine: Any = self._main_engine
+        found = engine.episodes(self.policy(x), part.size, int(horizon), rng, not request.shared)
+        return Piece(
+            np.array([found.returns, found.lengths, found.cut, found.successes]), found.steps
+        )
 
     def _seen(self, episodes: Episodes, lesson: Lesson) -> Episodes:
         return episodes.scaled(self.architecture.rescaled(*lesson.scaling, clip=CLIP).scaled)

@@ -14,6 +14,7 @@ from rayopt.problems.policy.compiled.entry import (
     floats,
     load_kernel,
     net_of,
+    without_chance,
 )
 from rayopt.problems.policy.compiled.layout import ALIVE, LANES, OBSERVATION, aligned
 from rayopt.problems.policy.gradient.engine import Outcome, Task
@@ -33,15 +34,16 @@ _UNLIMITED_STEPS = 2048
 class CompiledEngine:
     name = "compiled"
 
-    def __init__(self, dynamics: Dynamics, estimator: Estimator) -> None:
-        self._dynamics, self._estimator = dynamics, estimator
+    def __init__(self, dynamics: Dynamics, estimator: Estimator, gradients: bool) -> None:
+        """It serves `run` if it has `gradients`, and else `episodes`."""
+        self._dynamics, self._estimator, self._gradients = dynamics, estimator, gradients
         self._width = dynamics.observation_size + dynamics.action_size + 1
         self._scratch: dict[str, Array] = {}
         #: Whether the kernel takes the gradient too.
         self._fused = estimator.baseline != "network"
 
     def __reduce__(self) -> Any:
-        return CompiledEngine, (self._dynamics, self._estimator)
+        return CompiledEngine, (self._dynamics, self._estimator, self._gradients)
 
     def block_count(self, batch_size: int) -> int:
         # A tile costs the same however few of its lanes are used.
@@ -69,12 +71,12 @@ class CompiledEngine:
             self._scratch[name] = aligned((size,), np.float32)
         return self._scratch[name][:size].reshape(*shape, LANES)
 
-    def simulate(self, task: Task, *, record: bool, raw: bool = False) -> tuple[Job, Array, int]:
+    def simulate(self, task: Task, *, record: bool, likely: bool = False) -> tuple[Job, Array, int]:
         """Run the kernel. Return its arrays, the cached lengths, and the rows filled."""
         from rayopt.problems.policy.compiled.kernel import CHUNK, EXTRA_ROWS
 
         request, dynamics, estimator = task.request, self._dynamics, self._estimator
-        net = net_of(task.policy, raw)
+        net = net_of(task.policy, raw=not self._gradients)
         value = Quadratic(**request.context) if estimator.baseline == "state" else Quadratic()
         horizons = sorted({estimator.horizon(eta) for eta in [*task.etas, task.top]})
         steps, tiles = horizons[-1], math.ceil(task.block.size / LANES)
@@ -123,7 +125,7 @@ class CompiledEngine:
             estimator.decay(request.context),
         )
         cached = lengths.ravel()[: job.size].astype(np.int64)
-        filled = load_kernel()(net, baseline, job)
+        filled = load_kernel(self._gradients)(without_chance(net) if likely else net, baseline, job)
         if request.extendable and self.holds(request):
             task.cache["tiles", task.block.number] = (
                 task.policy.x,
@@ -160,11 +162,16 @@ class CompiledEngine:
         return min(wanted, LANES)
 
     def episodes(
-        self, policy: Policy, count: int, horizon: int, rng: np.random.Generator
+        self,
+        policy: Policy,
+        count: int,
+        horizon: int,
+        rng: np.random.Generator,
+        likely: bool = False,
     ) -> Episodes:
         request = Request((), count, int(rng.integers(2**63)), 0)
         task = Task(request, Block(0, count), {}, policy, [horizon], [], 0)
-        job = self.simulate(task, record=True, raw=True)[0]
+        job = self.simulate(task, record=True, likely=likely)[0]
         lanes, inputs = job.lanes[0, :, :count], self._dynamics.observation_size
         last = lanes[OBSERVATION : OBSERVATION + inputs].T
         return Episodes.of(self.rollouts(job)[0], lanes[ALIVE] != 0, last, np.full(count, np.nan))

@@ -9,8 +9,12 @@ from rayopt.oracle import Array
 from rayopt.problems.policy.gradient.episodes import Episodes
 from rayopt.records import Record
 
-_HIDDEN = (128, 128)
-_STEP_SIZE = 2e-3
+_HIDDEN = (64, 64)
+_STEP_SIZE = 5e-3
+#: The most rows in one pass.
+_ROWS = 1024
+#: NumPy's `maximum` is four times as fast against an array as against 0.
+_ZEROS = np.zeros((_ROWS, _HIDDEN[0]), dtype=np.float32)
 
 
 class Critic(Record, prefix="critic."):
@@ -64,10 +68,12 @@ class Critic(Record, prefix="critic."):
         """Generalised advantages (Schulman et al. 2016) and values, by step and discount."""
         layers, last = _layers(self.parameters, self._sizes(episodes)), episodes.ends - 1
         rows = np.concatenate([episodes.observations, episodes.last])
-        outputs = [_forward(layers, rows[i : i + 1024])[-1] for i in range(0, len(rows), 1024)]
-        values, beyond = np.split(np.vstack(outputs) * self.spread + self.level, [episodes.steps])
-        ahead = np.roll(values, -1, axis=0)
-        ahead[last] = beyond * episodes.cut[:, None]
+        outputs = [_forward(layers, rows[i : i + _ROWS])[-1] for i in range(0, len(rows), _ROWS)]
+        # In Fortran order, so that NumPy's loops run along the steps.
+        found = np.asfortranarray(np.vstack(outputs), dtype=np.float64) * self.spread + self.level
+        values, beyond = found[: episodes.steps], found[episodes.steps :]
+        ahead = np.empty_like(values)
+        ahead[:-1], ahead[last] = values[1:], beyond * episodes.cut[:, None]
         errors = episodes.rewards[:, None] + discounts * ahead - values
         # Past a cut, errors are taken to go on at their mean. If they stopped there, a value that
         # is off by a constant would make late steps look better or worse than early ones.
@@ -98,10 +104,12 @@ class Critic(Record, prefix="critic."):
         layers[-1] *= self.spread / divisor
         layers[-1][-1] += (self.level - values.mean(axis=0)) / divisor
         order = rng.permutation(episodes.steps)
-        wanted = ((targets - level) / divisor).astype(np.float32)
+        rows = episodes.observations.take(order, axis=0)
+        wanted = ((targets - level) / divisor).astype(np.float32, order="C").take(order, axis=0)
         mean, square, count = self.mean.copy(), self.square.copy(), self.count
-        for batch in np.array_split(order, max(1, len(order) // size)):
-            _backward(layers, slopes, episodes.observations[batch], wanted[batch])
+        edges = np.linspace(0, len(order), max(1, len(order) // size) + 1).astype(int).tolist()
+        for start, stop in pairwise(edges):
+            _backward(layers, slopes, rows[start:stop], wanted[start:stop])
             count += 1
             mean += np.float32(0.1) * (gradient - mean)
             square += np.float32(max(0.01, 1 / count)) * (gradient * gradient - square)
@@ -119,11 +127,11 @@ def _layers(flat: Array, sizes: tuple[int, ...]) -> list[Array]:
 
 
 def _forward(layers: list[Array], rows: Array) -> list[Array]:
-    values = [rows]
+    values, zeros = [rows], _ZEROS[: len(rows)]
     for layer in layers:
-        value = values[-1] @ layer[:-1]
+        value = values[-1].dot(layer[:-1])
         value += layer[-1]
-        values.append(value if layer is layers[-1] else np.maximum(value, 0, out=value))
+        values.append(value if layer is layers[-1] else np.maximum(value, zeros, out=value))
     return values
 
 
@@ -132,8 +140,8 @@ def _backward(layers: list[Array], slopes: list[Array], rows: Array, wanted: Arr
     *values, out = _forward(layers, rows)
     delta, ones = (out - wanted) / np.float32(len(rows)), np.ones(len(rows), dtype=np.float32)
     for depth in reversed(range(len(layers))):
-        np.matmul(values[depth].T, delta, out=slopes[depth][:-1])
-        np.matmul(ones, delta, out=slopes[depth][-1])
+        values[depth].T.dot(delta, slopes[depth][:-1])
+        ones.dot(delta, slopes[depth][-1])
         if depth:
-            delta = delta @ layers[depth][:-1].T
+            delta = delta.dot(layers[depth][:-1].T.copy())
             delta *= values[depth] > 0

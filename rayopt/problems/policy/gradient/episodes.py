@@ -83,13 +83,16 @@ class Episodes(Record, prefix="episodes."):
 
     def sum_ahead(self, values: Array, factors: Array) -> Array:
         """Σ factorᵏ × value[t + k] up to the episode's end, with a column for each factor."""
-        sums, stride = values.copy(), 1
-        left = (np.repeat(self.ends, self.lengths) - np.arange(self.steps))[:, None]
+        # NumPy is slow along a short last axis, so the steps are made the last.
+        sums, stride, factors = values.T.copy(), 1, factors[:, None]
+        left = np.repeat(self.ends, self.lengths) - np.arange(self.steps)
         # Doubling strides: log T array operations in place of T.
         while stride < self.lengths.max() and factors.max() > 1e-9:
-            sums[:-stride] += factors * sums[stride:] * (left[:-stride] > stride)
+            ahead = sums[:, stride:] * factors
+            ahead *= (left[:-stride] > stride).astype(sums.dtype)
+            sums[:, :-stride] += ahead
             stride, factors = 2 * stride, factors * factors
-        return sums
+        return sums.T
 
 
 def success_rate(successes: Array) -> float | None:

@@ -81,8 +81,9 @@ def evaluate(
     sampled: bool = False,
     sampler: Any = None,
     x: Array | None = None,
+    method: str = "play",
 ) -> Evaluation:
-    """Play the episodes here, or through the oracle's `play` on a sampler's shards.
+    """Play the episodes here, or through the oracle's `method` on a sampler's shards.
 
     Shards build the policy from x, where that is more than the policy's own parameters.
     """
@@ -98,7 +99,7 @@ def evaluate(
         Block(i, min(size, episodes - start)) for i, start in enumerate(range(0, episodes, size))
     ]
     if sampler:
-        totals = sampler.evaluate("play", request, parts)
+        totals = sampler.evaluate(method, request, parts)
     else:
         with pool.borrowed():
             totals = [play(pool, policy, request, part) for part in parts]
@@ -128,18 +129,19 @@ def play(pool: EnvPool, policy: Policy, request: Request, part: Block) -> Array:
     for count in pool.groups(part.size):
         lockstep = pool.start(count, rng, design.masked)
         totals, rewards = np.zeros((4, count)), np.zeros(count)
+        network, head = policy.network.tiled(count), policy.head.tiled(count)
         try:
             with lockstep.chance:
-                for _ in range(horizon):
-                    if not lockstep.alive:
+                for t in range(1, horizon + 1):
+                    if not (alive := lockstep.alive):
                         break
-                    totals[1, lockstep.alive] += 1
-                    out = policy.network(design.scaled(lockstep.observations))
-                    rewards[:] = 0
-                    lockstep.step(policy.head.action(policy.choose(out, noise)), rewards)
+                    out = network(design.scaled(lockstep.observations))
+                    lockstep.step(head.action(policy.choose(out, noise)), rewards)
                     totals[0] += rewards
+                    if len(lockstep.alive) < len(alive):
+                        totals[1, alive], rewards[:] = t, 0
         finally:
             pool.take_back(lockstep)
-        totals[2, lockstep.alive], totals[3] = 1, lockstep.successes
+        totals[1:3, lockstep.alive], totals[3] = [[horizon], [1]], lockstep.successes
         found.append(totals)
     return np.concatenate(found, axis=1)

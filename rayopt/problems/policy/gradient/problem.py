@@ -37,6 +37,8 @@ class PolicyProblem(Oracle):
     #: The built-in network's widths and the first deviation, where neither is given.
     _HIDDEN: Sequence[int]
     _DEVIATION: float
+    #: Whether the engine gives gradients, or only episodes.
+    _GRADIENTS = True
 
     def __init__(
         self,
@@ -141,7 +143,7 @@ class PolicyProblem(Oracle):
 
             dynamics.require_spaces(self.source.observation_space, self.source.action_space)
             self.engine_reason = f"{self.source.name} has compiled dynamics"
-            return CompiledEngine(dynamics, self._estimator)
+            return CompiledEngine(dynamics, self._estimator, self._GRADIENTS)
         if wanted == "compiled":
             raise SettingsError(f"engine='compiled' cannot be used: {self.engine_reason}")
         return self._gym_engine
@@ -189,6 +191,10 @@ class PolicyProblem(Oracle):
             sampler=sampler,
             x=np.array(x, dtype=np.float64),
         )
+
+    def rehearse(self, x: Array, **options: Any) -> Evaluation:
+        """A score to choose policies by, which is not published. It takes `evaluate`'s options."""
+        return self.evaluate(x, horizon=self.horizon, **options)
 
     def record(self, x: ArrayLike, path: str | os.PathLike[str], *, seed: int = 0) -> None:
         """Write a GIF of one episode."""

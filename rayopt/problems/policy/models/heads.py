@@ -75,6 +75,7 @@ class Gaussian(Head):
         self._unit = space.dtype == np.float32 and (self.half == 1).all() and not self.centre.any()
         if self._unit:  # samples are actions already, and clipping them needs no conversion
             self.low, self.high = space.low.ravel(), space.high.ravel()
+        self._flat = self._unit and len(space.shape) == 1
         self.squash = squash
         self._fixed = np.full(self.width, deviation, dtype=np.float32)
         if learn:
@@ -89,6 +90,8 @@ class Gaussian(Head):
     def action(self, samples: Array) -> Array:
         values = samples if self._unit else self.centre + self.half * samples.astype(float)
         values = np.minimum(np.maximum(values, self.low), self.high)
+        if self._flat and values.dtype.char == "f":
+            return values
         return super().action(values if self.space.dtype.kind == "f" else np.rint(values))
 
     def tiled(self, count: int) -> Head:

@@ -5,7 +5,6 @@ torch's order. It is evaluated in NumPy, which spares each shard the import of t
 step torch's call overhead.
 """
 
-import copy
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
@@ -103,8 +102,18 @@ class BoundMLP:
 
     def tiled(self, count: int) -> Callable[[Array], Array]:
         # On a few rows, broadcasting costs NumPy more than the arithmetic does.
-        network = copy.copy(self)
-        network._layers = [(w, np.tile(biases, (count, 1))) for w, biases in self._layers]
+        layers = [(weights, np.tile(biases, (count, 1))) for weights, biases in self._layers]
+        (*hidden, (last, last_biases)), tanh = layers, self._tanh
+
+        def network(rows: Array) -> Array:
+            for weights, biases in hidden:
+                rows = rows.dot(weights)
+                rows += biases
+                np.tanh(rows, rows) if tanh else np.maximum(rows, 0, out=rows)
+            rows = rows.dot(last)
+            rows += last_biases
+            return rows
+
         return network
 
     def __call__(self, rows: Array) -> Array:
