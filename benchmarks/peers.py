@@ -24,9 +24,11 @@ TURNS = 3
 TORCH = "torch==2.13.0"
 ENVIRONMENTS = {
     "gymnax": ["gymnax"],
+    "rejax": ["rejax", "gymnax==0.0.9"],
     "rllib": ["ray[rllib]==2.61.0", TORCH],
     "sb3": [
         "stable-baselines3",
+        "sbx-rl",
         "gymnasium[box2d,mujoco]==1.4.0",
         "highway-env",
         "minigrid",
@@ -46,7 +48,7 @@ def install():
         subprocess.run([python(name), "-m", "pip", "install", "--quiet", *packages], check=True)
 
 
-def run(environment, program, *arguments, cold=False):
+def run(environment, program, *arguments, variables=None):
     if not Path(python(environment)).exists():
         raise SystemExit("run `python benchmarks/peers.py install` first")
     with tempfile.TemporaryDirectory() as home:
@@ -56,7 +58,7 @@ def run(environment, program, *arguments, cold=False):
             "HOME": home,
             "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
             "RAY_USAGE_STATS_ENABLED": "0",
-        } | ({"NUMBA_CACHE_DIR": f"{home}/kernels"} if cold else {})
+        } | (variables or {})
         command = [
             python(environment),
             common.HERE / "peer_programs" / program,
@@ -117,28 +119,6 @@ def against_bare_steps():
             partial(run, "ours", "bare_steps.py", env),
             partial(common.rates, rayopt.PolicyGradient(env), eta=1000, batch_size=batch, shards=2),
         )
-
-
-def against_ppo(env, score, peer_seeds, shards):
-    train = partial(run, "ours", "rayopt_training.py", env, score)
-    train(0, shards)  # fills the kernel's cache
-    cold = train(0, shards, cold=True)["process_seconds"]
-    ours = [train(seed, shards) for seed in range(5)]
-    threads = run("sb3", "sb3_ppo.py", env, score, 0, "choose")["threads"]
-    peer = [run("sb3", "sb3_ppo.py", env, score, seed, threads) for seed in range(peer_seeds)]
-    figures = {
-        f"{name}_{key}": [one[key] for one in runs]
-        for name, runs in [("rayopt", ours), ("ppo", peer)]
-        for key in ("seconds", "process_seconds", "steps", "reached")
-    }
-    common.record(
-        f"ppo {env}",
-        **figures,
-        rayopt_cold_process_seconds=cold,
-        ppo_threads=threads,
-        version=peer[0]["version"],
-        ratio=ratio(figures["ppo_seconds"], figures["rayopt_seconds"]),
-    )
 
 
 def against_geom_median():
@@ -203,8 +183,5 @@ if __name__ == "__main__":
             "bare": against_bare_steps,
             "geom-median": against_geom_median,
             "robust": against_convex_solvers,
-            "ppo-pendulum": lambda: against_ppo("Pendulum-v1", -200, 5, 0),
-            "ppo-lander": lambda: against_ppo("LunarLander-v3", 200, 3, 2),
-            "ppo-cheetah": lambda: against_ppo("HalfCheetah-v5", 3000, 3, 2),
         }
     )

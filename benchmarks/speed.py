@@ -27,24 +27,14 @@ def weights():
 
 
 def start_up():
-    def seconds(command, repeats=5, **options):
-        return [common.process(command, **options).seconds for _ in range(repeats)]
+    def seconds(command):
+        return [common.process(command).seconds for _ in range(5)]
 
-    with tempfile.TemporaryDirectory() as folder:
-        train, cache = (
-            [*RAYOPT, "train", "Pendulum-v1", "--target-return", "-200"],
-            {"NUMBA_CACHE_DIR": f"{folder}/cache"},
-        )
-        common.record(
-            "start-up",
-            import_seconds=seconds([sys.executable, "-c", "import rayopt"]),
-            help_seconds=seconds([*RAYOPT, "--help"]),
-            train_cold=seconds(train, 1, cwd=folder, env=cache),
-            train_warm=seconds(train, cwd=folder, env=cache),
-            train_cold_on_two_shards=seconds(
-                [*train, "--shards", "2"], 1, cwd=folder, env={"NUMBA_CACHE_DIR": f"{folder}/other"}
-            ),
-        )
+    common.record(
+        "start-up",
+        import_seconds=seconds([sys.executable, "-c", "import rayopt"]),
+        help_seconds=seconds([*RAYOPT, "--help"]),
+    )
 
 
 _GROWTH = """
