@@ -6,14 +6,41 @@ import numpy as np
 import rayopt
 from rayopt.oracle import Query
 
+CURVATURES = np.array([1.0, 0.5])
 
-def exponents():
-    """Samples against the mean stationarity, under each corollary's settings."""
-    curvatures, x0 = np.array([1.0, 0.5]), np.ones(2)
+
+def exponent(make_plan, epsilons, seeds=3):
+    """Of the samples against the mean stationarity, under a corollary's settings."""
 
     def gradient(x, eta, size, rng):
-        return curvatures * x + (1 / eta + rng.normal(size=2) / size**0.5) / 2**0.5
+        return CURVATURES * x + (1 / eta + rng.normal(size=2) / size**0.5) / 2**0.5
 
+    oracle, points = rayopt.FunctionOracle(gradient, np.ones(2)), []
+    for epsilon in epsilons:
+        plan = make_plan(
+            rayopt.Theory(epsilon=epsilon, lipschitz=1, sigma=1, bias=rayopt.PowerLaw(1, 1))
+        )
+        squares = [np.sum(CURVATURES**2)] * seeds
+        for seed in range(seeds):
+            result = rayopt.minimize(
+                oracle,
+                plan.solver,
+                steps=plan.steps,
+                seed=seed,
+                shards=0,
+                blocks=1,
+                callback=lambda step, s=squares: s.append(np.sum((CURVATURES * step.x) ** 2)),
+            )
+        points.append((np.mean(squares), result.cost.samples))
+    return slope(points)
+
+
+def slope(points):
+    squares, samples = np.log(points).T
+    return -np.polyfit(squares / 2, samples, 1)[0]
+
+
+def exponents():
     plans = {
         "B-SGD": (lambda theory: theory.bsgd(), [0.2, 0.1, 0.05, 0.025]),
         "AB-SG": (lambda theory: theory.absg(), [0.2, 0.1, 0.05, 0.025]),
@@ -22,27 +49,28 @@ def exponents():
             [0.1, 0.07, 0.05, 0.035],
         ),
         "ProxAB-SG": (lambda theory: theory.prox_absg(), [0.2, 0.1, 0.05, 0.025]),
-        "MProxB-VSG": (lambda theory: theory.mprox_bvsg(), [1 / 12, 1 / 17, 1 / 24, 1 / 30]),
     }
     for name, (make_plan, epsilons) in plans.items():
-        points = []
-        for epsilon in epsilons:
-            plan = make_plan(
-                rayopt.Theory(epsilon=epsilon, lipschitz=1, sigma=1, bias=rayopt.PowerLaw(1, 1))
-            )
-            squares = [np.sum((curvatures * x0) ** 2)] * 3
-            for seed in range(3):
-                result = rayopt.minimize(
-                    rayopt.FunctionOracle(gradient, x0),
-                    plan.solver,
-                    steps=plan.steps,
-                    seed=seed,
-                    shards=0,
-                    blocks=1,
-                    callback=lambda step, s=squares: s.append(np.sum((curvatures * step.x) ** 2)),
-                )
-            points.append((np.log(np.mean(squares)) / 2, np.log(result.cost.samples)))
-        common.record(f"exponent {name}", exponent=-np.polyfit(*zip(*points, strict=True), 1)[0])
+        common.record(f"exponent {name}", exponent=exponent(make_plan, epsilons))
+
+
+def stages():
+    """MProxB-VSG's exponent at ε = 1/n, beside that of the quadratic's closed form."""
+
+    def expected(n):
+        # The estimate's error is an autoregression at the rate β, and x follows it at αλ.
+        alpha, beta = 1 / n, 32 / n**2
+        error, kept = beta / (2 - beta) / 2, (1 - beta) * (1 - alpha * CURVATURES)
+        noise = error * alpha * CURVATURES / (2 - alpha * CURVATURES) * (1 + kept) / (1 - kept)
+        start = CURVATURES / (2 * alpha * n**3)
+        return np.sum(noise + start) + 1 / n**2, 2 * n**3
+
+    for counts, seeds in [([12, 17, 24, 30], 3), ([40, 56, 80, 112], 1), ([1000, 2800], 0)]:
+        figures = {"closed_form": slope([expected(n) for n in counts])}
+        if seeds:
+            epsilons = [1 / n for n in counts]
+            figures["measured"] = exponent(lambda theory: theory.mprox_bvsg(), epsilons, seeds)
+        common.record(f"MProxB-VSG from {counts[0]} to {counts[-1]} stages", **figures)
 
 
 def correction():
@@ -77,4 +105,4 @@ def correction():
 
 
 if __name__ == "__main__":
-    common.choose({"exponents": exponents, "correction": correction})
+    common.choose({"exponents": exponents, "stages": stages, "correction": correction})

@@ -27,9 +27,7 @@ def solvers(oracle, bias, budget):
         "primal-dual": rayopt.PrimalDual(
             step_size=1e-2, dual_step_size=3e-6, eta=min(1000, top), **shared
         ),
-        "MLMC": rayopt.MLMC(
-            step_size=2e-4, antithetic=False, eta=rayopt.Grid(100, top, growth=2), **shared
-        ),
+        "MLMC": rayopt.MLMC(step_size=2e-4, eta=rayopt.Grid(100, top, growth=2), **shared),
     }
 
 
