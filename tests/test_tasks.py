@@ -78,6 +78,30 @@ def test_a_cold_kernel_is_compiled_once_aloud_and_is_no_fault(tmp_path):
     assert "compiling" not in run(train, tmp_path, cache)
 
 
+_UNUSUAL = """
+import math, gymnasium, numpy, rayopt
+
+def reset(u):
+    return (u[0],)
+
+def step(state, action, u):
+    reward = numpy.full(3, state[0]).sum() + math.erf(action[0])
+    return (u[0],), reward, hash("a" if u[0] > 0.5 else "b") == 0
+
+space = gymnasium.spaces.Box(-1, 1, (1,))
+env = rayopt.Dynamics(reset, step, lambda state: state, action_space=space, max_steps=5, draws=1)
+print(rayopt.train(env, steps=2, shards=0).x.tobytes().hex())
+"""
+
+
+def test_dynamics_that_use_numpy_and_hash_load_from_the_cache_in_a_new_process(tmp_path):
+    (tmp_path / "unusual.py").write_text(_UNUSUAL)
+    command, aloud = [sys.executable, "unusual.py"], {"NUMBA_DEBUG_CACHE": "1"}
+    first, second = (run(command, tmp_path, aloud) for _ in range(2))
+    assert (second.count("data loaded"), second.count("data saved")) == (3, 0)
+    assert first.split()[-1] == second.split()[-1]
+
+
 def test_the_released_module_paths_still_import():
     from rayopt.problems.policy.compiled.classic import pendulum_observe
     from rayopt.problems.robust.tables.formats import read_table

@@ -76,7 +76,7 @@ def print_summary(result: Result, more: Mapping[str, Any]) -> None:
     assert result.folder is not None
     summary = storage.read_json(result.folder / SUMMARY)
     cost, unit = result.cost, summary["work_unit"]
-    apart = {"evaluation": cost.evaluation, "setup": cost.setup, "lost to faults": cost.lost}
+    apart = {"evaluation": cost.evaluation, "setup": cost.setup, "done twice": cost.lost}
     probes = f", {number(cost.calibration)} of them to measure the bias"
     paper = {"B": cost.samples, "eta": cost.eta, "eta x B": cost.eta_batch}
     facts = {

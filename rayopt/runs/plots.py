@@ -166,7 +166,7 @@ def spending(result: Result, unit: str) -> Any:
     """Work and time by purpose, side by side. It returns the axes of the work."""
     cost, seconds = result.cost, result.history["seconds"] if result.steps else np.zeros(1)
     work = {"steps": cost.work - cost.calibration, "measuring the bias": cost.calibration}
-    work |= {"scoring": cost.evaluation, "set-up": cost.setup, "lost to faults": cost.lost}
+    work |= {"scoring": cost.evaluation, "set-up": cost.setup, "done twice": cost.lost}
     time = {"first step, with start-up": seconds[0], "later steps": seconds[-1] - seconds[0]}
     time["scoring and saving"] = max(result.seconds - seconds[-1], 0)
     axes = Figure(figsize=(9.2, 2.2), layout="constrained").subplots(1, 2)

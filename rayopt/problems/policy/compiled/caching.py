@@ -5,8 +5,10 @@ holds a digest of this package, and of the user's functions with all that they r
 """
 
 import hashlib
+import importlib
 import pickle
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from enum import Enum
 from functools import cache
 from pathlib import Path
@@ -14,6 +16,9 @@ from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
 from rayopt.problems.policy.envs.surroundings import names_in
+
+#: The newest Numba that `lean_loading` was checked against. Others load in their own way.
+_CHECKED = (0, 68)
 
 
 @cache
@@ -23,7 +28,11 @@ def _package() -> bytes:
 
 def _traits(value: Any, names: list[str], seen: set[int]) -> Iterator[bytes]:
     value = getattr(value, "py_func", value)
-    if isinstance(value, FunctionType | ModuleType):
+    if isinstance(value, FunctionType) and (value.__module__ or "").startswith("numpy"):
+        yield value.__qualname__.encode()  # Numba has its own, and NumPy's refers to addresses
+    elif isinstance(value, frozenset):  # its order differs between processes
+        yield repr(sorted(map(repr, value))).encode()
+    elif isinstance(value, FunctionType | ModuleType):
         if id(value) in seen:
             return
         if isinstance(value, ModuleType):
@@ -76,3 +85,29 @@ def cached(compiler: Callable[..., Any], function: Any, **options: Any) -> Any:
         if "cannot cache" not in str(error):
             raise
         return compiler(**options)(function)
+
+
+@contextmanager
+def lean_loading() -> Iterator[None]:
+    """While it is open, a load from the cache does not first import all that Numba can compile.
+
+    That takes a tenth of a short run, and the compiler does it anyway if the cache has no entry.
+    """
+    import numba
+    from numba.core.caching import Cache
+    from numba.core.runtime import rtsys
+
+    def load(self: Any, signature: Any, context: Any) -> Any:
+        # Loaded code finds the symbols of these two, and no other import defines any.
+        rtsys.initialize(context)
+        importlib.import_module("numba.cpython.hashing")
+        with self._guard_against_spurious_io_errors():
+            return self._load_overload(signature, context)
+
+    usual = Cache.load_overload
+    if numba.version_info.short <= _CHECKED:
+        Cache.load_overload = load
+    try:
+        yield
+    finally:
+        Cache.load_overload = usual

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from rayopt.oracle import Array, Block, Request
+from rayopt.problems.policy.compiled.caching import lean_loading
 from rayopt.problems.policy.compiled.dynamics import Dynamics
 from rayopt.problems.policy.compiled.entry import (
     Baseline,
@@ -56,7 +57,7 @@ class CompiledEngine:
         return 4 * request.batch_size * steps * self._width <= HELD_BYTES
 
     def prepare(self, policy: Policy) -> None:
-        with announced():  # on a block of no rollouts
+        with announced(), lean_loading():  # on a block of no rollouts
             self.simulate(
                 Task(Request((), 0, 0, 0), Block(0, 0), {}, policy, [1], [], 0), record=False
             )
