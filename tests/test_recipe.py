@@ -43,6 +43,12 @@ def test_any_number_of_shards_and_a_resume_give_the_same_bits(engine, tmp_path):
         np.testing.assert_array_equal(result.evaluation.returns, whole.evaluation.returns)
 
 
+def test_a_run_with_no_budget_expects_to_be_long_when_it_weighs_ray():
+    shares = []
+    train(guessing, callback=lambda step: shares.append(step.sampler.progress) or step.index == 2)
+    assert 0 < shares[0] < shares[1] < shares[2] < 0.05
+
+
 def test_the_ledger_holds_every_step_that_the_env_took():
     Toy.steps = 0
     result = train(lambda: Toy(length=lambda rng: rng.integers(1, 30)), steps=6, **SMALL)

@@ -34,6 +34,8 @@ _BOLD = 8
 _AVERAGING = 0.2
 #: Further attempts after a stall far from the goal, and how much wider each one's noise starts.
 _RESTARTS, _WIDER = 3, 1.5
+#: The env steps to expect of a run with no budget, scoring included, in judging if Ray will pay.
+_USUAL_RUN = 300_000
 
 
 class State(Record):
@@ -168,6 +170,8 @@ class ActorCritic(Solver):
 
     def _collect(self, state: State, pace: pacing.Pace, sampler: Sampler) -> tuple[Batch, Episodes]:
         oracle: Any = sampler.oracle
+        if sampler.progress is None:
+            sampler.progress = min((sampler.ledger.work + pace.steps) / _USUAL_RUN, 0.5)
         steps = round(pace.steps * state.growth)
         each = max(_BLOCK, state.length * (oracle.source.lanes or 1))
         batch = sampler.batch(steps, blocks=sampler.blocks or 2 * max(1, round(steps / each / 2)))
