@@ -34,8 +34,9 @@ _PATIENCE = 15.0
 _SLACK, _FIRST_SLACK = 0.3, 2.0
 #: Seconds that the driver waits for further replies, for each shard that is still busy.
 _BUNCH = 1e-3
-#: Above this size a job goes to the object store once, not into every call.
-_INLINE_BYTES = 64 * 1024
+#: Above this size a job goes to the object store once, not into every call. For a few shards the
+#: store costs more than it saves, up to the second size for all their copies.
+_INLINE_BYTES, _COPIES_BYTES = 64 * 1024, 384 * 1024
 
 
 @dataclass(eq=False)
@@ -98,7 +99,7 @@ class _Round:
         self._singly = singly
         self._pool, self._fleet, self._job, self._ledger = pool, pool.fleet, job, ledger
         pickled = wire.pack_job(job)
-        large = len(pickled) > _INLINE_BYTES
+        large = len(pickled) > max(_INLINE_BYTES, _COPIES_BYTES / max(len(pool.fleet.members), 1))
         self._inline, self._stored = (b"", [ray.put(pickled)]) if large else (pickled, [])
         self._effort = pace.effort(job)
         self._queue = list(range(len(job.parts)))
