@@ -65,3 +65,4 @@ def _serve() -> None:
 
 if __name__ == "__main__":
     _serve()
+    os._exit(0)  # the command is waiting, and taking matplotlib apart is slow
