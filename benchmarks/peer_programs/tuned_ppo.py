@@ -7,12 +7,13 @@ import importlib
 import sys
 import time
 
+import gymnasium as gym
 import measuring
+import numpy as np
 import torch
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.env_util import make_vec_env
-from stable_baselines3.common.evaluation import evaluate_policy
-from stable_baselines3.common.vec_env import VecNormalize, sync_envs_normalization
+from stable_baselines3.common.vec_env import VecNormalize
 
 START = time.perf_counter()
 ENV, SCORE, SEED, LIBRARY, KIND, SECONDS = sys.argv[1:]
@@ -75,6 +76,7 @@ class Scoring(BaseCallback):
     def __init__(self):
         super().__init__()
         self.seconds, self.reached, self.due = 0.0, False, 20_000
+        self.envs = []
 
     def _on_rollout_start(self):
         if self.num_timesteps >= self.due:
@@ -83,18 +85,28 @@ class Scoring(BaseCallback):
             self.seconds += time.perf_counter() - start
 
     def play(self, episodes):
-        env = make_vec_env(ENV, episodes, seed=10**6 + self.num_timesteps + episodes)
-        if NORMALISED:
-            env = VecNormalize(env, training=False, norm_reward=False)
-            sync_envs_normalization(self.training_env, env)
-        return evaluate_policy(self.model, env, episodes, return_episode_rewards=True)[0]
+        """Faster than `evaluate_policy`, which steps all its envs until the last has ended."""
+        self.envs += [gym.make(ENV) for _ in range(episodes - len(self.envs))]
+        first, returns = 10**6 + 100 * (self.num_timesteps + episodes), np.zeros(episodes)
+        alive = {i: self.envs[i].reset(seed=first + i)[0] for i in range(episodes)}
+        while alive:
+            rows = np.array(list(alive.values()))
+            rows = self.training_env.normalize_obs(rows) if NORMALISED else rows
+            actions = self.model.predict(rows, deterministic=True)[0]
+            for i, action in zip(list(alive), actions, strict=True):
+                alive[i], reward, *ends, _ = self.envs[i].step(action)
+                returns[i] += reward
+                if any(ends):
+                    del alive[i]
+        return returns
 
     def _on_step(self):
         return not self.reached and time.perf_counter() - START < SECONDS
 
 
 torch.set_num_threads(1)  # a second thread slows networks of this size
-envs = make_vec_env(ENV, COPIES, seed=SEED)
+# By its id, an env would get a render mode, under which LunarLander simulates its exhaust too.
+envs = make_vec_env(lambda: gym.make(ENV), COPIES, seed=SEED)
 envs = VecNormalize(envs, gamma=SETTINGS["gamma"]) if NORMALISED else envs
 model = importlib.import_module(LIBRARY).PPO("MlpPolicy", envs, seed=SEED, device="cpu", **SETTINGS)
 model.learn(10**8, callback=(scoring := Scoring()))
