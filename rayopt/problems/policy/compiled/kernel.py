@@ -213,7 +213,7 @@ def run(net: Any, value: Any, job: Any) -> int:
 
 
 def play(net: Any, value: Any, job: Any) -> int:
-    """The entry point for rollouts alone, which compiles in half the time."""
+    """The entry point for rollouts alone, which spares compiling the gradient."""
     for tile in range(len(job.keys)):
         _simulate(net, value, job, tile, job.horizons[-1])
     return 0
