@@ -52,6 +52,8 @@ def _step_lanes(lanes: Any, keys: Any, t: int) -> None:
         lanes[ALIVE * LANES + lane] = goes_on
         # A lane that has ended keeps its last live state, so that it cannot overflow.
         _write(lanes, STATE, lane, state, goes_on)
+    # In a loop of its own, so that the CPU can overlap more lanes of each.
+    for lane in range(LANES):
         _write(lanes, OBSERVATION, lane, observe(read_state(lanes, lane)), True)
 
 

@@ -1,7 +1,8 @@
 """A vector of 32 float32 lanes as a Numba type, so that the kernel is sure to vectorise.
 
 `+ - * /` work on vectors and mix them with numbers. Comparisons give 1 or 0 in each lane. A
-pointer addresses rows of 32 floats.
+pointer addresses rows of 32 floats. `zeros` and `load_part` give vectors of fewer lanes, which
+have only the arithmetic and `store`.
 """
 
 import operator
@@ -22,30 +23,32 @@ _FUSE = ("contract",)
 
 
 class VectorType(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name="rayopt_vector")
+    def __init__(self, lanes: int) -> None:
+        self.lanes = lanes
+        super().__init__(name=f"rayopt_vector_{lanes}")
 
 
-vector = VectorType()
+vector = VectorType(LANES)
 
 
 @register_model(VectorType)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _VECTOR)
+        super().__init__(manager, kind, ir.VectorType(_FLOAT, kind.lanes))
 
 
-def _splat(builder: Any, value: Any) -> Any:
-    empty = ir.Constant(ir.VectorType(value.type, LANES), ir.Undefined)
+def _splat(builder: Any, value: Any, lanes: int = LANES) -> Any:
+    empty = ir.Constant(ir.VectorType(value.type, lanes), ir.Undefined)
     first = builder.insert_element(empty, value, _INT(0))
-    return builder.shuffle_vector(first, empty, ir.Constant(_INTS, [0] * LANES))
+    return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_INT, lanes), None))
 
 
 def _vectors(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
+    result = signature.return_type
     return [
         value
-        if kind == vector
-        else _splat(builder, context.cast(builder, value, kind, types.float32))
+        if kind == result
+        else _splat(builder, context.cast(builder, value, kind, types.float32), result.lanes)
         for value, kind in zip(values, signature.args, strict=True)
     ]
 
@@ -53,7 +56,9 @@ def _vectors(context: Any, builder: Any, signature: Any, values: Any) -> list[An
 def _binary(function: Any, emit: Callable[[Any, Any, Any], Any]) -> None:
     @type_callable(function)
     def typing(context: Any) -> Any:
-        return lambda left, right: vector if vector in (left, right) else None
+        return lambda left, right: next(
+            (k for k in (left, right) if isinstance(k, VectorType)), None
+        )
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return emit(builder, *_vectors(context, builder, signature, values))
@@ -90,6 +95,23 @@ def fill(_: Any, value: Any) -> Any:
     return vector(value), lambda *arguments: _vectors(*arguments)[0]
 
 
+@intrinsic(prefer_literal=True)
+def zeros(_: Any, lanes: Any) -> Any:
+    kind = VectorType(lanes.literal_value)
+    return kind(lanes), lambda context, *_: context.get_value_type(kind)(None)
+
+
+@intrinsic(prefer_literal=True)
+def scratch(_: Any, count: Any) -> Any:
+    """A pointer to `count` rows on the stack."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        space = cgutils.alloca_once(builder, ir.ArrayType(_VECTOR, count.literal_value))
+        return builder.bitcast(space, _FLOAT.as_pointer())
+
+    return types.CPointer(types.float32)(count), emit
+
+
 @intrinsic
 def pointer(_: Any, array: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -110,26 +132,33 @@ def _row(builder: Any, start: Any, row: Any, kind: Any) -> Any:
     return builder.bitcast(builder.gep(start, [builder.mul(row, _LONG(LANES))]), kind.as_pointer())
 
 
+def _load(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    result = context.get_value_type(signature.return_type)
+    kind = ir.VectorType(context.get_value_type(signature.args[0].dtype), result.count)
+    loaded = builder.load(_row(builder, values[0], values[1], kind), align=4)
+    return loaded if kind == result else builder.fptrunc(loaded, result)
+
+
 @intrinsic
 def load(_: Any, start: Any, row: Any) -> Any:
     """A row of float32 or float64."""
+    return vector(start, types.intp), _load
 
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        kind = ir.VectorType(context.get_value_type(start.dtype), LANES)
-        loaded = builder.load(_row(builder, values[0], values[1], kind), align=4)
-        return loaded if kind == _VECTOR else builder.fptrunc(loaded, _VECTOR)
 
-    return vector(start, types.intp), emit
+@intrinsic
+def load_part(_: Any, start: Any, row: Any, like: Any) -> Any:
+    """As many of a row's first lanes as `like` has."""
+    return like(start, types.intp, like), _load
 
 
 @intrinsic
 def store(_: Any, start: Any, row: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        kind = ir.VectorType(context.get_value_type(start.dtype), LANES)
-        stored = values[2] if kind == _VECTOR else builder.fpext(values[2], kind)
+        kind = ir.VectorType(context.get_value_type(start.dtype), value.lanes)
+        stored = values[2] if kind == values[2].type else builder.fpext(values[2], kind)
         builder.store(stored, _row(builder, values[0], values[1], kind), align=4)
 
-    return types.void(start, types.intp, vector), emit
+    return types.void(start, types.intp, value), emit
 
 
 @intrinsic
