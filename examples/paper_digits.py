@@ -17,6 +17,7 @@ def solvers(oracle, bias, budget):
     shared = {"regularizer": rayopt.L1(1e-4, free=oracle.intercepts), "batch_size": 1}
     adaptive = {"eta": rayopt.Grid(10, top, growth=2), "bias": bias, **shared}
     stages = [min(10 * 2**stage, top) for stage in range(10 + budget // (100 * top))]
+    levels = rayopt.Grid(100, top, growth=2)
     return {
         "ProxAB-SG": rayopt.ProxABSG(step_size=5e-3, **adaptive),
         "ProxAB-VSG": rayopt.ProxABVSG(step_size=1e-2, beta=0.5, **adaptive),
@@ -27,7 +28,9 @@ def solvers(oracle, bias, budget):
         "primal-dual": rayopt.PrimalDual(
             step_size=1e-2, dual_step_size=3e-6, eta=min(1000, top), **shared
         ),
-        "MLMC": rayopt.MLMC(step_size=2e-4, eta=rayopt.Grid(100, top, growth=2), **shared),
+        "MLMC": rayopt.MLMC(step_size=2e-4, eta=levels, **shared),
+        # The authors' step holds MLMC back more than its noise does.
+        "MLMC, larger step": rayopt.MLMC(step_size=2e-2, eta=levels, **shared),
     }
 
 

@@ -48,7 +48,13 @@ def present(comparison, columns, axes=("step", "eta_batch", "work")):
             broken = len(comparison.best()[name]) - len(trials)
             print(f"{name:22}{line}{f'  ({broken} diverged)' if broken else ''}")
     first, second, third = rayopt.plots.side_by_side(3)
-    rayopt.plots.progress(comparison, columns[0], "eta_batch", ax=first)
+    legend = rayopt.plots.progress(comparison, columns[0], "eta_batch", ax=first).get_legend()
+    # Above the plots, where it covers no curve.
+    names = [text.get_text() for text in legend.get_texts()]
+    first.figure.legend(
+        legend.legend_handles, names, loc="outside upper center", ncols=len(names), frameon=False
+    )
+    legend.remove()
     rayopt.plots.progress(comparison, columns[0], "work", ax=second).get_legend().remove()
     rayopt.plots.eta(comparison, ax=third).get_legend().remove()
     first.figure.savefig(comparison.folder / "curves.png", dpi=80)
