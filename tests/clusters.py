@@ -107,8 +107,10 @@ def autoscaling_cluster():
         first = "f" * 51 + "00000"  # the id that the simulated provider expects of its head
         simulated = {"RAY_FAKE_CLUSTER": "1", "AUTOSCALER_UPDATE_INTERVAL_S": "1"}
         simulated |= {"RAY_CLOUD_INSTANCE_ID": first, "RAY_OVERRIDE_NODE_ID_FOR_TESTING": first}
+        # Ray Client's proxy forks for each client, and gRPC's fork handlers can crash that child.
+        env = os.environ | simulated | {"GRPC_ENABLE_FORK_SUPPORT": "0"}
         # Ray's reaper ends the head's whole process group, so it needs its own.
-        with subprocess.Popen(command, env=os.environ | simulated, start_new_session=True) as head:
+        with subprocess.Popen(command, env=env, start_new_session=True) as head:
             try:
                 eventually(Path(home, "ray", "ray_current_cluster").exists, 120)
                 yield SimpleNamespace(
