@@ -11,7 +11,7 @@ import numpy as np
 import scipy.optimize
 
 import rayopt
-from rayopt.oracle import Query
+from rayopt.core.oracle import Query
 
 import bilevel  # isort: skip
 import sde_control  # isort: skip

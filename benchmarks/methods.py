@@ -4,7 +4,7 @@ import common
 import numpy as np
 
 import rayopt
-from rayopt.oracle import Query
+from rayopt.core.oracle import Query
 
 CURVATURES = np.array([1.0, 0.5])
 

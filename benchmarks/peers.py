@@ -137,7 +137,8 @@ def against_geom_median():
 
 
 def against_convex_solvers():
-    from rayopt.tasks import fit_defaults, options, solvers
+    from rayopt.config import options, solvers
+    from rayopt.dro import defaults
 
     rng = np.random.default_rng(0)
     features = rng.normal(size=(100_000, 100)).astype(np.float32)
@@ -153,7 +154,7 @@ def against_convex_solvers():
 
         start, ends = time.perf_counter(), []
         oracle = rayopt.RobustRisk(features, labels, rayopt.ChiSquare(1))
-        method = fit_defaults.solver_options(options.SolverOptions(solver=solver), oracle)
+        method = defaults.solver_options(options.SolverOptions(solver=solver), oracle)
         rayopt.minimize(oracle, solvers.build_solver(method), seed=seed, callback=callback)
         return len(ends), ends[-1] - start
 

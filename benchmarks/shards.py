@@ -11,7 +11,7 @@ import psutil
 
 import rayopt
 from rayopt.sampling.placement import Placement
-from rayopt.sampling.raypool.session import Session
+from rayopt.sampling.ray.session import Session
 
 #: The seconds that each shard sleeps in a round, where the driver is measured.
 STEP = 0.2

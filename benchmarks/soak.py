@@ -12,7 +12,7 @@ import psutil
 
 import rayopt
 
-from clusters import add_node, local_cluster, shard_processes  # isort: skip
+from support.clusters import add_node, local_cluster, shard_processes  # isort: skip
 from support import assert_same  # isort: skip
 
 FAULTS, RNG = 50, random.Random(0)

@@ -10,7 +10,7 @@ import matplotlib
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
-from rayopt.tables.formats import read_table
+from rayopt.dro.tables.formats import read_table
 
 
 def handwritten(folder=None):

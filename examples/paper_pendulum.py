@@ -11,7 +11,7 @@ import numpy as np
 import study
 
 import rayopt
-from rayopt.problems.policy.compiled.classic import pendulum_observe, pendulum_step
+from rayopt.rl.kernel.classic import pendulum_observe, pendulum_step
 
 ENV = gym.make("Pendulum-v1")
 ENV.reset(seed=0)

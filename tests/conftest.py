@@ -11,7 +11,7 @@ settings.load_profile("seeded")
 def shared_ray():
     """One private Ray for a module, which its runs find as if it were the caller's."""
     from rayopt.sampling.placement import Placement
-    from rayopt.sampling.raypool.session import Session
+    from rayopt.sampling.ray.session import Session
 
     session = Session(Placement(shards=4))
     yield

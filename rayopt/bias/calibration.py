@@ -9,12 +9,12 @@ from typing import Any, Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rayopt import checks
 from rayopt.bias.coupling import falling
 from rayopt.bias.grid import Grid, as_levels
 from rayopt.bias.models import Exponential, NoBias, PowerLaw
-from rayopt.errors import SettingsError
-from rayopt.oracle import Array, Oracle, Query
+from rayopt.core import checks
+from rayopt.core.errors import SettingsError
+from rayopt.core.oracle import Array, Oracle, Query
 from rayopt.sampling.blocks import Cut
 from rayopt.sampling.ledger import Cost
 from rayopt.sampling.placement import PlacementArguments

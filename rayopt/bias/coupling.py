@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from rayopt.oracle import Array, Query
+from rayopt.core.oracle import Array, Query
 from rayopt.sampling.sampler import Sampler
 
 #: The fewest independent groups from which a variance is taken.

@@ -7,9 +7,9 @@ from functools import cached_property
 from itertools import pairwise
 from numbers import Real
 
-from rayopt import checks
-from rayopt.errors import SettingsError
-from rayopt.spelling import Spelt
+from rayopt.core import checks
+from rayopt.core.errors import SettingsError
+from rayopt.core.spelling import Spelt
 
 _MOST_LEVELS = 10_000
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from rayopt import checks
-from rayopt.errors import SettingsError
+from rayopt.core import checks
+from rayopt.core.errors import SettingsError
 
 
 @dataclass(frozen=True)

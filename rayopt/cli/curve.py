@@ -9,7 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, Self
 
-from rayopt import storage
+from rayopt.core import storage
 from rayopt.runs.folder import load_result
 from rayopt.runs.result import Result
 from rayopt.sampling.machine import cpu_count
@@ -20,7 +20,7 @@ def save_figure(figure: Any, path: Path) -> None:
 
 
 def _draw(result: Result) -> None:
-    from rayopt.runs import plots
+    from rayopt.runs.report import plots
 
     assert result.folder is not None
     left, right = plots.side_by_side(2)
@@ -56,7 +56,7 @@ class Painter:
 
 
 def _serve() -> None:
-    from rayopt.runs import plots
+    from rayopt.runs.report import plots
 
     plots.side_by_side(2)[0].figure.savefig(os.devnull, format="png")  # loads fonts and backend
     if folder := sys.stdin.buffer.read():

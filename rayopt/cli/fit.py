@@ -9,8 +9,8 @@ from cyclopts import Parameter
 
 import rayopt
 from rayopt.cli.flags import RunFlags, ShardFlags, SolverFlags, group
-from rayopt.tasks.options import RunOptions, SolverOptions
-from rayopt.text import number
+from rayopt.config.options import RunOptions, SolverOptions
+from rayopt.core.text import number
 
 
 @group("Reading", 1)

@@ -5,8 +5,8 @@ from typing import Annotated, Any
 
 from cyclopts import Group, Parameter
 
-from rayopt.tasks.notation import assignments
-from rayopt.tasks.options import PolicyOptions, RunOptions, SolverOptions
+from rayopt.config.notation import assignments
+from rayopt.config.options import PolicyOptions, RunOptions, SolverOptions
 
 
 def group(title: str, order: int, **settings: Any) -> Any:

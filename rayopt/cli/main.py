@@ -13,7 +13,7 @@ from cyclopts import App, CycloptsError, Parameter
 
 from rayopt import __version__
 from rayopt.cli import fit, policies, resume, run, studies
-from rayopt.errors import RayoptError
+from rayopt.core.errors import RayoptError
 
 app = App(
     name="rayopt",

@@ -11,13 +11,13 @@ from rich.live import Live
 from rich.table import Column, Table
 from rich.text import Text
 
-from rayopt import storage
 from rayopt.cli.curve import Painter
-from rayopt.findings import Finding
-from rayopt.runs import outcome
+from rayopt.core import storage
+from rayopt.core.findings import Finding
+from rayopt.core.text import number
 from rayopt.runs.folder import SUMMARY
+from rayopt.runs.report import outcome
 from rayopt.runs.result import Result, Status, Step
-from rayopt.text import number
 
 _SHOWN = {"score": "return", "return": "rollout return", "objective": "objective"}
 

@@ -8,8 +8,8 @@ from cyclopts import Parameter
 
 import rayopt
 from rayopt.cli.flags import PolicyFlags, RunFlags, ShardFlags, SolverFlags
-from rayopt.tasks.notation import assignments, imported
-from rayopt.tasks.options import PolicyOptions, RunOptions, SolverOptions
+from rayopt.config.notation import assignments, imported
+from rayopt.config.options import PolicyOptions, RunOptions, SolverOptions
 
 Switch = Annotated[bool, Parameter(negative="")]
 
@@ -124,8 +124,8 @@ def evaluate(
     """
     import json
 
-    from rayopt import storage
     from rayopt.cli import output
+    from rayopt.core import storage
 
     found = rayopt.evaluate(
         folder,

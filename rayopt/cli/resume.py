@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from rayopt.cli.flags import ShardFlags
-from rayopt.errors import FolderError, SettingsError
-from rayopt.tasks.notes import original_directory
+from rayopt.config.notes import original_directory
+from rayopt.core.errors import FolderError, SettingsError
 
 
 def _revive(parameter: inspect.Parameter, value: Any) -> Any:
@@ -33,8 +33,8 @@ def resume(
         max_work: A new budget of work.
         max_seconds: A new budget of time.
     """
-    from rayopt import storage
     from rayopt.cli import fit, policies, run, studies
+    from rayopt.core import storage
     from rayopt.runs.folder import RUN, restore
     from rayopt.runs.trials import COMPARISON
 

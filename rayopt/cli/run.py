@@ -1,7 +1,7 @@
 """`rayopt run`."""
 
 from rayopt.cli.flags import RunFlags, ShardFlags, SolverFlags
-from rayopt.tasks.options import RunOptions, SolverOptions
+from rayopt.config.options import RunOptions, SolverOptions
 
 
 def run(
@@ -19,10 +19,11 @@ def run(
             its solver.
     """
     from rayopt.cli import curve, output
-    from rayopt.tasks.launch import run_factory
+    from rayopt.config.factories import run_factory
+    from rayopt.dro.solvers.catalog import SOLVERS
 
     with curve.Painter() as painter:
         with output.Progress() as progress:
-            result = run_factory(factory, method, run, placement.arguments(), progress)
+            result = run_factory(factory, method, run, placement.arguments(), progress, SOLVERS)
         x = " ".join(f"{value:.6g}" for value in result.x[:8])
         return output.finish(result, painter, {"x": x + (" ..." if result.x.size > 8 else "")})

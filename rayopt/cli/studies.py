@@ -9,7 +9,7 @@ from cyclopts import Parameter
 
 import rayopt
 from rayopt.cli.flags import PolicyFlags, ShardFlags, SolverFlags
-from rayopt.tasks.options import PolicyOptions, SolverOptions
+from rayopt.config.options import PolicyOptions, SolverOptions
 
 
 def calibrate(
@@ -34,16 +34,16 @@ def calibrate(
         seed: The same seed gives the same bits.
         out: A folder for the figures and the picture. The default is a new one under runs/.
     """
-    from rayopt import storage
-    from rayopt.cli import curve, output
-    from rayopt.runs import plots
+    from rayopt.cli import curve, output, problems
+    from rayopt.config import factories, launch, solvers
+    from rayopt.core import storage
     from rayopt.runs.folder import CALIBRATION, claim
-    from rayopt.tasks import launch, problems, solvers
+    from rayopt.runs.report import plots
 
     oracle, _ = problems.study_oracle(problem, policy)
     x = problems.starting_point(oracle, at)
     etas = solvers.parse_levels(
-        str(problems.user_solver_options(SolverOptions(eta=eta), oracle).eta)
+        str(factories.user_solver_options(SolverOptions(eta=eta), oracle).eta)
     )
     folder = out or launch.new_folder("calibration")
     with claim(folder), warnings.catch_warnings():
@@ -103,16 +103,17 @@ def compare(
         out: The folder. The default is a new one under runs/.
         resume: Use the runs that --out already holds.
     """
-    from rayopt.cli import output
-    from rayopt.tasks import launch, notation, notes, problems
-    from rayopt.tasks.solvers import build_solver
+    from rayopt.cli import output, problems
+    from rayopt.config import launch, notation, notes
+    from rayopt.config.solvers import build_solver
+    from rayopt.dro.solvers.catalog import SOLVERS
 
     (oracle, policy), built = problems.study_oracle(problem, policy), {}
     for name in (method.solver or solvers).split(","):
         flags = dataclasses.replace(method, solver=name.strip())
         flags = problems.study_solver_options(problem, flags, oracle)
         built[name.strip()] = build_solver(
-            flags, free=getattr(oracle, "intercepts", None), strict=False
+            flags, SOLVERS, free=getattr(oracle, "intercepts", None), strict=False
         )
     is_policy = hasattr(oracle, "evaluate")
 

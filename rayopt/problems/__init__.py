@@ -1,1 +1,1 @@
-"""Problems as oracles. Only this package imports torch, Gymnasium or Numba."""
+"""Compositions and torch losses as oracles."""

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rayopt import checks
-from rayopt.errors import OracleError, SettingsError
-from rayopt.oracle import Array, Block, Cache, Oracle, Piece, Request, Rounds
+from rayopt.core import checks
+from rayopt.core.errors import OracleError, SettingsError
+from rayopt.core.oracle import Array, Block, Cache, Oracle, Piece, Request, Rounds
 
 Function = Callable[..., Any]
 #: For each query, the runs of inner samples that its gradient is the mean over.

@@ -9,9 +9,19 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike
 
-from rayopt import checks, storage
-from rayopt.errors import OracleError, SettingsError
-from rayopt.oracle import Array, Arrays, Block, Cache, Oracle, Piece, Request, blame_floats, listed
+from rayopt.core import checks, storage
+from rayopt.core.errors import OracleError, SettingsError
+from rayopt.core.oracle import (
+    Array,
+    Arrays,
+    Block,
+    Cache,
+    Oracle,
+    Piece,
+    Request,
+    blame_floats,
+    listed,
+)
 from rayopt.problems.torch_parameters import FlatModule, flat, pulled
 
 _BUFFERS = "buffers.npz"

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from rayopt.errors import SettingsError
-from rayopt.oracle import Array
+from rayopt.core.errors import SettingsError
+from rayopt.core.oracle import Array
 
 
 class FlatModule:

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from rayopt.errors import ShardError
-from rayopt.oracle import Array, Block, Query, Request
+from rayopt.core.errors import ShardError
+from rayopt.core.oracle import Array, Block, Query, Request
 from rayopt.sampling.sampler import Sampler
 from rayopt.sampling.shard import Job
 

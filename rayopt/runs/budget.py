@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from rayopt import checks
+from rayopt.core import checks
 from rayopt.runs.checkpoint import Checkpoint
 from rayopt.runs.result import Status
 

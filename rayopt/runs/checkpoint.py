@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from rayopt import storage
-from rayopt.errors import FolderError
-from rayopt.findings import Finding
-from rayopt.oracle import Array, Arrays
+from rayopt.core import storage
+from rayopt.core.errors import FolderError
+from rayopt.core.findings import Finding
+from rayopt.core.oracle import Array, Arrays
 from rayopt.runs.history import History
 from rayopt.runs.result import COLUMNS, Result, Status
 from rayopt.sampling.ledger import Cost, Ledger

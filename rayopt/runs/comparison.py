@@ -12,9 +12,9 @@ from typing import Any, Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rayopt import checks, storage
-from rayopt.errors import NonFiniteError, SettingsError
-from rayopt.oracle import Array, Block, Cache, Oracle, Piece, Request
+from rayopt.core import checks, storage
+from rayopt.core.errors import NonFiniteError, SettingsError
+from rayopt.core.oracle import Array, Block, Cache, Oracle, Piece, Request
 from rayopt.runs import folder as folders
 from rayopt.runs.driver import minimize
 from rayopt.runs.history import History

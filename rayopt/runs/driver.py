@@ -9,9 +9,10 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from rayopt import checks, records
-from rayopt.errors import SettingsError
-from rayopt.oracle import Oracle
+from rayopt.core import checks, records
+from rayopt.core.errors import SettingsError
+from rayopt.core.oracle import Oracle
+from rayopt.core.spelling import spelt
 from rayopt.runs import folder as folders
 from rayopt.runs.budget import Budget
 from rayopt.runs.checkpoint import Checkpoint
@@ -25,7 +26,6 @@ from rayopt.sampling.placement import Placement
 from rayopt.sampling.sampler import Sampler
 from rayopt.solvers.auto import Auto
 from rayopt.solvers.base import Solver
-from rayopt.spelling import spelt
 
 
 @spelt

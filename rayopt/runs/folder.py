@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from rayopt import storage
-from rayopt.errors import FolderError
-from rayopt.oracle import Oracle
+from rayopt.core import storage
+from rayopt.core.errors import FolderError
+from rayopt.core.oracle import Oracle
 from rayopt.runs.checkpoint import Checkpoint
 from rayopt.runs.result import Result
 from rayopt.runs.settings import differences, versions

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from rayopt.oracle import Array
-from rayopt.text import spreadsheet_text
+from rayopt.core.oracle import Array
+from rayopt.core.text import spreadsheet_text
 
 
 class History(Mapping[str, Array]):

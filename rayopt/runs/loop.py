@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from rayopt.errors import FolderError, NonFiniteError, RayoptError
-from rayopt.oracle import Array, FunctionOracle
-from rayopt.runs import audit, watch
+from rayopt.core.errors import FolderError, NonFiniteError, RayoptError
+from rayopt.core.oracle import Array, FunctionOracle
+from rayopt.runs import audit, diagnostics
 from rayopt.runs import folder as folders
 from rayopt.runs.budget import Budget
 from rayopt.runs.checkpoint import Checkpoint
@@ -119,7 +119,7 @@ class Loop:
         run.history.amend(metrics)
         self._score()
         self.report, tolerance = report, self.budget.tolerance
-        watch.after_step(sampler.findings, run, self.x0, report.sample)
+        diagnostics.after_step(sampler.findings, run, self.x0, report.sample)
         # A biased gradient can vanish far from the optimum, so the bias must be small too.
         if tolerance and report.accuracy <= tolerance and not report.sample.bias > tolerance:
             run.status = Status.TOLERANCE
@@ -223,18 +223,18 @@ class Loop:
     def _conclude(self) -> None:
         run, findings, tolerance = self.run, self.sampler.findings, self.budget.tolerance
         if report := self.report:
-            watch.at_end(findings, run, self.x0, report.sample)
+            diagnostics.at_end(findings, run, self.x0, report.sample)
             for one in self.sampler.oracle.review(run.state["x"], run.history.last()):
                 findings.add(one.code, one.message, one.remedy)
             beyond = report.sample.beyond
             if tolerance and beyond > tolerance:
-                watch.grid_too_low(findings, beyond, f"the tolerance of {tolerance:g}")
+                diagnostics.grid_too_low(findings, beyond, f"the tolerance of {tolerance:g}")
             elif (
                 run.limit
                 and report.sample.eta in self.solver.levels[-1:]
                 and beyond > report.accuracy
             ):
-                watch.grid_too_low(findings, beyond, "what noise leaves")
+                diagnostics.grid_too_low(findings, beyond, "what noise leaves")
         fresh = [one for one in findings if one not in run.findings + run.closing_findings]
         run.closing_findings = run.closing_findings + fresh
 

@@ -5,7 +5,7 @@ import time
 from collections.abc import Mapping
 from typing import Any, Self
 
-from rayopt.text import number
+from rayopt.core.text import number
 
 #: Seconds before the bar first shows, and between redraws.
 _DELAY, _PAUSE = 0.5, 0.2

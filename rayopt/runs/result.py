@@ -8,13 +8,13 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from rayopt.errors import SettingsError
-from rayopt.findings import Finding
-from rayopt.oracle import Array
+from rayopt.core.errors import SettingsError
+from rayopt.core.findings import Finding
+from rayopt.core.oracle import Array
+from rayopt.core.text import number
 from rayopt.runs.history import History
 from rayopt.sampling.ledger import Cost
 from rayopt.sampling.sampler import Sampler
-from rayopt.text import number
 
 #: The columns that every history has. From `samples` on they are running totals.
 COLUMNS = (

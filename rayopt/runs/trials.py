@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from rayopt import storage
+from rayopt.core import storage
 from rayopt.runs.history import History
 from rayopt.runs.result import Status
 from rayopt.sampling.ledger import Cost

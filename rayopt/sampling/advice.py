@@ -2,8 +2,8 @@
 
 from collections import Counter
 
-from rayopt.findings import Findings
-from rayopt.oracle import Oracle
+from rayopt.core.findings import Findings
+from rayopt.core.oracle import Oracle
 from rayopt.sampling.blocks import Cut
 from rayopt.sampling.pool import Pool
 

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rayopt import checks
-from rayopt.errors import NonFiniteError
-from rayopt.oracle import Array, Arrays, Piece, Request
+from rayopt.core import checks
+from rayopt.core.errors import NonFiniteError
+from rayopt.core.oracle import Array, Arrays, Piece, Request
+from rayopt.core.spelling import Spelt
 from rayopt.sampling import tree
 from rayopt.sampling.median import geometric_median
-from rayopt.spelling import Spelt
 
 #: ψ(7/18, 0.1) of the paper's median-of-means corollary.
 PSI = 11 / 18 * math.log(11 / 18 / 0.9) + 7 / 18 * math.log(7 / 18 / 0.1)

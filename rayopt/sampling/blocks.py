@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any
 
-from rayopt.oracle import Block
+from rayopt.core.oracle import Block
 
 
 class Cut(Sequence[Block]):

@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rayopt.errors import SettingsError
-from rayopt.oracle import Array
+from rayopt.core.errors import SettingsError
+from rayopt.core.oracle import Array
 from rayopt.sampling.gram import gram_matrix
 from rayopt.sampling.threads import one_thread
 

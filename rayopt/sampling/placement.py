@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TypedDict
 
-from rayopt import checks
-from rayopt.errors import SettingsError
+from rayopt.core import checks
+from rayopt.core.errors import SettingsError
 
 
 class PlacementArguments(TypedDict, total=False):

@@ -8,8 +8,8 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any, Protocol
 
-from rayopt.errors import SettingsError, ShardError
-from rayopt.oracle import Oracle
+from rayopt.core.errors import SettingsError, ShardError
+from rayopt.core.oracle import Oracle
 from rayopt.sampling.ledger import Ledger
 from rayopt.sampling.machine import cpu_count
 from rayopt.sampling.placement import Placement
@@ -117,7 +117,7 @@ class AutoPool:
 
 def _ray_pool(oracle: Oracle, placement: Placement) -> Pool:
     try:
-        from rayopt.sampling.raypool.pool import RayPool
+        from rayopt.sampling.ray.pool import RayPool
     except ImportError as error:
         raise ShardError(f"Ray cannot be imported ({error}); use shards=0") from error
     return RayPool(oracle, placement)
@@ -132,7 +132,7 @@ def _group_room(placement: Placement) -> int | None:
     """For how many shards the caller's placement group has room, if it is in one."""
     if not ((ray := _ray_in_use()) and ray.util.get_current_placement_group()):
         return None
-    from rayopt.sampling.raypool.room import room_for
+    from rayopt.sampling.ray.capacity import room_for
 
     return max(room_for(placement).count(), 1)
 

@@ -10,10 +10,11 @@ from typing import Any, Self, Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rayopt import checks, streams
-from rayopt.errors import SettingsError
-from rayopt.findings import Findings
-from rayopt.oracle import Array, Arrays, Block, Cache, Oracle, Piece, Query, Request
+from rayopt.core import checks, streams
+from rayopt.core.errors import SettingsError
+from rayopt.core.findings import Findings
+from rayopt.core.oracle import Array, Arrays, Block, Cache, Oracle, Piece, Query, Request
+from rayopt.core.spelling import require_known
 from rayopt.sampling import tree
 from rayopt.sampling.advice import Advice
 from rayopt.sampling.aggregate import Estimate, MeanEstimate, MedianEstimate, MedianOfMeans
@@ -23,7 +24,6 @@ from rayopt.sampling.placement import Placement, PlacementArguments
 from rayopt.sampling.pool import Pool, open_pool, starts_on_ray
 from rayopt.sampling.shard import Job, Output, checked, finite_leaf
 from rayopt.sampling.threads import one_thread
-from rayopt.spelling import require_known
 
 
 class Sampler:
@@ -269,7 +269,7 @@ def _in_order(outputs: Iterable[Output]) -> list[Piece]:
 
 
 class _Rounds:
-    """The rounds of one request: `rayopt.oracle.Rounds` on a sampler."""
+    """The rounds of one request: `rayopt.core.oracle.Rounds` on a sampler."""
 
     def __init__(self, sampler: Sampler, request: Request, batch: Batch, calibration: bool) -> None:
         self._sampler, self._request, self._calibration = sampler, request, calibration

@@ -8,8 +8,8 @@ from typing import Any, Literal
 
 import numpy as np
 
-from rayopt.errors import NonFiniteError, OracleError, RayoptError
-from rayopt.oracle import Array, Block, Cache, Oracle, Piece, Request
+from rayopt.core.errors import NonFiniteError, OracleError, RayoptError
+from rayopt.core.oracle import Array, Block, Cache, Oracle, Piece, Request
 from rayopt.sampling import tree
 from rayopt.sampling.ledger import Work, exact
 from rayopt.sampling.threads import one_thread

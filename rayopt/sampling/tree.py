@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from rayopt.oracle import Array, Arrays, Block, Piece
+from rayopt.core.oracle import Array, Arrays, Block, Piece
 
 
 @dataclass

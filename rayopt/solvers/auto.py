@@ -9,17 +9,17 @@ from typing import Any
 import numpy as np
 
 from rayopt.bias.grid import as_levels
-from rayopt.errors import NonFiniteError, SettingsError
-from rayopt.oracle import Array, Query
-from rayopt.records import Record
+from rayopt.core.errors import NonFiniteError, SettingsError
+from rayopt.core.oracle import Array, Query
+from rayopt.core.records import Record
 from rayopt.sampling.sampler import Sampler
 from rayopt.solvers.base import Report, Solver
-from rayopt.solvers.bregman import ProximalStep
-from rayopt.solvers.curvature import Curvature
-from rayopt.solvers.estimators import Plain, Sample
-from rayopt.solvers.measured import Measured, Tracked
-from rayopt.solvers.regularizers import Regularizer
-from rayopt.solvers.rules import Condition
+from rayopt.solvers.eta.measured import Measured, Tracked
+from rayopt.solvers.eta.rules import Condition
+from rayopt.solvers.parts.bregman import ProximalStep
+from rayopt.solvers.parts.curvature import Curvature
+from rayopt.solvers.parts.estimators import Plain, Sample
+from rayopt.solvers.parts.regularizers import Regularizer
 
 #: The first batch, what each step adds to it while noise dominates, and the largest.
 _BATCH, _MORE, _GROWTH, _MOST = 4, 0.07, 0.015, 2**16

@@ -1,0 +1,49 @@
+"""What a run folder keeps of the task that started it, so that `rayopt resume` can repeat it."""
+
+import contextlib
+import dataclasses
+import json
+import os
+import sys
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rayopt.core import storage
+from rayopt.runs.folder import RUN
+
+
+def notes_of(command: str, arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """The command with every default filled in, so that later defaults cannot change its run.
+
+    Arguments that only Python can give leave no command to repeat.
+    """
+    plain = {k: vars(v) if dataclasses.is_dataclass(v) else v for k, v in arguments.items()}
+    try:
+        stored = json.loads(json.dumps(plain, default=_plain))
+    except TypeError:
+        return {}
+    return {"command": command, "directory": os.getcwd(), "arguments": stored}
+
+
+def _plain(value: Any) -> Any:
+    return value.item() if isinstance(value, np.generic) else os.fspath(value)
+
+
+def stored_arguments(command: str, folder: Any) -> dict[str, Any]:
+    """The arguments with which this command started a folder, or none if it did not."""
+    if not isinstance(folder, str | os.PathLike) or not Path(folder, RUN).exists():
+        return {}
+    notes = storage.read_json(Path(folder, RUN))["notes"]
+    return notes["arguments"] if notes.get("command") == command else {}
+
+
+@contextlib.contextmanager
+def original_directory(notes: Mapping[str, Any]) -> Iterator[None]:
+    """Where the command's relative paths and modules were, if that folder still exists."""
+    directory = notes["directory"] if os.path.isdir(notes["directory"]) else os.getcwd()
+    sys.path.append(directory)
+    with contextlib.chdir(directory):
+        yield

@@ -1,0 +1,128 @@
+"""The options that several tasks share, in the short forms that a run folder stores.
+
+None means that the task chooses. The command line offers each field as a flag, with its help.
+"""
+
+import dataclasses
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal, TypeVar
+
+from rayopt.core.spelling import require_known
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True, kw_only=True)
+class PolicyOptions:
+    discount: float | None = None
+    "The discount factor. In train, it fixes the horizon that the run would choose."
+    discount_weight: bool | None = None
+    "Weigh step t by discount^t, as the paper does."
+    gae: float | None = None
+    "Below 1, generalised advantage estimation: less noise, and some bias."
+    hidden: str | None = None
+    "The widths of the hidden layers, like 32,32."
+    deviation: float | None = None
+    "The first deviation of Box actions, in half-widths of the Box."
+    learn_deviation: bool | None = None
+    "Train that deviation."
+    normalize: bool | None = None
+    "Scale observations."
+    baseline: Literal["state", "network", "time", "none"] | None = None
+    "The baseline: a quadratic in the state, a small network, or a mean by time."
+    batch_steps: int | None = None
+    "Env steps in a batch of train's default recipe. For a big machine, give 1000 for each core."
+    start_from: Path | None = None
+    "A run folder, whose policy this run starts as."
+    max_envs: int | None = None
+    "The most copies of the env that a process may hold open."
+    horizon: int | None = None
+    "Stop episodes here, if the env has no earlier time limit. Without either, it is 1000."
+    masks: bool = True
+    "Keep to the legal actions, where the env names them."
+    engine: Literal["auto", "compiled", "gymnasium"] = "auto"
+    "What runs the rollouts."
+    env_arg: tuple[str, ...] = ()
+    "NAME=VALUE for the env. May be repeated."
+    wrapper: tuple[str, ...] = ()
+    "MODULE:NAME of an env wrapper. May be repeated."
+
+
+@dataclass(frozen=True, kw_only=True)
+class SolverOptions:
+    solver: str | None = None
+    "auto, bsgd, [prox-]absg, [prox-]abvsg, mprox-bvsg, mlmc, dual, primal-dual, lbfgs, newton."
+    step_size: str | None = None
+    "A number, or auto:START. For a natural gradient, the KL divergence of a step."
+    batch_size: str | None = None
+    "A number, or START:LIMIT for a batch that grows."
+    eta: str | None = None
+    "One level, a list like 10,20,40, or a grid LOW:HIGH or LOW:HIGH:GROWTH."
+    update: Literal["sgd", "adam", "natural"] | None = None
+    "How a gradient moves x, in the solvers without a prox."
+    damping: float | None = None
+    "What the natural update adds to the Fisher matrix."
+    bias: str | None = None
+    "A known bias, power:SCALE:RATE or exp:SCALE:RATE. Without it the bias is measured."
+    slack: float = 0.0
+    "The slack of the search for eta."
+    beta: float = 0.5
+    "The momentum solvers' weight on the new batch."
+    tau: float | None = None
+    "Use Option II of AB-VSG, with this tau."
+    stage_steps: int = 100
+    "Steps in each stage of mprox-bvsg."
+    dual_step_size: float = 1e-3
+    "The dual step of dual and primal-dual."
+    l1: float | None = None
+    "The weight of an l1 penalty."
+    l2: float | None = None
+    "The weight of a penalty of half the squared l2 norm."
+
+
+@dataclass(frozen=True, kw_only=True)
+class RunOptions:
+    steps: int | None = None
+    "Stop after so many updates."
+    max_work: float | None = None
+    "Stop after so much work."
+    max_seconds: float | None = None
+    "Stop after so much time."
+    tolerance: float | None = None
+    "Stop at this stationarity."
+    seed: int = 0
+    "The same seed gives the same bits."
+    blocks: int | None = None
+    "How many blocks a batch is cut into."
+    median: bool = False
+    "Aggregate by the geometric median-of-means."
+    out: Path | None = None
+    "The run folder. On the command line, the default is a new one under runs/."
+    resume: bool = False
+    "Go on with the run in --out, if there is one."
+    checkpoint_seconds: float = 30.0
+    "Seconds between checkpoints."
+    tensorboard: bool = False
+    "Write live metrics into the run folder."
+
+    @property
+    def bounded(self) -> bool:
+        return any(limit is not None for limit in (self.steps, self.max_work, self.max_seconds))
+
+
+def with_defaults(options: T, defaults: Mapping[str, Any]) -> T:
+    """Fill in the options that the user left out."""
+    missing = {k: v for k, v in defaults.items() if getattr(options, k, "absent") is None}
+    return dataclasses.replace(options, **missing)  # type: ignore[type-var]
+
+
+def names_of(kind: Any) -> list[str]:
+    return [field.name for field in dataclasses.fields(kind)]
+
+
+def sort_out(given: Mapping[str, Any], *groups: Collection[str]) -> list[dict[str, Any]]:
+    """The keyword arguments that belong to each group of names. Any other is an error."""
+    require_known("this task", given, [name for group in groups for name in group])
+    return [{name: given[name] for name in group if name in given} for group in groups]

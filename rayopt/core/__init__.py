@@ -1,0 +1,1 @@
+"""The oracle protocol, records, findings, errors, storage and random streams."""

@@ -1,0 +1,97 @@
+"""Files that are whole or absent, carry a format version, and never hold a pickle."""
+
+import json
+import math
+import os
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from rayopt.core.errors import FolderError
+from rayopt.core.oracle import Array
+
+#: A file carries the oldest format that can hold it. Clips, masks and curricula need the newest.
+FORMAT, NEWEST = 1, 2
+#: The file of a run's last iterate.
+SOLUTION = "x.npy"
+
+
+def write_atomic(path: Path, write: Callable[[BinaryIO], object]) -> None:
+    scratch = path.with_name(f".{path.name}.partial")
+    try:
+        with open(scratch, "wb") as file:
+            write(file)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(scratch, path)
+    except OSError as error:
+        raise FolderError(
+            f"cannot write {path}: {error.strerror or error}; what was saved before is intact"
+        ) from error
+    finally:
+        with suppress(OSError):
+            scratch.unlink(missing_ok=True)
+
+
+def write_text(path: Path, text: str) -> None:
+    write_atomic(path, lambda file: file.write(text.encode()))
+
+
+def strict(value: Any) -> Any:
+    """JSON has no NaN or infinity."""
+    if isinstance(value, Mapping):
+        return {key: strict(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [strict(item) for item in value]
+    value = value.item() if isinstance(value, np.generic) else value
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def write_json(path: Path, content: Mapping[str, Any]) -> None:
+    write_text(path, json.dumps(strict({"format": FORMAT, **content}), indent=2) + "\n")
+
+
+def write_arrays(path: Path, meta: Mapping[str, Any], arrays: Mapping[str, Array]) -> None:
+    """An .npz file whose entry "meta" is JSON text."""
+    entries: dict[str, Any] = {"meta": np.array(json.dumps({"format": FORMAT, **meta})), **arrays}
+    write_atomic(path, lambda file: np.savez(file, allow_pickle=False, **entries))
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    return _read(path, lambda: (json.loads(path.read_bytes()), {}))[0]
+
+
+def read_arrays(path: Path) -> tuple[dict[str, Any], dict[str, Array]]:
+    def load() -> tuple[Any, dict[str, Array]]:
+        with open(path, "rb") as file, np.load(file, allow_pickle=False) as stored:
+            arrays = dict(stored)
+        return json.loads(arrays.pop("meta").item()), arrays
+
+    return _read(path, load)
+
+
+def read_array(path: Path) -> Array:
+    return _read(path, lambda: ({"format": FORMAT}, {"": np.load(path, allow_pickle=False)}))[1][""]
+
+
+def _read(
+    path: Path, load: Callable[[], tuple[Any, dict[str, Array]]]
+) -> tuple[dict[str, Any], dict[str, Array]]:
+    if not path.is_file():
+        raise FolderError(f"{path.parent} holds no {path.name}")
+    try:
+        meta, arrays = load()
+        version = int(meta["format"])
+    except Exception as error:  # zipfile, NumPy and json fail in a dozen ways on damaged bytes
+        raise FolderError(
+            f"{path} is damaged or unreadable ({type(error).__name__}: {error}); "
+            "it was left as it is, so restore it from a copy or use another folder"
+        ) from error
+    if version > NEWEST:
+        raise FolderError(
+            f"{path} has format {version}, and this rayopt reads up to {NEWEST}; use a newer rayopt"
+        )
+    return meta, arrays

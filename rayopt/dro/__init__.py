@@ -1,0 +1,1 @@
+"""Distributionally robust learning: uncertainty sets, their solvers, and fitting tables."""

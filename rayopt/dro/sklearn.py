@@ -1,0 +1,123 @@
+"""`RobustClassifier` and `RobustRegressor`: `fit`'s models as scikit-learn estimators."""
+
+from typing import Any, Self
+
+import numpy as np
+
+from rayopt.core.oracle import Array
+from rayopt.dro import cross_validation, defaults
+from rayopt.dro.models import by_class, log_softmax
+from rayopt.dro.sets import parse_set
+from rayopt.dro.solvers.newton import Newton
+from rayopt.dro.table_model import in_own_units
+from rayopt.dro.table_risk import Examples, TableRisk
+from rayopt.runs.driver import minimize
+
+try:
+    from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+    from sklearn.utils.multiclass import check_classification_targets
+    from sklearn.utils.validation import check_is_fitted, validate_data
+except ImportError:
+    # So that `from rayopt import *` works without it.
+    class BaseEstimator:  # type: ignore[no-redef]
+        def __new__(cls, *_: Any, **__: Any) -> Self:
+            raise ImportError(f"{cls.__name__} needs scikit-learn 1.6 or later; install it")
+
+    ClassifierMixin = RegressorMixin = type("Mixin", (), {})
+
+
+class _Robust(BaseEstimator):
+    def __init__(
+        self,
+        robust: str | None = None,
+        *,
+        l1: float | None = None,
+        l2: float | None = None,
+        random_state: Any = 0,
+        shards: int | str = 0,
+    ) -> None:
+        self.robust, self.l1, self.l2 = robust, l1, l2
+        self.random_state, self.shards = random_state, shards
+
+    def _fit(self, features: Array, targets: Array, classes: list[str] | None, groups: Any) -> None:
+        mean, deviation = features.mean(axis=0), features.std(axis=0)
+        deviation = np.where(np.ptp(features, axis=0) > 0, deviation, 1.0)
+        if groups is not None:
+            if len(groups) != len(features):
+                raise ValueError(f"groups has {len(groups)} entries for {len(features)} rows")
+            labels, codes = np.unique(np.asarray(groups), return_inverse=True)
+            groups = list(map(str, labels)), codes
+        examples = Examples((features - mean) / deviation, targets, classes, groups)
+        seed = int(np.random.default_rng(self.random_state).integers(2**31))
+        self.robust_, l2, _ = cross_validation.settle_on(
+            examples, self.robust, self.l1, self.l2, seed
+        )
+        result = minimize(
+            TableRisk(examples, parse_set(self.robust_)),
+            Newton(eta=defaults.levels(len(targets)), l1=self.l1 or 0.0, l2=l2 or 0.0),
+            steps=defaults.MOST_STEPS,
+            seed=seed,
+            shards=self.shards,
+            progress=False,
+            callback=defaults.stop_when_proven,
+        )
+        self.coef_, self.intercept_ = in_own_units(result.x, mean, deviation)
+        self.n_iter_, self.objective_, self.findings_ = (
+            result.steps,
+            result.objective,
+            result.findings,
+        )
+
+    def _scores(self, features: Any) -> Array:
+        check_is_fitted(self)
+        return (
+            validate_data(self, features, reset=False, dtype=float) @ self.coef_.T + self.intercept_
+        )
+
+
+class RobustClassifier(ClassifierMixin, _Robust):
+    """A logistic or softmax model that minimises a robust loss.
+
+    Args:
+        robust: "chi2:RHO", "cvar:ALPHA", "chi2-penalty:WEIGHT" or "none". By default a χ² radius is
+            chosen on held-out rows, and `robust_` says which.
+        l1, l2: Penalties on the weights of the standardised features.
+        random_state: The seed of the held-out rows.
+    """
+
+    def fit(self, X: Any, y: Any, groups: Any = None) -> Self:
+        """With `groups`, a label for each row, the radius is chosen for the worst of them."""
+        X, y = validate_data(self, X, y, dtype=float)
+        check_classification_targets(y)
+        self.classes_, codes = np.unique(y, return_inverse=True)
+        if len(self.classes_) < 2:
+            raise ValueError("y has only 1 class, and a classifier needs two or more")
+        self._fit(X, codes, list(map(str, self.classes_)), groups)
+        return self
+
+    def decision_function(self, X: Any) -> Array:
+        out = self._scores(X)
+        return out[:, 0] if out.shape[1] == 1 else out
+
+    def predict_log_proba(self, X: Any) -> Array:
+        return log_softmax(by_class(self._scores(X)))
+
+    def predict_proba(self, X: Any) -> Array:
+        return np.exp(self.predict_log_proba(X))
+
+    def predict(self, X: Any) -> Array:
+        best = by_class(self._scores(X)).argmax(axis=1)
+        return self.classes_[best]
+
+
+class RobustRegressor(RegressorMixin, _Robust):
+    """A linear model that minimises a robust squared error. See `RobustClassifier`."""
+
+    def fit(self, X: Any, y: Any, groups: Any = None) -> Self:
+        X, y = validate_data(self, X, y, dtype=float, y_numeric=True)
+        self._fit(X, y.astype(float), None, groups)
+        self.coef_, self.intercept_ = self.coef_[0], self.intercept_[0]
+        return self
+
+    def predict(self, X: Any) -> Array:
+        return self._scores(X)

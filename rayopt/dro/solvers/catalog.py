@@ -1,0 +1,14 @@
+"""Every solver that a `RobustRisk` can have, by its name in options."""
+
+from rayopt.config import solvers
+from rayopt.dro.solvers.dual import DualSGD, PrimalDual
+from rayopt.dro.solvers.lbfgs import LBFGS
+from rayopt.dro.solvers.newton import Newton
+
+SOLVERS: solvers.Catalog = {
+    **solvers.SOLVERS,
+    "dual": DualSGD,
+    "primal-dual": PrimalDual,
+    "lbfgs": LBFGS,
+    "newton": Newton,
+}

@@ -1,1 +1,0 @@
-"""Policy gradients on Gymnasium environments and on compiled dynamics."""

@@ -1,1 +1,0 @@
-"""The compiled engine: dynamics, policy and gradient in one vectorised Numba kernel."""

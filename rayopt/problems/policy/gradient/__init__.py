@@ -1,1 +1,0 @@
-"""The policy-gradient oracle, its estimator, value functions and engines, and evaluation."""

@@ -1,1 +1,0 @@
-"""Policies: networks, action distributions, scaling, the saved file and its export."""

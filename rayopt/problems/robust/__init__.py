@@ -1,1 +1,0 @@
-"""Distributionally robust learning: uncertainty sets, the oracle, and fitting tables."""

@@ -1,0 +1,1 @@
+"""Policy optimisation on Gymnasium envs and on compiled dynamics."""

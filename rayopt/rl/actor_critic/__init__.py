@@ -1,0 +1,1 @@
+"""The default algorithm of `train`: a natural actor-critic that chooses its discount."""

@@ -1,0 +1,135 @@
+"""The recipe's η: how many steps ahead an action gets credit, which is 1 / (1 − γ)."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from rayopt.core.oracle import Array
+from rayopt.core.records import Record
+
+#: By level: η, the λ of the advantages, and the λ of the critic's targets.
+_HORIZONS = np.array([10, 100 / 3, 100, 1000 / 3, 2000])
+_DECAYS = np.array([0.8, 0.88, 0.92, 0.95, 0.99])
+_TARGET_DECAYS = np.array([0.8, 0.9, 0.95, 0.98, 0.99])
+#: The level that serves for want of evidence, and the lowest that a run starts from.
+_USUAL = 2
+#: The ages between which the pull shifts from the starting level to that one, unless the levels
+#: above it have gained more, by so many standard errors.
+_YOUTH, _DOUBT = (30, 60), (0.5, 1.5)
+#: The ticks that this comparison remembers.
+_MEMORY = 100
+#: How far below its start the level may go in youth.
+_LEEWAY = 0.3
+#: Steps for which the level holds still, while the critic has yet to tell the levels apart.
+_WARM_UP = 10
+#: A step's move in levels: for evidence of its usual size, and for each level away from home.
+_PUSH, _PULL = 0.12, 0.08
+
+
+class Position(Record, prefix="horizon."):
+    #: Between two levels, the advantages are a mix of theirs.
+    level: float = 0.0
+    #: Where the level began.
+    start: float = 0.0
+    #: Running means: of the evidence's square, and of the gain of the level below.
+    square: float = 0.0
+    below: float = 0.0
+    #: Fading sums of the long levels' lead over the usual one, and of its square.
+    lead: float = 0.0
+    lead_square: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Ladder:
+    horizons: Array
+    decays: Array
+    target_decays: Array
+
+    @classmethod
+    def of(cls, limit: int, discount: float | None, gae: float | None) -> "Ladder":
+        """The levels for episodes of at most `limit` steps. A given discount leaves only one."""
+        columns = [
+            np.append(_HORIZONS[:-1], max(_HORIZONS[-1], 2 * limit)),
+            _DECAYS,
+            _TARGET_DECAYS,
+        ]
+        if discount is not None:
+            horizon = 1 / (1 - discount) if discount < 1 else math.inf
+            logs = [math.log(horizon)], np.log(columns[0])
+            columns = [np.array([horizon]), *(np.interp(*logs, c) for c in columns[1:])]
+        if gae is not None:
+            columns[1] = np.full(len(columns[1]), gae)
+        return cls(*columns)
+
+    @property
+    def discounts(self) -> Array:
+        return 1 - 1 / self.horizons
+
+    @property
+    def top(self) -> int:
+        return len(self.horizons) - 1
+
+    def eta(self, position: Position, limit: int) -> int:
+        """Without a discount, credit reaches to the episode's limit."""
+        if math.isinf(self.horizons[0]):
+            return limit
+        return round(math.exp(self.shares(position) @ np.log(self.horizons)))
+
+    def shares(self, position: Position) -> Array:
+        """How much each level counts."""
+        return np.maximum(1 - np.abs(np.arange(self.top + 1) - position.level), 0)
+
+    def start(self, lifetime: float) -> Position:
+        """At the steps that the first policy takes to end an episode.
+
+        Where it cannot, nothing shows how far rewards reach, and a short horizon may teach a habit
+        that no later gradient undoes. Where it ends them soon, a long one teaches only survival.
+        """
+        found = np.interp(math.log(lifetime), np.log(self.horizons), range(self.top + 1))
+        level = float(min(max(found, _USUAL), self.top))
+        return Position(level, level)
+
+    def moved(self, position: Position, gains: Array, age: float, tempo: float) -> Position:
+        """Toward the levels with larger `gains`, and a little toward home, for `tempo` ticks."""
+        if not self.top:
+            return position
+        middle = min(max(position.level, 1), self.top - 1)
+        below, above = np.interp([middle - 1, middle + 1], range(self.top + 1), gains).tolist()
+        evidence, rate = float(above - below), max(1 - 0.9**tempo, tempo / (age + tempo))
+        square = position.square + rate * (evidence**2 - position.square)
+        below = position.below + rate * (below - position.below)
+        # Only a gain above is reason to climb. Where the long horizon finds nothing either, the
+        # short one's loss is often the price of a better habit.
+        evidence += min(below, 0.0)
+        level, fading = position.level, math.exp(-tempo / _MEMORY)
+        ahead = float(gains[_USUAL + 1 :].mean() - gains[_USUAL])
+        lead, lead_square = (
+            fading * position.lead + ahead,
+            fading**2 * position.lead_square + ahead**2,
+        )
+        if age >= _WARM_UP and square:
+            proof = lead / math.sqrt(lead_square) if lead_square else 0.0
+            share = max(np.interp(age, _YOUTH, [1, 0]), np.interp(proof, _DOUBT, [0, 1]))
+            home = _USUAL + float(share) * (position.start - _USUAL)
+            level += _PUSH * math.sqrt(tempo) * evidence / math.sqrt(square)
+            level -= (1 - (1 - _PULL) ** tempo) * (position.level - home)
+        # A habit that a short horizon teaches may be for good, so youth stays near its start.
+        least = float(np.interp(age, _YOUTH, [position.start - _LEEWAY, 0]))
+        level = float(min(max(level, least), self.top))
+        return Position(level, position.start, square, float(below), lead, lead_square)
+
+    def raised(self, position: Position) -> Position:
+        return position.but(level=min(position.level + 1, float(self.top)))
+
+
+def gains(halves: Array, natural: Array) -> Array:
+    """What a step at each level gains for its KL divergence, as the top level counts gain.
+
+    The step comes from one half of the batch and is judged on the other, so that noise which the
+    levels share does not pass for agreement. The arguments are the gradients and their natural
+    directions, by half and level.
+    """
+    crossed = natural[0] @ halves[1, -1] + natural[1] @ halves[0, -1]
+    sizes = np.sqrt(np.abs(np.einsum("ld,ld->l", halves.sum(axis=0), natural.sum(axis=0))))
+    return crossed / np.maximum(sizes * sizes[-1], 1e-300)

@@ -1,0 +1,62 @@
+"""Whether `train`'s options leave it the recipe, and the recipe that they describe."""
+
+from typing import Any
+
+from rayopt.config.notation import numbers
+from rayopt.config.options import PolicyOptions, RunOptions, SolverOptions, with_defaults
+from rayopt.core.errors import SettingsError
+from rayopt.rl.options import policy_arguments, with_policy_defaults
+from rayopt.solvers.base import Solver
+
+NAME = "actor-critic"
+_POLICY = {"learn_deviation": True, "normalize": True}
+_NETWORK = {"hidden": "64,64", "deviation": 0.6}
+
+
+def paper_option(policy: PolicyOptions, method: SolverOptions, run: RunOptions) -> str | None:
+    """The first flag that has a meaning only in the paper's estimator and solvers."""
+    if method.solver not in (None, NAME):
+        return "--solver"
+    shared = ("solver", "step_size", "damping")
+    given = {
+        **{n: v != getattr(SolverOptions, n) for n, v in vars(method).items() if n not in shared},
+        "step_size": not _is_number(method.step_size or 0),
+        "baseline": policy.baseline is not None,
+        "discount_weight": policy.discount_weight is not None,
+        "median": run.median,
+    }
+    flag = next((f"--{name.replace('_', '-')}" for name in given if given[name]), None)
+    if flag and method.solver == NAME:
+        raise SettingsError(f"{NAME} does not take this {flag}; the paper's solvers do")
+    return flag
+
+
+def _is_number(value: Any) -> bool:
+    return (
+        not value.startswith("auto") if isinstance(value, str) else isinstance(value, int | float)
+    )
+
+
+def with_recipe_defaults(
+    policy: PolicyOptions, method: SolverOptions
+) -> tuple[PolicyOptions, SolverOptions]:
+    from rayopt.rl.actor_critic.solver import ActorCritic
+
+    policy = with_policy_defaults(policy, _POLICY, _NETWORK)
+    return policy, with_defaults(method, {"solver": NAME, "damping": ActorCritic.damping})
+
+
+def build(
+    env: Any, policy: PolicyOptions, method: SolverOptions, seed: int, **objects: Any
+) -> tuple[Any, Solver]:
+    from rayopt.rl.actor_critic.oracle import EpisodeCollector
+    from rayopt.rl.actor_critic.solver import ActorCritic
+
+    settings: dict[str, Any] = {
+        name: getattr(policy, name) for name in ("batch_steps", "discount", "gae")
+    }
+    if method.step_size is not None:
+        (settings["step_size"],) = numbers("--step-size", method.step_size, ":", "a number", [1])
+    settings["damping"] = method.damping
+    solver = ActorCritic(**settings)
+    return EpisodeCollector(**policy_arguments(env, policy, seed, **objects)), solver

@@ -1,0 +1,47 @@
+"""Telling from the returns of the training episodes whether a run has stopped improving."""
+
+import math
+
+from rayopt.core.records import Record
+
+#: The weight of a step's mean return in the running mean.
+_RATE = 0.1
+#: The share of the way from the first return to the best, or to the goal, that counts as progress.
+_MARGIN = 0.02
+#: The fewest steps without progress that make a stall.
+_PATIENCE = 60
+
+
+class Progress(Record, prefix="progress."):
+    #: The steps of this attempt, and how many there were at the last progress.
+    age: int = 0
+    improved: int = 0
+    #: The first return, the running mean, and that mean at the last progress.
+    first: float = 0.0
+    mean: float = 0.0
+    best: float = 0.0
+    #: The variance of a step's return about the running mean.
+    variance: float = 0.0
+
+    def after(self, value: float, goal: float | None) -> "Progress":
+        if not self.age:
+            return Progress(1, 1, value, value, value)
+        age, gap = self.age + 1, value - self.mean
+        mean = self.mean + max(_RATE, 1 / age) * gap
+        variance = self.variance + max(_RATE, 1 / age) * (gap * gap - self.variance)
+        way = max(self.best, self.best if goal is None else goal) - self.first
+        margin = max(_MARGIN * way, math.sqrt(variance * _RATE / 2))
+        improved, best = (age, mean) if mean > self.best + margin else (self.improved, self.best)
+        return Progress(age, improved, self.first, mean, best, variance)
+
+    def anew(self, value: float) -> "Progress":
+        """The env has changed, so earlier returns are no yardstick."""
+        return Progress(self.age + 1, self.age + 1, value, value, value, self.variance)
+
+    @property
+    def stalled(self) -> bool:
+        """Whether the second half of the attempt has brought nothing."""
+        return self.age - self.improved >= max(_PATIENCE, self.improved)
+
+    def far_from(self, goal: float | None) -> bool:
+        return goal is not None and self.best < (self.first + goal) / 2

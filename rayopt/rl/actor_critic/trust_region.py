@@ -1,0 +1,63 @@
+"""A step of the policy that is held to its true KL divergence."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from rayopt.core.oracle import Array
+from rayopt.rl.actor_critic.natural_gradient import curvature
+from rayopt.rl.policies.policy import Policy
+
+#: The share of the bound that a step aims at, and what each further try keeps of the step.
+_AIM, _SHRINK, _TRIES = 0.75, 0.75, 24
+#: The share of the states that change most, and the most that their mean divergence may be. In a
+#: large step, rare states such as an episode's first would otherwise change beyond recognition.
+_TAIL, _TAIL_BOUND = 0.01, 1.0
+#: Added to the Fisher matrix in sizing a step, since it vanishes for a policy that is sure.
+_FLOOR = 1e-3
+#: The most that a log-deviation moves in a step, for each unit of √(divergence × ticks). Less
+#: noise nearly always pays at once, so a free deviation shrinks before the policy has explored.
+_DEVIATION_PACE = 0.085
+#: The change of a log-deviation in a step that widens it, or takes that back.
+_WIDENING = 0.07
+#: Beyond this, in half-widths of the Box, more noise explores nothing new.
+_WIDEST = math.log(2)
+
+
+def sized(policy: Policy, rows: Array, direction: Array, bound: float, tempo: float) -> Array:
+    """The move along `direction` whose KL divergence is near the aim, to second order."""
+    if not direction.any():
+        return direction
+    direction = direction / np.abs(direction).max()  # float32 must not meet a tiny one
+    square = curvature(policy, rows, direction) + _FLOOR * direction @ direction
+    move = direction * math.sqrt(2 * _AIM * bound / square)
+    if count := len(policy.own):
+        pace = _DEVIATION_PACE * math.sqrt(bound * tempo)
+        move[-count:] = np.clip(move[-count:], -pace, np.clip(_WIDEST - policy.own, 0, pace))
+    return move
+
+
+def widened(policy: Policy, move: Array, tempo: float, *, to: Array | float = _WIDEST) -> Array:
+    """The same move, but with the log-deviations on their way to `to`."""
+    pace, move = _WIDENING * math.sqrt(tempo), move.copy()
+    move[len(policy.x) - len(policy.own) : len(policy.x)] = np.clip(to - policy.own, -pace, pace)
+    return move
+
+
+def held(
+    policy_at: Callable[[Array], Policy], x: Array, move: Array, rows: Array, bound: float
+) -> tuple[Array, float]:
+    """x plus as much of `move` as the bound allows on these observations, and its divergence."""
+    old = policy_at(x)
+    out = old.network(old.architecture.scaled(rows))
+    for _ in range(_TRIES):
+        new = policy_at(x + move)
+        new_out = new.network(new.architecture.scaled(rows))
+        with np.errstate(over="ignore", invalid="ignore"):
+            each = old.head.divergence(out, old.own, new_out, new.own)
+            divergence, tail = float(each.mean()), np.sort(each)[int((1 - _TAIL) * len(each)) :]
+        if divergence <= bound and tail.mean() <= max(_TAIL_BOUND, 2 * bound):
+            return x + move, divergence
+        move = _SHRINK * move
+    return x, 0.0

@@ -1,0 +1,63 @@
+"""`check_env`: the check that comes before any training, by itself."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Unpack
+
+from rayopt.config.options import PolicyOptions
+from rayopt.core.findings import Finding
+from rayopt.rl.options import env_arguments
+from rayopt.sampling.placement import PlacementArguments
+from rayopt.sampling.sampler import Sampler
+
+
+@dataclass(frozen=True)
+class EnvReport:
+    findings: list[Finding]
+    #: How a run would treat the env, by subject.
+    facts: Mapping[str, str]
+    #: The env steps that the check took in this process.
+    steps: int
+
+
+def check_env(
+    env: Any,
+    *,
+    env_kwargs: Mapping[str, Any] | None = None,
+    wrappers: Sequence[Callable[[Any], Any]] = (),
+    max_envs: int | None = None,
+    shards: int | str = "auto",
+    **placement: Unpack[PlacementArguments],
+) -> EnvReport:
+    """Replay a few seeded episodes on several copies of an env, and say what a run would do.
+
+    What cannot be right raises an error. Given a number of `shards`, or a cluster, each shard
+    replays them too. The arguments are those of `train`.
+    """
+    from rayopt.rl.actor_critic.oracle import EpisodeCollector
+
+    objects = {"env_kwargs": env_kwargs, "wrappers": wrappers}
+    oracle = EpisodeCollector(**env_arguments(env, PolicyOptions(max_envs=max_envs), **objects))
+    facts = _facts(oracle)
+    with Sampler(oracle, shards=shards, **placement) as sampler:
+        if sampler.try_shards():
+            facts["shards"] = "agree" if oracle.source.replays else "can build it"
+    return EnvReport(list(oracle.findings), facts, oracle.setup_work)
+
+
+def _facts(oracle: Any) -> dict[str, str]:
+    source = oracle.source
+    places = {"method": "action_masks()", "info": "info", "observation": "the observation"}
+    replays = "yes, once its own generators are seeded too" if source.reseed else "yes"
+    replays = "yes, on a new copy for each episode" if source.renew else replays
+    limit = f"{source.horizon:,} steps{'' if source.time_limit else ', for want of a time limit'}"
+    return {
+        "env": source.name,
+        "observations": " ".join(str(source.observation_space).split())[:100],
+        "actions": " ".join(str(source.action_space).split())[:100],
+        "action mask": f"in {places[source.mask_place]}" if source.mask_place else "none",
+        "episodes": f"at most {limit}",
+        "replays": replays if source.replays else "no",
+        "open copies": f"at most {source.cap} in a process" if source.cap else "any number",
+        "engine": f"{oracle.engine} ({oracle.engine_reason})",
+    }

@@ -1,0 +1,156 @@
+"""Copies of a Gymnasium env that step together, each through one episode."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces as gym_spaces
+
+from rayopt.core.oracle import Array
+from rayopt.rl.envs import seeding, spaces, step_api
+from rayopt.rl.envs.masks import Masks
+from rayopt.rl.envs.source import EnvSource
+
+#: Seeds stay below this, since many simulators keep one in a C int.
+SEEDS = 2**31
+_NUMBERS = {float, int, np.float64, np.float32, np.int64}
+_FLAGS = {bool, np.bool_}
+
+
+class Lockstep(ABC):
+    """`observations` has a flat row for each lane, and `alive` lists the lanes still running.
+
+    A lane that was truncated keeps the observation at which that happened. With `masked`, a row
+    ends with its flat action mask. Step only within `with lockstep.chance`.
+    """
+
+    def __init__(self, source: EnvSource, envs: list[Any], seeds: list[int], masked: bool) -> None:
+        self.envs, self.alive, self._source = envs, list(range(len(seeds))), source
+        self._space, self._masks = source.observation_space, Masks(source.action_space)
+        self._place = source.mask_place if masked else None
+        inputs = spaces.width(self._space)
+        self.terminated = np.zeros(len(seeds), dtype=bool)
+        self.observations = np.ones((len(seeds), inputs + masked * self._masks.width), np.float32)
+        self._rows, self._legal = np.split(self.observations, [inputs], axis=1)
+        self._infos: list[Any] = [None] * len(seeds)
+        self.chance = seeding.Globals(seeds[0])
+        with self.chance:
+            if source.reseed:
+                for env, seed in zip(envs, seeds, strict=False):
+                    seeding.reseed(env, seed)
+            self._reset(seeds)
+
+    @abstractmethod
+    def _reset(self, seeds: list[int]) -> None: ...
+
+    @abstractmethod
+    def step(self, actions: Any, rewards: Array) -> None:
+        """Advance the live lanes, and write their rewards."""
+
+    @property
+    def successes(self) -> Array:
+        """What each lane's last info says of its success, or NaN."""
+        return np.array([step_api.success(info) for info in self._infos])
+
+    def _read_masks(self, env: Any, observation: Any, info: Any, lanes: Any) -> Array:
+        """The env's flat masks. Those of `lanes` must leave a choice."""
+        assert self._place
+        mask, name = self._masks.read(self._place, env, observation, info)
+        name = f"{self._source.author}'s {name}"
+        legal = self._masks.flat(mask, name, self._source.lanes or 1)
+        self._masks.require_choice(legal[lanes], name)
+        return legal
+
+
+def begin(source: EnvSource, envs: list[Any], seeds: list[int], masked: bool) -> Lockstep:
+    """A lane for each seed: one in each env, or all in one vector env."""
+    return (_Vector if source.lanes else _Copies)(source, envs, seeds, masked)
+
+
+class _Copies(Lockstep):
+    def _reset(self, seeds: list[int]) -> None:
+        plain = isinstance(self._space, gym_spaces.Box) and len(self._space.shape) == 1
+        self._shape = self._space.shape if plain else None
+        for lane, (env, seed) in enumerate(zip(self.envs, seeds, strict=True)):
+            observation, info = step_api.of_reset(env.reset(seed=seed))
+            self._rows[lane] = step_api.row(
+                self._space, observation, f"{self._source.author}.reset"
+            )
+            if self._place:
+                self._legal[lane] = self._read_masks(env, observation, info, [0])
+
+    def step(self, actions: Any, rewards: Array) -> None:
+        envs, rows, shape, infos, alive = self.envs, self._rows, self._shape, self._infos, []
+        given = spaces.each(actions)
+        for lane in self.alive:
+            answer = envs[lane].step(given[lane])
+            try:
+                observation, reward, terminated, truncated, info = answer
+                usual = (
+                    type(reward) in _NUMBERS
+                    and type(terminated) in _FLAGS
+                    and type(truncated) in _FLAGS
+                    and type(info) is dict
+                )
+            except (TypeError, ValueError):
+                usual = False
+            if not usual:
+                method = f"{self._source.author}.step"
+                observation, reward, terminated, truncated, info = step_api.of_step(answer, method)
+            rewards[lane], infos[lane] = reward, info
+            if terminated:
+                self.terminated[lane] = True
+                continue
+            if type(observation) is np.ndarray and observation.shape == shape:
+                rows[lane] = observation
+            else:
+                rows[lane] = step_api.row(self._space, observation, f"{self._source.author}.step")
+            if not truncated:
+                alive.append(lane)
+                if self._place:
+                    self._legal[lane] = self._read_masks(envs[lane], observation, info, [0])
+        self.alive = alive
+
+
+class _Vector(Lockstep):
+    """Only each lane's first episode counts, so it matters little how the env resets itself."""
+
+    def _reset(self, seeds: list[int]) -> None:
+        (env,), count = self.envs, len(seeds)
+        mode = getattr(env, "autoreset_mode", None) or env.metadata.get("autoreset_mode")
+        self._by_hand = getattr(mode, "value", mode) == "Disabled"
+        # Lane i gets seed + i.
+        observations, info = env.reset(seed=seeds[0] % (SEEDS - env.num_envs))
+        self._rows[:] = spaces.flatten(self._space, observations)[:count]
+        self._note_masks(observations, info)
+
+    def _note_masks(self, observations: Any, info: Any) -> None:
+        if self._place:
+            self._all_legal = self._read_masks(self.envs[0], observations, info, self.alive)
+            self._legal[self.alive] = self._all_legal[self.alive]
+
+    def step(self, actions: Any, rewards: Array) -> None:
+        env, count = self.envs[0], len(self.terminated)
+        padded = spaces.mapped(lambda part: part[np.arange(env.num_envs) % count], actions)
+        if self._place:  # lanes that count for nothing go on stepping, and need legal actions too
+            idle = np.setdiff1d(np.arange(env.num_envs), self.alive)
+            self._masks.make_legal(padded, self._all_legal, idle)
+        observations, gained, terminated, truncated, info = env.step(padded)
+        ended, alive = np.logical_or(terminated, truncated), np.array(self.alive)
+        rewards[alive] = np.asarray(gained)[alive]
+        self.terminated[alive] = np.asarray(terminated)[alive]
+        for key in ("is_success", "success"):
+            for said in (found for found in (info, info.get("final_info", {})) if key in found):
+                for lane in alive[said.get(f"_{key}", np.ones_like(ended))[alive]]:
+                    self._infos[lane] = {key: said[key][lane]}
+        alive = alive[~self.terminated[alive]]
+        self._rows[alive] = spaces.flatten(self._space, observations)[alive]
+        if "final_obs" in info:  # the env has reset those lanes already
+            for lane in alive[ended[alive]]:
+                self._rows[lane] = spaces.flatten(self._space, info["final_obs"][lane])
+        self.alive = alive[~ended[alive]].tolist()
+        self._note_masks(observations, info)
+        if self._by_hand and ended.any():
+            observations, info = env.reset(options={"reset_mask": ended})
+            if self._place:
+                self._all_legal[ended] = self._read_masks(env, observations, info, [])[ended]

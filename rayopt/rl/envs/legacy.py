@@ -1,0 +1,75 @@
+"""Envs written for the old gym package, or for no package, as Gymnasium envs."""
+
+import inspect
+from typing import Any
+
+import gymnasium as gym
+
+from rayopt.core.errors import SettingsError
+from rayopt.rl.envs import step_api
+
+_NEEDED = ("reset", "step", "observation_space", "action_space")
+
+
+def modern(env: Any, name: str) -> Any:
+    """The env itself, or an adapter where it cannot be called as Gymnasium's are."""
+    if isinstance(env, gym.vector.VectorEnv):
+        return env
+    if missing := [needed for needed in _NEEDED if getattr(env, needed, None) is None]:
+        raise SettingsError(
+            f"{name} gave {type(env).__name__}, not a Gymnasium env: it has no {missing[0]}"
+        )
+    if isinstance(env, gym.Wrapper) and not _takes_seed(env.unwrapped):
+        raise SettingsError(
+            f"{type(env.unwrapped).__name__}.reset takes no seed, and Gymnasium's wrappers pass it "
+            "one; write reset(self, *, seed=None, options=None), or name the class itself"
+        )
+    own_spaces = all(isinstance(getattr(env, key), gym.Space) for key in _NEEDED[2:])
+    return env if isinstance(env, gym.Env) and own_spaces and _takes_seed(env) else Legacy(env)
+
+
+def _takes_seed(env: Any) -> bool:
+    parameters = inspect.signature(env.reset).parameters.values()
+    return any(p.name == "seed" or p.kind is p.VAR_KEYWORD for p in parameters)
+
+
+def _space(space: Any) -> Any:
+    """Gymnasium's counterpart of an old space. The two have the same names and attributes."""
+    match type(space).__name__:
+        case _ if isinstance(space, gym.Space):
+            return space
+        case "Box":
+            return gym.spaces.Box(space.low, space.high, dtype=space.dtype)
+        case "Discrete":
+            return gym.spaces.Discrete(space.n, start=getattr(space, "start", 0))
+        case "MultiDiscrete":
+            return gym.spaces.MultiDiscrete(space.nvec)
+        case "MultiBinary":
+            return gym.spaces.MultiBinary(space.n)
+        case "Tuple":
+            return gym.spaces.Tuple(map(_space, space.spaces))
+        case "Dict":
+            return gym.spaces.Dict([(key, _space(part)) for key, part in space.spaces.items()])
+    raise SettingsError(f"{space!r:.60} is not a Gymnasium space")
+
+
+class Legacy(gym.Env[Any, Any]):
+    def __init__(self, env: Any) -> None:
+        self.env = env
+        self.observation_space, self.action_space = (_space(getattr(env, n)) for n in _NEEDED[2:])
+        # An old wrapper takes any keyword, and passes it on.
+        self._seeded = _takes_seed(env) and _takes_seed(getattr(env, "unwrapped", env))
+
+    def reset(self, *, seed: int | None = None, options: Any = None) -> Any:
+        if self._seeded:
+            return step_api.of_reset(self.env.reset(seed=seed))
+        if callable(getattr(self.env, "seed", None)):
+            self.env.seed(seed)
+        return step_api.of_reset(self.env.reset())
+
+    def step(self, action: Any) -> Any:
+        return step_api.of_step(self.env.step(action), f"{type(self.env).__name__}.step")
+
+    def close(self) -> None:
+        if hasattr(self.env, "close"):
+            self.env.close()

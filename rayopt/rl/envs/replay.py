@@ -1,0 +1,141 @@
+"""A few seeded episodes under random actions, and where another copy departs from them."""
+
+import copy
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from rayopt.core.oracle import Array
+from rayopt.rl.envs.batch import SEEDS, begin
+from rayopt.rl.envs.source import EnvSource
+
+#: From a lockstep's rows to random actions.
+Actor = Callable[[Array, np.random.Generator], Any]
+#: The longest that two first episodes are, and then those of a thorough and of a brief script.
+_PILOT, _THOROUGH, _BRIEF = (2, 2), (112, 24, 24), (10,)
+#: The seconds that a script may take, by the pace of the first two episodes.
+_SECONDS = 1.25
+#: The most entries of an observation that are kept, beside the sum of all.
+_ENTRIES = 64
+
+
+@dataclass
+class Episode:
+    seed: int
+    actions: list[Any] = field(default_factory=list)
+    #: What reset and each step gave, by name.
+    moments: list[dict[str, Array]] = field(default_factory=list)
+
+
+class Script:
+    def __init__(self, source: EnvSource, masked: bool) -> None:
+        self.source, self._masked = source, masked
+        self.episodes: list[Episode] = []
+        #: The env steps of all that has been played.
+        self.steps = 0
+
+    def record(self, env: Any, actor: Actor) -> None:
+        """Play new episodes: fewer and shorter ones where the env is slow."""
+        rng, self.episodes = np.random.default_rng(0), []
+        paces = [self._record(env, actor, rng, length) for length in _PILOT]
+        reset, step = np.min(paces, axis=0)
+        for plan in (_THOROUGH, _BRIEF):
+            if reset * len(plan) + step * sum(plan) < _SECONDS:
+                for length in plan:
+                    self._record(env, actor, rng, length)
+                return
+
+    def _record(self, env: Any, actor: Actor, rng: np.random.Generator, length: int) -> list[float]:
+        """The seconds of the reset, and of the fastest step."""
+        episode, times = Episode(int(rng.integers(SEEDS))), [time.perf_counter()]
+
+        def act(_: int, rows: Array) -> Any:
+            episode.actions.append(actor(rows, rng))
+            return episode.actions[-1]
+
+        for moment in self._play(env, episode.seed, act, min(length, self.source.horizon)):
+            episode.moments.append(moment)
+            times.append(time.perf_counter())
+        self.episodes.append(episode)
+        return [times[1] - times[0], float(np.diff(times[1:]).min())]
+
+    def _play(self, env: Any, *arguments: Any) -> Iterator[dict[str, Array]]:
+        """With no env, on a new copy."""
+        own = self.source.make() if env is None else None
+        try:
+            yield from self._moments(own if env is None else env, *arguments)
+        finally:
+            if env is None:
+                self.source.close(own)
+
+    def _moments(
+        self, env: Any, seed: int, act: Callable[[int, Array], Any], length: int
+    ) -> Iterator[dict[str, Array]]:
+        count = self.source.lanes or 1
+        lockstep, rewards = begin(self.source, [env], [seed] * count, self._masked), np.zeros(count)
+        for t in range(length + 1):
+            rows = lockstep.observations
+            sums = np.abs(rows).sum(axis=1, dtype=float)
+            yield {
+                "the reward": rewards.copy(),
+                "terminated": lockstep.terminated.copy(),
+                "truncated": ~np.isin(range(count), lockstep.alive) & ~lockstep.terminated,
+                "the observation": rows[:, :: -(-rows.shape[1] // _ENTRIES)].copy(),
+                "the sum of the observation's sizes": sums,
+            }
+            if t == length or not lockstep.alive:
+                return
+            self.steps += len(lockstep.alive)
+            with lockstep.chance:  # the env may write into its action
+                lockstep.step(copy.deepcopy(act(t, rows)), rewards)
+
+    def turns(
+        self, env: Any, *, backward: bool = False, rounding: float = 0
+    ) -> Iterator[str | None]:
+        """Replay, and after each reset and step give None, or the difference that ends the replay.
+
+        Args:
+            rounding: An episode whose first difference is relatively so small is taken to agree.
+        """
+        for episode in self.episodes[:: -1 if backward else 1]:
+            actions = episode.actions
+            moments = self._play(env, episode.seed, lambda t, _, a=actions: a[t], len(actions))
+            for t, wanted in enumerate(episode.moments):
+                where = f"{f'at step {t} ' if t else ''}after reset(seed={episode.seed})"
+                try:
+                    got = next(moments)
+                except Exception as error:
+                    yield f"{where}, it raised {error!r:.200}"
+                    return
+                if name := _different(got, wanted, rounding):
+                    yield f"{where}, {name} was {_shown(got[name], wanted[name])}"
+                    return
+                yield None
+                if rounding and _different(got, wanted, 0):
+                    break
+
+    def difference(self, env: Any, **options: Any) -> str | None:
+        return next(filter(None, self.turns(env, **options)), None)
+
+    def non_finite(self) -> str | None:
+        moments = (moment for episode in self.episodes for moment in episode.moments)
+        bad = (name for m in moments for name, values in m.items() if not np.isfinite(values).all())
+        return next(bad, None)
+
+
+def _different(got: dict[str, Array], wanted: dict[str, Array], rounding: float) -> str | None:
+    for name, values in wanted.items():
+        if got[name].tobytes() != values.tobytes():
+            slack = rounding * np.abs(np.nan_to_num(values, posinf=0, neginf=0)).max() / 100
+            if not np.allclose(got[name], values, rounding, slack, equal_nan=True):
+                return name
+    return None
+
+
+def _shown(got: Array, wanted: Array) -> str:
+    worst = np.abs(np.subtract(got, wanted, dtype=float)).argmax()
+    entry = ", in one entry" if got.size > 1 else ""
+    return f"{got.flat[worst]!s} and not {wanted.flat[worst]!s}{entry}"

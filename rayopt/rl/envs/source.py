@@ -1,0 +1,296 @@
+"""From whatever names an environment to something that any process can build it from."""
+
+import copy
+import importlib
+import math
+import operator
+import sys
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext, suppress
+from functools import cache, partial
+from typing import Any
+
+import gymnasium as gym
+from gymnasium.envs.registration import EnvSpec
+
+from rayopt.core import checks
+from rayopt.core.errors import SettingsError
+from rayopt.core.findings import Findings
+from rayopt.rl.envs import legacy, masks, seeding, step_api, wrappers
+from rayopt.rl.envs.external_state import Surroundings, adopt, frozen
+from rayopt.rl.envs.scalar import ScalarFunctions
+
+#: Where an env has no time limit, episodes stop here.
+DEFAULT_HORIZON = 1000
+_EXTRAS = {"box2d": "box2d", "mujoco": "mujoco", "pygame": "classic-control", "ale": "atari"}
+
+
+def explain(error: Exception, name: str) -> SettingsError:
+    """Gymnasium's complaint in one line, with the install command where an extra is missing."""
+    if isinstance(error, gym.error.DependencyNotInstalled | ImportError):
+        for word, extra in _EXTRAS.items():
+            if word in str(error).lower().replace(",", " ").replace("'", " ").split():
+                return SettingsError(f'{name} needs an extra: pip install "gymnasium[{extra}]"')
+    return SettingsError(f"cannot make {name}: {' '.join(str(error).split())}")
+
+
+def _find(name: str) -> Any:
+    """The spec of `Id` or `module:Id`, or else the class, factory or dynamics `module:name`."""
+    module, _, key = name.rpartition(":")
+    try:
+        found = importlib.import_module(module) if module else None
+        named = None if key in gym.registry else getattr(found, key, None)
+        if found and (callable(named) or isinstance(named, ScalarFunctions)):
+            return named
+        versions = [s for s in gym.registry.values() if s.id.rpartition("-v")[0] == key]
+        return max(versions, key=lambda s: s.version or 0) if versions else gym.spec(key)
+    except (gym.error.Error, ImportError) as error:
+        raise explain(error, name) from error
+
+
+def _route_mujoco_warnings(spec: EnvSpec | None) -> None:
+    """MuJoCo would print a model's warnings for every copy, and write them to a file."""
+    if spec and str(spec.entry_point).startswith("gymnasium.envs.mujoco"):
+        with suppress(ImportError):  # making the env explains that
+            importlib.import_module("mujoco")
+    mujoco = sys.modules.get("mujoco")
+    if mujoco and mujoco.get_mju_user_warning() is None:
+        mujoco.set_mju_user_warning(_warn_once)
+
+
+@cache
+def _warn_once(text: str) -> None:
+    # Python shows a deprecation only to those who ask, and stock models are not the user's to mend.
+    kind = DeprecationWarning if "deprecated" in text else RuntimeWarning
+    warnings.warn(f"MuJoCo: {text}", kind, stacklevel=1)
+
+
+class EnvSource:
+    """Builds copies of an environment, and knows its spaces, its time limit and its quirks.
+
+    It keeps a spec and not an id, because other processes have registries of their own.
+    """
+
+    def __init__(
+        self,
+        env: Any,
+        env_kwargs: Mapping[str, Any] | None = None,
+        wrappers: Sequence[Callable[[Any], Any]] = (),
+        *,
+        max_envs: int | None = None,
+        horizon: int | None = None,
+        masks: bool = True,
+    ) -> None:
+        self.kwargs, self.wrappers = dict(env_kwargs or {}), tuple(wrappers)
+        self.max_envs = None if max_envs is None else checks.whole("max_envs", max_envs)
+        self.findings = Findings()
+        #: The most instances that a process may hold open.
+        self.cap = self.max_envs
+        #: What the check found: whether a seed fixes an episode, and what it takes for that.
+        self.replays, self.reseed, self.built_alike = True, False, False
+        #: Whether `make` gives the user's own object, and whether this process was sent the source.
+        self.lent = self.sent = False
+        self._resolve(_find(env) if isinstance(env, str) else env)
+        sample = self.lend() if self.given is not None else self.make()
+        try:
+            self._inspect(sample, horizon)
+            #: Where the env keeps its action mask, if it has one.
+            self.mask_place = self._find_mask(sample) if masks else None
+            #: Whether each episode needs a new copy.
+            self.renew = not (self.lent or self.lanes) and _keeps_its_world(sample)
+        finally:
+            self.close(sample, own=self.given is None)
+
+    def _resolve(self, maker: Any) -> None:
+        #: Set where the env is nothing but a user's compiled dynamics.
+        self.dynamics: Any = maker if isinstance(maker, ScalarFunctions) else None
+        self.spec = maker if isinstance(maker, EnvSpec) else None
+        #: Set where the user gave an instance.
+        self.given: Any = None
+        self._maker: Callable[..., Any]
+        if self.spec:
+            self.name = self.spec.id
+            self._maker = partial(gym.make, self.spec, disable_env_checker=True)
+        elif self.dynamics:
+            self.name, self._maker = "dynamics", self.dynamics.make_env
+        elif hasattr(maker, "step") and not isinstance(maker, type):
+            if self.kwargs:
+                raise SettingsError("an env that is built already takes no env_kwargs")
+            self.name, self.given = type(getattr(maker, "unwrapped", maker)).__name__, maker
+            self._maker = partial(copy.deepcopy, maker)
+        elif callable(maker):
+            self.name, self._maker = getattr(maker, "__name__", type(maker).__name__), maker
+        else:
+            raise SettingsError(f"env must be an id, a class or a factory, got {maker!r}")
+
+    def _inspect(self, sample: Any, horizon: int | None) -> None:
+        parts = wrappers.layers(sample)
+        #: The class that wrote `reset` and `step`, for messages.
+        self.author = type(parts[-1]).__name__
+        if self.given is None and self.cap != 1:
+            self._try_second(parts[-1])
+        _refuse_statistics(parts)
+        #: The number of copies in one instance of a user's own VectorEnv, or None.
+        self.lanes: int | None = (
+            sample.num_envs if isinstance(sample, gym.vector.VectorEnv) else None
+        )
+        self.observation_space = (
+            sample.single_observation_space if self.lanes else sample.observation_space
+        )
+        self.action_space = sample.single_action_space if self.lanes else sample.action_space
+        if self.max_envs and self.cap:
+            if self.max_envs < (self.lanes or 1):
+                raise SettingsError(
+                    f"{self.name} holds {self.lanes} envs, which is above max_envs={self.max_envs}"
+                )
+            # The user's own instance is open too.
+            self.cap = min(self.cap, self.max_envs // (self.lanes or 1) - (self.given is not None))
+            if not self.cap:
+                self.keep_to_given()
+        self.time_limit = wrappers.time_limit(sample)
+        #: The return at which the env is registered as solved, where that still applies.
+        self.threshold = _threshold(sample.spec)
+        if horizon is not None and checks.whole("horizon", horizon) < (self.time_limit or math.inf):
+            self.time_limit, self.threshold = int(horizon), None
+        #: Where episodes stop, unless another horizon is given.
+        self.horizon = self.time_limit or DEFAULT_HORIZON
+        self.surroundings = Surroundings([*map(type, parts), self._maker, *self.wrappers])
+        for name in self.kwargs:
+            self.surroundings.watch(f"env_kwargs[{name!r}]", partial(self.kwargs.get, name))
+        for layer in [] if self.given is None else wrappers.layers(self.given):
+            for name in (name for name in getattr(layer, "__dict__", ()) if name != "env"):
+                self.surroundings.watch(f"env.{name}", partial(getattr, layer, name, None))
+
+    def _try_second(self, first: Any) -> None:
+        try:
+            second = self.make()
+        except Exception as error:
+            self.one_at_a_time(
+                "one_copy",
+                f"a second copy of {self.name} cannot be open beside the first ({error!r:.120})",
+                "give max_envs=1 (--max-envs 1) to say that this is expected",
+            )
+            return
+        if wrappers.layers(second)[-1] is first:
+            self.lent = True
+            self.one_at_a_time(
+                "one_object",
+                f"the factory gives the same {self.author} every time",
+                "build a new env inside the factory, which trains faster",
+            )
+        self.close(second)
+
+    def _find_mask(self, sample: Any) -> str | None:
+        if not masks.choices(self.action_space):
+            return None
+        with seeding.Globals(0):
+            observation, info = step_api.of_reset(sample.reset(seed=0))
+        if place := masks.place_of(sample, observation, info):
+            reader = masks.Masks(self.action_space)
+            try:
+                reader.flat(*reader.read(place, sample, observation, info), self.lanes or 1)
+            except SettingsError as error:
+                message = f"the mask is not used, since {self.author}'s {error}"
+                self.findings.add("mask_unused", message, "mend it, or illegal actions will come")
+                return None
+        return place
+
+    def one_at_a_time(self, code: str, cause: str, remedy: str) -> None:
+        self.cap = 1
+        self.findings.add(code, f"{cause}, so each process runs one env", remedy)
+
+    def keep_to_given(self) -> None:
+        """Use the user's instance itself from now on, and no copies of it."""
+        self.lent, self.renew, self.cap = True, False, 1
+
+    def make(self, **extra: Any) -> Any:
+        if self.given is not None and self.lent:
+            return self.lend()
+        _route_mujoco_warnings(self.spec)
+        try:
+            with seeding.Globals(0) if self.built_alike else nullcontext():
+                return self._wrapped(self._maker(**self.kwargs | extra))
+        except (gym.error.Error, ImportError, TypeError) as error:
+            raise explain(error, self.name) from error
+
+    def lend(self) -> Any:
+        return self._wrapped(self.given)
+
+    def _wrapped(self, env: Any) -> Any:
+        env = legacy.modern(env, self.name)
+        try:
+            for wrapper in self.wrappers:
+                env = wrapper(env)
+        except BaseException:
+            self.close(env, own=self.given is None)
+            raise
+        return env
+
+    def close(self, env: Any, *, own: bool = True) -> None:
+        """The user's own object is left open."""
+        if own and (self.sent or not self.lent):
+            env.close()
+
+    def __getstate__(self) -> dict[str, Any]:
+        values = self.surroundings.for_shards()
+        return vars(self) | {"surroundings": Surroundings([]), "sent": True, "_values": values}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        adopt(state.pop("_values"))
+        vars(self).update(state)
+
+    def describe(self) -> dict[str, Any]:
+        wrappers = [
+            getattr(getattr(w, "func", w), "__name__", type(w).__name__) for w in self.wrappers
+        ]
+        return {
+            "env": self.name,
+            "env_id": self.spec and self.spec.id,
+            "env_kwargs": self.kwargs,
+            "wrappers": wrappers,
+            "max_envs": self.max_envs,
+            "time_limit": self.time_limit,
+        }
+
+
+def _threshold(spec: EnvSpec | None) -> float | None:
+    """A wrapper, an argument or another time limit may change what a return means."""
+
+    def traits(spec: EnvSpec) -> str:
+        kwargs = {name: value for name, value in spec.kwargs.items() if name != "render_mode"}
+        return repr((spec.max_episode_steps, len(spec.additional_wrappers), kwargs))
+
+    if spec and spec.id in gym.registry and traits(spec) == traits(gym.registry[spec.id]):
+        return spec.reward_threshold
+    return None
+
+
+def _keeps_its_world(env: Any) -> bool:
+    """Whether a Box2D world outlives a reset, in an env that itself remembers nothing.
+
+    Such a world orders its contacts by its past, so only a new one replays.
+    """
+    attributes = vars(wrappers.layers(env)[-1])
+
+    def worlds() -> list[Any]:
+        return [value for value in attributes.values() if type(value).__name__ == "b2World"]
+
+    def after_reset() -> dict[str, Any]:
+        with seeding.Globals(0):
+            env.reset(seed=0)
+        return {name: frozen(value) for name, value in attributes.items()}
+
+    if not worlds():
+        return False
+    first, before = after_reset(), worlds()
+    return after_reset() == first and any(map(operator.is_, before, worlds()))
+
+
+def _refuse_statistics(parts: list[Any]) -> None:
+    for name in (type(layer).__name__ for layer in parts):
+        if name in ("NormalizeObservation", "NormalizeReward"):
+            raise SettingsError(
+                f"{name} keeps statistics in each copy of the env, so results would depend on the "
+                "shards; drop it, and use normalize=True for observations"
+            )

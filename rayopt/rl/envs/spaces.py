@@ -1,0 +1,126 @@
+"""Gymnasium spaces: observations as flat rows, nested values, and spaces as JSON."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+from rayopt.core.errors import SettingsError
+from rayopt.core.oracle import Array
+
+
+def children(space: Any) -> list[tuple[Any, Any]]:
+    """The (key, space) pairs of a Tuple or Dict."""
+    return list(space.spaces.items() if isinstance(space, spaces.Dict) else enumerate(space.spaces))
+
+
+def mapped(function: Callable[[Any], Any], nested: Any) -> Any:
+    """Dicts and tuples of what the function makes of each leaf of a space or a value."""
+    if isinstance(nested, dict | spaces.Dict):
+        return {key: mapped(function, part) for key, part in nested.items()}
+    if isinstance(nested, tuple | spaces.Tuple):
+        return tuple(mapped(function, part) for part in nested)
+    return function(nested)
+
+
+def leaves(nested: Any) -> list[Any]:
+    found: list[Any] = []
+    mapped(found.append, nested)
+    return found
+
+
+def each(actions: Any) -> Any:
+    """A batch of actions by lane. A Discrete one is a Python int."""
+    if type(actions) is np.ndarray:
+        return actions.tolist() if actions.ndim == 1 and actions.dtype.kind == "i" else actions
+    if isinstance(actions, dict):
+        return [dict(zip(actions, one, strict=True)) for one in each(tuple(actions.values()))]
+    return list(zip(*map(each, actions), strict=True))
+
+
+def categories(space: Any) -> list[tuple[int, int]]:
+    """The first value and the number of values of each entry of a Discrete or MultiDiscrete."""
+    counts = space.n if isinstance(space, spaces.Discrete) else space.nvec
+    return list(zip(np.ravel(space.start).tolist(), np.ravel(counts).tolist(), strict=True))
+
+
+def width(space: Any) -> int:
+    """The length of a flat observation."""
+    if isinstance(space, spaces.Box | spaces.MultiBinary):
+        return math.prod(space.shape)
+    if isinstance(space, spaces.Discrete | spaces.MultiDiscrete):
+        return sum(count for _, count in categories(space))
+    if isinstance(space, spaces.Tuple | spaces.Dict):
+        return sum(width(child) for _, child in children(space))
+    raise SettingsError(
+        f"{type(space).__name__} observations have no fixed length; wrap the env so that it gives "
+        "Box, Discrete, MultiDiscrete, MultiBinary, Tuple or Dict"
+    )
+
+
+def one_hot_sizes(space: Any) -> Array:
+    """For each entry of a flat observation, the length of its one-hot code, or 0 for a number."""
+    if isinstance(space, spaces.Tuple | spaces.Dict):
+        return np.concatenate([one_hot_sizes(child) for _, child in children(space)])
+    if isinstance(space, spaces.Discrete | spaces.MultiDiscrete):
+        counts = [count for _, count in categories(space)]
+        return np.repeat(counts, counts)
+    return np.zeros(width(space), dtype=int)
+
+
+def flatten(space: Any, observation: Any) -> Array:
+    """One observation as a row, or a batch as rows. Discrete values become one-hot."""
+    if isinstance(space, spaces.Tuple | spaces.Dict):
+        if isinstance(observation, list) and isinstance(observation[0], tuple | dict):
+            return np.stack([flatten(space, one) for one in observation])
+        parts = [flatten(child, observation[key]) for key, child in children(space)]
+        return np.concatenate(parts, axis=-1)
+    values = np.asarray(observation)
+    batch = values.shape[: max(values.ndim - len(space.shape), 0)]
+    if len(batch) > 1 or values.shape[len(batch) :] != space.shape:
+        raise SettingsError(
+            f"expected one observation of shape {space.shape} or a batch, got {values.shape}"
+        )
+    values = values.reshape(*batch, math.prod(space.shape))
+    if isinstance(space, spaces.Box | spaces.MultiBinary):
+        return values.astype(np.float32)
+    hot = [
+        values[..., i, None] == first + np.arange(n)
+        for i, (first, n) in enumerate(categories(space))
+    ]
+    flat = np.concatenate(hot, axis=-1).astype(np.float32)
+    if flat.sum() != values.size:
+        raise SettingsError(f"the observation {observation!r:.60} lies outside {space}")
+    return flat
+
+
+def to_json(space: Any) -> dict[str, Any]:
+    if isinstance(space, spaces.Tuple | spaces.Dict):
+        kind = "Tuple" if isinstance(space, spaces.Tuple) else "Dict"
+        return {"kind": kind, "spaces": [[key, to_json(child)] for key, child in children(space)]}
+    if isinstance(space, spaces.MultiBinary):
+        return {"kind": "MultiBinary", "shape": list(space.shape)}
+    if isinstance(space, spaces.Discrete):
+        return {"kind": "Discrete", "n": int(space.n), "start": int(space.start)}
+    if isinstance(space, spaces.MultiDiscrete):
+        return {"kind": "MultiDiscrete", "n": space.nvec.tolist(), "start": space.start.tolist()}
+    bounds = {"low": space.low.tolist(), "high": space.high.tolist()}
+    return {"kind": "Box", "dtype": str(space.dtype), **bounds}
+
+
+def from_json(stored: dict[str, Any]) -> Any:
+    match stored["kind"]:
+        case "Tuple":
+            return spaces.Tuple([from_json(child) for _, child in stored["spaces"]])
+        case "Dict":
+            return spaces.Dict([(key, from_json(child)) for key, child in stored["spaces"]])
+        case "MultiBinary":
+            return spaces.MultiBinary(stored["shape"])
+        case "Discrete":
+            return spaces.Discrete(stored["n"], start=stored["start"])
+        case "MultiDiscrete":
+            return spaces.MultiDiscrete(stored["n"], start=stored["start"])
+    low, high = (np.array(stored[end], dtype=stored["dtype"]) for end in ("low", "high"))
+    return spaces.Box(low, high, dtype=stored["dtype"])

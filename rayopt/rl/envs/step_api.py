@@ -1,0 +1,106 @@
+"""What `reset` and `step` return: taken where its meaning is plain, and else refused by name."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NoReturn
+
+import numpy as np
+from gymnasium import spaces as gym_spaces
+
+from rayopt.core.errors import SettingsError
+from rayopt.core.oracle import Array
+from rayopt.rl.envs import spaces
+
+
+def refuse(method: str, what: str, value: Any, wanted: str) -> NoReturn:
+    shown = " ".join(repr(value).split())
+    raise SettingsError(f"{method} returned {what} {shown:.80}; {wanted}")
+
+
+def of_reset(answer: Any) -> tuple[Any, Mapping[str, Any]]:
+    """The observation and the info. The old API has no info."""
+    if isinstance(answer, tuple) and len(answer) == 2 and isinstance(answer[1], Mapping | None):
+        return answer[0], answer[1] or {}
+    return answer, {}
+
+
+def of_step(answer: Any, method: str) -> tuple[Any, float, bool, bool, Mapping[str, Any]]:
+    """The five values of Gymnasium's API, from those or from the old API's four."""
+    count = len(answer) if isinstance(answer, tuple | list) else 0
+    if count not in (4, 5) or (count == 4 and not isinstance(answer[3], Mapping | None)):
+        wanted = "it must return observation, reward, terminated, truncated and info"
+        refuse(method, f"the {count} values" if count else "the value", answer, wanted)
+    observation, reward, *flags, info = answer
+    if not isinstance(info, Mapping | None):
+        refuse(method, "the info", info, "it must be a dict")
+    info = info or {}
+    if count == 4:
+        done, cut = _number(method, "done =", flags[0]), info.get("TimeLimit.truncated", False)
+        flags = [done and not cut, done and cut]
+    return (
+        observation,
+        _number(method, "the reward", reward),
+        bool(flags[0] is not None and _number(method, "terminated =", flags[0])),
+        bool(flags[1] is not None and _number(method, "truncated =", flags[1])),
+        info,
+    )
+
+
+def _number(method: str, what: str, value: Any) -> float:
+    array = _numbers(value)
+    if array is None or array.size != 1:
+        refuse(method, what, value, "it must be one number")
+    return float(array.item())
+
+
+def _numbers(value: Any) -> Array | None:
+    try:
+        array = np.asarray(value)
+        plain = array.dtype.kind != "O" or any(item is None for item in array.flat)
+        array = array if plain else array.astype(float)
+    except (TypeError, ValueError):
+        return None
+    return array if array.dtype.kind in "biuf" else None
+
+
+def row(space: Any, observation: Any, method: str) -> Array:
+    """One observation, flat."""
+    try:
+        if (flat := spaces.flatten(space, observation)).ndim == 1:
+            return flat
+    except (TypeError, ValueError, LookupError):
+        pass  # the slow way below mends it, or finds the cause
+    fitted = _fitted(space, observation, method, "the observation")
+    try:
+        return spaces.flatten(space, fitted)
+    except SettingsError:
+        refuse(method, "the observation", observation, f"it lies outside {space}")
+
+
+def _fitted(space: Any, value: Any, method: str, what: str) -> Any:
+    if isinstance(space, gym_spaces.Tuple | gym_spaces.Dict):
+        parts = {}
+        for key, child in spaces.children(space):
+            try:
+                part = value[key]
+            except (TypeError, LookupError):
+                refuse(method, what, value, f"observation_space also has the entry {key!r}")
+            parts[key] = _fitted(child, part, method, f"{what}[{key!r}] =")
+        return parts
+    array = _numbers(value)
+    if array is None:
+        refuse(method, what, value, f"it must be numbers of shape {space.shape}")
+    # Axes of length 1, or a flat array, leave no doubt about the order of the entries.
+    long = [[n for n in shape if n != 1] for shape in (array.shape, space.shape)]
+    plain = long[0] == long[1] or min(map(len, long)) <= 1
+    if not plain or array.size != math.prod(space.shape):
+        wanted = f"its shape is {array.shape}, and observation_space has {space.shape}"
+        refuse(method, what, value, wanted)
+    return array.reshape(space.shape)
+
+
+def success(info: Any) -> float:
+    """1 or 0 where the info says whether the episode has succeeded, and else NaN."""
+    said = info.get("is_success", info.get("success")) if isinstance(info, Mapping) else None
+    array = _numbers(said)
+    return float(bool(array)) if array is not None and array.size == 1 else math.nan

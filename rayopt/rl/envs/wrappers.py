@@ -1,0 +1,63 @@
+"""Reaching through an env's wrappers, and into the envs within a vector env."""
+
+from typing import Any
+
+import gymnasium as gym
+
+from rayopt.core.errors import SettingsError
+from rayopt.rl.envs.legacy import Legacy
+
+
+def layers(env: Any) -> list[Any]:
+    """The env and all that it wraps in this process, outermost first."""
+    if isinstance(env, gym.Wrapper | gym.vector.VectorWrapper | Legacy):
+        return [env, *layers(env.env)]
+    if isinstance(env, gym.vector.SyncVectorEnv):
+        return [env, *(layer for inner in env.envs for layer in layers(inner))]
+    return [env]
+
+
+def _inner(env: Any) -> Any:
+    """The vector env that passes calls on to single envs, if this is one."""
+    passes = isinstance(env.unwrapped, gym.vector.SyncVectorEnv | gym.vector.AsyncVectorEnv)
+    return env.unwrapped if passes else None
+
+
+def _holder(env: Any, name: str) -> Any:
+    return next((layer for layer in layers(env) if name in dir(layer)), None)
+
+
+def has(env: Any, name: str) -> bool:
+    # Asking an async env for what it lacks would end its workers.
+    inner = _inner(env)
+    return all(inner.call("has_wrapper_attr", name)) if inner else _holder(env, name) is not None
+
+
+def call(env: Any, name: str, *arguments: Any) -> Any:
+    """An attribute, or a method's answer. From a vector env, that of each of its envs."""
+    if inner := _inner(env):
+        return list(inner.call(name, *arguments))
+    found = getattr(_holder(env, name), name)
+    return found(*arguments) if callable(found) else found
+
+
+def assign(env: Any, name: str, value: Any) -> None:
+    """Call the env's `set_NAME`, or else set its attribute."""
+    if has(env, f"set_{name}"):
+        call(env, f"set_{name}", value)
+    elif not has(env, name):
+        raise SettingsError(
+            f"{type(layers(env)[-1]).__name__} has no attribute {name!r} and no method set_{name}"
+        )
+    elif inner := _inner(env):
+        inner.set_attr(name, [value] * inner.num_envs)
+    else:
+        setattr(_holder(env, name), name, value)
+
+
+def time_limit(env: Any) -> int | None:
+    names = ("_max_episode_steps", "max_episode_steps")
+    limits = [vars(layer).get(name) for layer in layers(env) for name in names]
+    if isinstance(env.unwrapped, gym.vector.AsyncVectorEnv):
+        limits += [limit for name in names if has(env, name) for limit in call(env, name)]
+    return min((limit for limit in limits if isinstance(limit, int) and limit > 0), default=None)

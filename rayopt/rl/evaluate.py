@@ -1,0 +1,72 @@
+"""`evaluate`: scoring the policy of a run folder."""
+
+import os
+from contextlib import nullcontext
+from pathlib import Path
+from typing import Any
+
+from rayopt.config.notes import original_directory
+from rayopt.config.options import PolicyOptions
+from rayopt.core import storage
+from rayopt.core.errors import SettingsError
+from rayopt.rl.options import env_arguments
+from rayopt.runs.folder import RUN, restore
+
+
+def evaluate(
+    folder: str | os.PathLike[str],
+    *,
+    episodes: int = 100,
+    seed: int = 0,
+    horizon: int | None = None,
+    gif: str | os.PathLike[str] | None = None,
+    env: Any = None,
+    sampled: bool = False,
+    max_envs: int | None = None,
+) -> Any:
+    """Score a run folder's policy on fresh episodes. The result has `mean`, `error` and `returns`.
+
+    Args:
+        horizon: Stop episodes here. The default is the time limit, or 1000 without one.
+        gif: Also record one episode to this file.
+        env: Another env than the one that it was trained on.
+        sampled: Draw the actions, in place of the most likely ones.
+        max_envs: The most copies of the env to hold open. The default is that of the run.
+    """
+    from rayopt.rl import evaluation, filming
+    from rayopt.rl.envs.env_check import Check
+    from rayopt.rl.envs.pool import EnvPool
+    from rayopt.rl.envs.source import EnvSource
+    from rayopt.rl.policies.policy import load_policy
+
+    policy, folder = load_policy(folder), Path(folder).resolve()
+    stored = storage.read_json(folder / RUN) if env is None or (folder / RUN).exists() else {}
+    notes, trained = stored.get("notes", {}), stored.get("settings", {}).get("oracle", {})
+    own, design, gif = env is None, policy.architecture, gif and Path(gif).resolve()
+    with original_directory(notes) if own and "directory" in notes else nullcontext():
+        arguments = _own_env(folder, notes, trained) if own else env_arguments(env, PolicyOptions())
+        arguments |= {"max_envs": max_envs or trained.get("max_envs"), "masks": design.masked}
+        source = EnvSource(**arguments)
+        evaluation.require_fit(source, policy)
+        Check(source, design.random_actions, design.masked)
+        pool = EnvPool(source)
+        if own and (checkpoint := restore(folder)):
+            pool.set_conditions(checkpoint.conditions)
+        found = evaluation.evaluate(
+            pool, policy, episodes=episodes, seed=seed, horizon=horizon, sampled=sampled
+        )
+        if gif:
+            filming.record_gif(
+                pool, policy, Path(gif), seed=seed, horizon=found.horizon, sampled=sampled
+            )
+    return found
+
+
+def _own_env(folder: Path, notes: Any, trained: Any) -> dict[str, Any]:
+    if notes.get("command") == "train":
+        given = notes["arguments"]
+        return env_arguments(given["env"], PolicyOptions(**given["policy"]))
+    if trained["env_id"] and not trained["wrappers"]:
+        found = {"env": trained["env_id"], "env_kwargs": trained["env_kwargs"]}
+        return found | {"horizon": trained.get("time_limit")}
+    raise SettingsError(f"{folder} was trained on an env built in Python; name it with --env")

@@ -1,0 +1,147 @@
+"""Scoring a policy on fresh episodes of the real Gymnasium env."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from rayopt.core import checks
+from rayopt.core.errors import SettingsError
+from rayopt.core.findings import Finding, Findings
+from rayopt.core.oracle import Array, Block, Query, Request
+from rayopt.rl.envs import spaces
+from rayopt.rl.envs.pool import EnvPool
+from rayopt.rl.envs.source import EnvSource
+from rayopt.rl.policies.policy import Policy
+from rayopt.rl.rollouts import success_rate
+
+#: The random stream of scoring, far from those of a block's waves.
+_STREAM = 2**31
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """The undiscounted return and the length of each episode."""
+
+    returns: Array
+    lengths: Array
+    #: The step at which episodes were stopped if they had not ended.
+    horizon: int
+    #: How many episodes were stopped there, and not by the env.
+    cut: int = 0
+    #: The share whose last info said "is_success", or None if the env does not say.
+    success_rate: float | None = None
+    #: Whether the actions were drawn, and not the most likely ones.
+    sampled: bool = False
+    findings: tuple[Finding, ...] = ()
+
+    @property
+    def mean(self) -> float:
+        return float(self.returns.mean())
+
+    @property
+    def error(self) -> float:
+        """The standard error of the mean."""
+        count = len(self.returns)
+        return float(self.returns.std(ddof=1)) / math.sqrt(count) if count > 1 else math.nan
+
+    def summary(self) -> dict[str, Any]:
+        levels = (0, 5, 25, 50, 75, 95, 100)
+        values = np.percentile(self.returns, levels).tolist()
+        return {
+            "mean": self.mean,
+            "error": self.error,
+            "quantiles": {f"{level}%": value for level, value in zip(levels, values, strict=True)},
+            "episodes": len(self.returns),
+            "mean_length": float(self.lengths.mean()),
+            "horizon": self.horizon,
+            "sampled": self.sampled,
+            **({} if self.success_rate is None else {"success_rate": self.success_rate}),
+        }
+
+
+def require_fit(source: EnvSource, policy: Policy) -> None:
+    if (
+        spaces.width(source.observation_space) != len(policy.architecture.shift)
+        or source.action_space != policy.head.space
+    ):
+        raise SettingsError(
+            f"{source.name} does not have the observations and actions of this policy"
+        )
+
+
+def evaluate(
+    pool: EnvPool,
+    policy: Policy,
+    *,
+    episodes: int,
+    seed: int,
+    horizon: int | None,
+    sampled: bool = False,
+    sampler: Any = None,
+    x: Array | None = None,
+    method: str = "play",
+) -> Evaluation:
+    """Play the episodes here, or through the oracle's `method` on a sampler's shards.
+
+    Shards build the policy from x, where that is more than the policy's own parameters.
+    """
+    source = pool.source
+    require_fit(source, policy)
+    assumed = horizon is None and not source.time_limit
+    horizon = checks.whole("horizon", source.horizon if horizon is None else horizon)
+    episodes = checks.whole("episodes", episodes)
+    query = Query(policy.x if x is None else x, horizon)
+    request = Request((query,), episodes, checks.whole("seed", seed, least=0), 0, shared=sampled)
+    size = source.lanes or min(25, math.ceil(episodes / 2))
+    parts = [
+        Block(i, min(size, episodes - start)) for i, start in enumerate(range(0, episodes, size))
+    ]
+    if sampler:
+        totals = sampler.evaluate(method, request, parts)
+    else:
+        with pool.borrowed():
+            totals = [play(pool, policy, request, part) for part in parts]
+    returns, lengths, cut, successes = np.concatenate(totals, axis=1)
+    found = Evaluation(
+        returns, lengths.astype(int), horizon, int(cut.sum()), success_rate(successes), sampled
+    )
+    findings = Findings(source.findings)
+    if assumed and found.cut:
+        findings.add(
+            "cut_episodes",
+            f"{source.name} states no time limit, so episodes stop at {horizon:,} steps, and "
+            f"{found.cut} of the {episodes} that were scored had not ended",
+            "if they should run longer, give horizon=STEPS (--horizon STEPS)",
+        )
+    return replace(found, findings=tuple(findings))
+
+
+def play(pool: EnvPool, policy: Policy, request: Request, part: Block) -> Array:
+    """Returns, lengths, cuts and successes.
+
+    Each lane plays one episode, so short ones are not over-counted.
+    """
+    rng, horizon = request.rng(part.number, _STREAM), int(request.queries[0].eta)
+    noise = request.rng(part.number, _STREAM + 1) if request.shared else None
+    design, found = policy.architecture, []
+    for count in pool.groups(part.size):
+        lockstep = pool.start(count, rng, design.masked)
+        totals, rewards = np.zeros((4, count)), np.zeros(count)
+        network, head = policy.network.tiled(count), policy.head.tiled(count)
+        try:
+            with lockstep.chance:
+                for t in range(1, horizon + 1):
+                    if not (alive := lockstep.alive):
+                        break
+                    out = network(design.scaled(lockstep.observations))
+                    lockstep.step(head.action(policy.choose(out, noise)), rewards)
+                    totals[0] += rewards
+                    if len(lockstep.alive) < len(alive):
+                        totals[1, alive], rewards[:] = t, 0
+        finally:
+            pool.take_back(lockstep)
+        totals[1:3, lockstep.alive], totals[3] = [[horizon], [1]], lockstep.successes
+        found.append(totals)
+    return np.concatenate(found, axis=1)

@@ -1,0 +1,67 @@
+"""One episode of a policy as a GIF."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from rayopt.core import storage
+from rayopt.core.errors import SettingsError
+from rayopt.rl.envs.batch import begin
+from rayopt.rl.envs.pool import EnvPool
+from rayopt.rl.envs.source import explain
+from rayopt.rl.policies.policy import Policy
+
+
+def record_gif(
+    pool: EnvPool, policy: Policy, path: Path, *, seed: int, horizon: int, sampled: bool = False
+) -> None:
+    """It has at most 400 frames."""
+    from PIL import Image
+
+    source, design = pool.source, policy.architecture
+    if source.cap:
+        pool.close()
+    env, rng = _rendering_env(source), np.random.default_rng(seed) if sampled else None
+    stride, frames = math.ceil(horizon / 400), []
+    try:
+        pool.apply(env)
+        lockstep = begin(source, [env], [seed], design.masked)
+        with lockstep.chance:
+            for t in range(horizon):
+                if t % stride == 0:
+                    frames.append(Image.fromarray(_render(env, source.name)))
+                    frames[-1].thumbnail((400, 400))
+                out = policy.network(design.scaled(lockstep.observations))
+                lockstep.step(policy.head.action(policy.choose(out, rng)), np.zeros(1))
+                if not lockstep.alive:
+                    break
+    finally:
+        source.close(env)
+    duration = max(20, 1000 * stride // env.metadata.get("render_fps", 30))
+    options = {"save_all": True, "append_images": frames[1:], "duration": duration, "loop": 0}
+    storage.write_atomic(path, lambda file: frames[0].save(file, "GIF", **options))
+
+
+def _rendering_env(source: Any) -> Any:
+    env = source.make()
+    if env.render_mode == "rgb_array" and not source.lanes:
+        return env
+    modes = env.metadata.get("render_modes", ())
+    source.close(env)
+    if source.lanes or source.lent or "rgb_array" not in modes:
+        raise SettingsError(f"{source.name} cannot render to rgb_array, so it has no GIF")
+    return source.make(render_mode="rgb_array")
+
+
+def _render(env: Any, name: str) -> Any:
+    try:
+        return env.render()
+    except gym.error.DependencyNotInstalled as error:
+        raise explain(error, name) from error
+    except Exception as error:  # each renderer fails in its own way without a display
+        raise SettingsError(
+            f"{name} failed to render ({error}); without a display, MuJoCo needs MUJOCO_GL=egl"
+        ) from error

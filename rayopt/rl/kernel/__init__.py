@@ -1,0 +1,1 @@
+"""Dynamics, policy and gradient in one vectorised Numba kernel."""

@@ -1,0 +1,113 @@
+"""Making Numba's disk cache notice every change that matters.
+
+Numba looks only at the file of the function that it caches. So cached functions get a name that
+holds a digest of this package, and of the user's functions with all that they refer to.
+"""
+
+import hashlib
+import importlib
+import pickle
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from enum import Enum
+from functools import cache
+from pathlib import Path
+from types import CodeType, FunctionType, ModuleType
+from typing import Any
+
+from rayopt.rl.envs.external_state import names_in
+
+#: The newest Numba that `lean_loading` was checked against. Others load in their own way.
+_CHECKED = (0, 68)
+
+
+@cache
+def _package() -> bytes:
+    return b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+
+
+def _traits(value: Any, names: list[str], seen: set[int]) -> Iterator[bytes]:
+    value = getattr(value, "py_func", value)
+    if isinstance(value, FunctionType) and (value.__module__ or "").startswith("numpy"):
+        yield value.__qualname__.encode()  # Numba has its own, and NumPy's refers to addresses
+    elif isinstance(value, frozenset):  # its order differs between processes
+        yield repr(sorted(map(repr, value))).encode()
+    elif isinstance(value, FunctionType | ModuleType):
+        if id(value) in seen:
+            return
+        if isinstance(value, ModuleType):
+            yield value.__name__.encode()
+            parts = [vars(value)[name] for name in names if name in vars(value)]
+        else:
+            names = sorted(set(names_in(value.__code__)))
+            parts = [
+                value.__code__,
+                value.__defaults__,
+                *(c.cell_contents for c in value.__closure__ or ()),
+            ]
+            parts += [value.__globals__[name] for name in names if name in value.__globals__]
+        for part in parts:
+            yield from _traits(part, names, seen | {id(value)})
+    elif isinstance(value, CodeType):
+        yield value.co_code + repr(value.co_names).encode()
+        for constant in value.co_consts:
+            yield from _traits(constant, names, seen)
+    elif isinstance(value, Enum | type(Enum)):  # pickle gives only the name of a class
+        kind: Any = type(value) if isinstance(value, Enum) else value
+        yield repr((value, [(name, one.value) for name, one in kind.__members__.items()])).encode()
+    elif isinstance(value, tuple):
+        yield repr((len(value), getattr(value, "_fields", ()))).encode()
+        for item in value:
+            yield from _traits(item, names, seen)
+    else:
+        try:
+            yield pickle.dumps(value)
+        except Exception:
+            yield repr(value).encode()
+
+
+def renamed(function: Any, *depends_on: Any, names: Mapping[str, Any] | None = None) -> Any:
+    """A copy of `function`, with some global `names` set, whose cache entry follows its inputs."""
+    digest = hashlib.sha256(_package())
+    for value in depends_on:
+        for trait in _traits(value, [], set()):
+            digest.update(trait)
+    copy = FunctionType(function.__code__, {**function.__globals__, **(names or {})})
+    copy.__qualname__ = f"{function.__name__}_{digest.hexdigest()[:20]}"
+    return copy
+
+
+def cached(compiler: Callable[..., Any], function: Any, **options: Any) -> Any:
+    """`compiler(**options)(function)`, with a disk cache if any folder for one can be written."""
+    try:
+        return compiler(cache=True, **options)(function)
+    except RuntimeError as error:
+        if "cannot cache" not in str(error):
+            raise
+        return compiler(**options)(function)
+
+
+@contextmanager
+def lean_loading() -> Iterator[None]:
+    """While it is open, a load from the cache does not first import all that Numba can compile.
+
+    That takes a tenth of a short run, and the compiler does it anyway if the cache has no entry.
+    """
+    import numba
+    from numba.core.caching import Cache
+    from numba.core.runtime import rtsys
+
+    def load(self: Any, signature: Any, context: Any) -> Any:
+        # Loaded code finds the symbols of these two, and no other import defines any.
+        rtsys.initialize(context)
+        importlib.import_module("numba.cpython.hashing")
+        with self._guard_against_spurious_io_errors():
+            return self._load_overload(signature, context)
+
+    usual = Cache.load_overload
+    if numba.version_info.short <= _CHECKED:
+        Cache.load_overload = load
+    try:
+        yield
+    finally:
+        Cache.load_overload = usual

@@ -1,0 +1,106 @@
+"""Checking compiled dynamics against a Gymnasium env."""
+
+import ctypes
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.stats import ks_2samp
+
+from rayopt.core.errors import SettingsError
+from rayopt.rl.envs import spaces
+from rayopt.rl.envs.source import EnvSource
+from rayopt.rl.kernel.layout import ALIVE, LANES, OBSERVATION, REWARD
+
+
+class _Lane:
+    """One episode of the compiled functions, in the first lane of a tile."""
+
+    def __init__(self, dynamics: Any, seed: int) -> None:
+        self._dynamics, self._time = dynamics, 0
+        sizes = [OBSERVATION, dynamics.observation_size, dynamics.action_size, dynamics.state_size]
+        self._tile = np.zeros((sum(sizes), LANES))
+        _, self.observation, self._action, self.state = np.split(
+            self._tile[:, 0], np.cumsum(sizes)[:-1]
+        )
+        self._keys = np.random.default_rng([1, seed]).integers(2**64, size=LANES, dtype=np.uint64)
+        self._call(dynamics.compiled[0])
+
+    def _call(self, function: Any) -> None:
+        tile = self._tile.ctypes.data_as(ctypes.POINTER(ctypes.c_double))
+        function.ctypes(
+            tile, self._keys.ctypes.data_as(ctypes.POINTER(ctypes.c_uint64)), self._time
+        )
+        self._time += 1
+
+    def step(self, action: Any) -> tuple[float, bool]:
+        self._tile[ALIVE, 0] = 1
+        self._action[:] = np.ravel(action) - (self._dynamics.first_action or 0)
+        self._call(self._dynamics.compiled[1])
+        return float(self._tile[REWARD, 0]), not self._tile[ALIVE, 0]
+
+
+def check(
+    dynamics: Any,
+    given: Any,
+    state: Callable[[Any], Any] | None,
+    episodes: int,
+    tolerance: float,
+) -> None:
+    source = EnvSource(given)
+    dynamics.require_spaces(source.observation_space, source.action_space)
+    env, theirs, ours = source.make(), [], []
+    horizon = source.horizon
+    env.action_space.seed(0)
+    for episode in range(episodes):
+        first = spaces.flatten(source.observation_space, env.reset(seed=episode)[0])
+        twin, gain = _Lane(dynamics, episode), 0.0
+        for t in range(horizon):
+            action = env.action_space.sample()
+            if state:
+                twin.state[:] = before = np.array(state(env.unwrapped), dtype=float)
+            observation, reward, terminated, truncated, _ = env.step(action)
+            gain += reward
+            if state:
+                pairs = zip(
+                    ("reward", "terminated"), twin.step(action), (reward, terminated), strict=True
+                )
+                # No policy sees the observation that ends an episode, so the kernel skips it.
+                seen: Any = [
+                    (
+                        "observation",
+                        twin.observation,
+                        spaces.flatten(source.observation_space, observation),
+                    )
+                ]
+                for name, got, wanted in [*pairs, *([] if terminated else seen)]:
+                    if not np.allclose(got, wanted, rtol=tolerance, atol=tolerance):
+                        raise SettingsError(
+                            f"episode {episode}, step {t}: from state {before} with action "
+                            f"{action}, {name} is {got} here and {wanted} in {source.name}"
+                        )
+            if terminated or truncated:
+                break
+        theirs.append([*first, gain])
+        ours.append(_random_episode(_Lane(dynamics, episode), env.action_space, horizon))
+    source.close(env)
+    names = [f"entry {i} of the first observation" for i in range(dynamics.observation_size)]
+    names += [] if state else ["the return"]
+    # Rounding keeps a constant in float32 from differing from the same constant in float64.
+    columns = (np.array(rows, dtype=np.float32).round(5).T for rows in (ours, theirs))
+    for name, got, wanted in zip(names, *columns, strict=False):
+        if ks_2samp(got, wanted, method="asymp").pvalue < 1e-5:
+            raise SettingsError(
+                f"{name} is {got.mean():.4g} ± {got.std():.2g} in the dynamics and "
+                f"{wanted.mean():.4g} ± {wanted.std():.2g} in {source.name}, under random actions"
+            )
+
+
+def _random_episode(lane: _Lane, action_space: Any, horizon: int) -> list[float]:
+    first, gain = lane.observation.copy(), 0.0
+    for _ in range(horizon):
+        reward, terminated = lane.step(action_space.sample())
+        gain += reward
+        if terminated:
+            break
+    return [*first, gain]

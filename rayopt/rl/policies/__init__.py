@@ -1,0 +1,1 @@
+"""Networks, action distributions, scaling, the saved policy and its export."""

@@ -1,0 +1,149 @@
+"""A policy as a torch program that needs nothing but torch, or as an ONNX model."""
+
+import contextlib
+import importlib.util
+import logging
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from gymnasium import spaces as gym_spaces
+
+from rayopt.core import storage
+from rayopt.core.errors import SettingsError
+from rayopt.rl.envs import masks, spaces
+from rayopt.rl.policies import masking
+from rayopt.rl.policies.architecture import Architecture
+from rayopt.rl.policies.heads import Categorical, Gaussian
+from rayopt.rl.policies.torch_network import trace
+
+
+def _flatten(space: Any, batch: Any) -> Any:
+    if isinstance(space, gym_spaces.Tuple | gym_spaces.Dict):
+        return torch.cat([_flatten(child, batch[key]) for key, child in spaces.children(space)], 1)
+    rows = batch.reshape(batch.shape[0], -1)
+    if isinstance(space, gym_spaces.Box | gym_spaces.MultiBinary):
+        return rows.float()
+    entries = enumerate(spaces.categories(space))
+    return torch.cat(
+        [rows[:, i, None] == torch.arange(a, a + n) for i, (a, n) in entries], 1
+    ).float()
+
+
+class _Mode(torch.nn.Module):
+    """From the outputs of a head that has no parts, to its most likely actions."""
+
+    first_: torch.Tensor
+
+    def __init__(self, head: Any) -> None:
+        super().__init__()
+        self._head = head
+        self._dtype = torch.from_numpy(np.zeros(0, dtype=head.space.dtype)).dtype
+        for name in ("centre", "half", "low", "high", "first"):
+            if hasattr(head, name):
+                self.register_buffer(f"{name}_", torch.tensor(getattr(head, name)))
+
+    def forward(self, out: Any) -> Any:
+        head = self._head
+        if isinstance(head, Gaussian):
+            values = self.half_ * (out.tanh() if head.squash else out) + self.centre_
+            values = values.clamp(self.low_, self.high_)
+            values = values if self._dtype.is_floating_point else values.round()
+        elif isinstance(head, Categorical):
+            groups = out.split(head.counts.tolist(), 1)
+            values = torch.stack([group.argmax(1) for group in groups], 1) + self.first_
+        else:
+            values = out > 0
+        return values.to(self._dtype).reshape(-1, *head.space.shape)
+
+
+class PolicyModule(torch.nn.Module):
+    """A batch of observations, laid out as a Gymnasium vector env gives them, to actions."""
+
+    columns_: torch.Tensor
+
+    def __init__(self, design: Architecture, network: Any) -> None:
+        super().__init__()
+        self._design, self.network = design, network
+        self._heads: list[Any] = getattr(design.head, "parts", [design.head])
+        self.modes = torch.nn.ModuleList(map(_Mode, self._heads))
+        arrays = {"shift": design.shift, "scale": design.scale, "columns": design.mask_columns}
+        for name, array in arrays.items():
+            self.register_buffer(f"{name}_", torch.tensor(array))
+
+    def forward(self, observations: Any, mask: Any = None) -> Any:
+        design = self._design
+        rows = (_flatten(design.observation_space, observations) - self.shift_) * self.scale_
+        rows = rows.clamp(-design.clip, design.clip) if design.clip else rows
+        out = self.network(rows.to(next(self.network.parameters()).dtype)).detach()
+        if mask is None and design.mask_place == "observation":
+            mask = torch.cat(
+                [part.flatten(1) for part in spaces.leaves(observations[masks.KEY])], 1
+            )
+        if mask is not None:
+            legal = torch.nn.functional.pad(mask.flatten(1).to(out.dtype), (0, 1), value=1.0)
+            lowered, raised = (legal.index_select(1, self.columns_[i]) for i in range(2))
+            out = out + float(masking.FAR) * (lowered - raised)
+        shares = out.split([head.outputs for head in self._heads], 1)
+        actions = iter([mode(share) for mode, share in zip(self.modes, shares, strict=True)])
+        return spaces.mapped(lambda _: next(actions), design.head.space)
+
+
+def export(module: PolicyModule, design: Architecture, path: Path) -> None:
+    """The file's ending says which kind to write."""
+    onnx = path.suffix.lower() == ".onnx"
+
+    def example(space: Any) -> Any:
+        kind = np.float32 if onnx and space.dtype.kind == "f" else space.dtype
+        return torch.from_numpy(np.zeros((2, *space.shape), dtype=kind))
+
+    inputs = {"observation": spaces.mapped(example, design.observation_space)}
+    if design.mask_place in ("info", "method"):
+        inputs["mask"] = torch.ones(2, design.width - len(design.shift), dtype=torch.bool)
+    if onnx:
+        model = _onnx(module, inputs, design.head.space)
+        storage.write_atomic(path, lambda file: file.write(model.SerializeToString()))
+        return
+    program = trace(module, *inputs.values())
+    # Without these checks the program takes observations of any numeric type.
+    for node in list(program.graph.nodes):
+        if node.target is torch.ops.aten._assert_tensor_metadata.default:
+            program.graph.erase_node(node)
+    storage.write_atomic(path, lambda file: torch.export.save(program, file))
+
+
+def _onnx(module: PolicyModule, inputs: dict[str, Any], action_space: Any) -> Any:
+    if not importlib.util.find_spec("onnxscript"):
+        raise SettingsError("an ONNX file needs an extra: pip install onnx onnxscript")
+    with _quiet():
+        exported: Any = torch.onnx.export(
+            trace(module, *inputs.values()),
+            input_names=[name for key, value in inputs.items() for name in _names(key, value)],
+            output_names=_names("action", spaces.mapped(id, action_space)),
+            dynamo=True,
+            verbose=False,
+        )
+    return exported.model_proto
+
+
+def _names(prefix: str, nested: Any) -> list[str]:
+    if not isinstance(nested, dict | tuple):
+        return [prefix]
+    parts = nested.items() if isinstance(nested, dict) else enumerate(nested)
+    return [name for key, part in parts for name in _names(f"{prefix}.{key}", part)]
+
+
+@contextlib.contextmanager
+def _quiet() -> Iterator[None]:
+    """The exporter talks of its own deprecations, and of packages that the policy does not use."""
+    log = logging.getLogger("torch.onnx")
+    level = log.level
+    log.setLevel(logging.ERROR)
+    try:
+        with warnings.catch_warnings(action="ignore", category=FutureWarning):
+            yield
+    finally:
+        log.setLevel(level)

@@ -1,0 +1,158 @@
+"""A policy with its parameters set, and its file."""
+
+import os
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rayopt.core import storage
+from rayopt.core.errors import FolderError
+from rayopt.core.oracle import Array
+from rayopt.rl.envs import masks, spaces
+from rayopt.rl.policies.architecture import Architecture
+from rayopt.rl.policies.composite import make_head
+from rayopt.rl.policies.masking import Masked, restricted
+from rayopt.rl.policies.networks import MLP, BoundNetwork
+
+POLICY = "policy.npz"
+
+
+class Policy:
+    """Call it with one observation, or a batch, for the most likely action."""
+
+    def __init__(self, architecture: Architecture, x: Array) -> None:
+        self.architecture, self.head, self.x = architecture, architecture.head, x
+        split = len(x) - len(self.head.initial)
+        #: From scaled observations to outputs, and the same from whole rows.
+        self.body = architecture.network.bind(x[:split])
+        self.network: BoundNetwork = self.body
+        if architecture.masked:
+            self.network = Masked(self.body, len(architecture.shift), architecture.mask_columns)
+        #: The head's own parameters: the log of the deviation, where that is learned.
+        self.own = x[split:].astype(np.float32)
+
+    @classmethod
+    def with_scaling(cls, architecture: Architecture, x: Array) -> "Policy":
+        """From parameters that are followed by the shift and the scale of the observations."""
+        inputs = len(architecture.shift)
+        parameters, shift, scale = np.split(x, [-2 * inputs, -inputs])
+        return cls(architecture.rescaled(shift, scale), parameters)
+
+    def __call__(
+        self, observation: Any, mask: Any = None, *, rng: np.random.Generator | None = None
+    ) -> Any:
+        """
+        Args:
+            mask: Which actions are legal, as the env gives it. One that is part of the
+                observation is found there.
+            rng: Draw the action with it, in place of the most likely one.
+        """
+        design, head = self.architecture, self.head
+        flat = spaces.flatten(design.observation_space, observation)
+        rows = np.atleast_2d(flat)
+        if design.masked:
+            mask = self._own_mask(observation) if mask is None else mask
+            rows = np.pad(rows, [(0, 0), (0, design.width - rows.shape[1])], constant_values=1)
+        out = self.network(design.scaled(rows))
+        if mask is not None:
+            reader = masks.Masks(head.space)
+            legal = reader.flat(mask, "mask", len(rows))
+            reader.require_choice(legal, "mask")
+            out = restricted(out, legal, design.mask_columns)
+        actions = head.action(self.choose(out, rng))
+        return spaces.mapped(lambda part: part[0], actions) if flat.ndim == 1 else actions
+
+    def _own_mask(self, observation: Any) -> Any:
+        if self.architecture.mask_place != "observation":
+            warnings.warn(
+                "this policy was trained with action masks, so it may pick an illegal action "
+                "without one; call it as policy(observation, mask=legal)",
+                stacklevel=3,
+            )
+            return None
+        if isinstance(observation, list):
+            return [one[masks.KEY] for one in observation]
+        return observation[masks.KEY]
+
+    def choose(self, out: Array, rng: np.random.Generator | None) -> Array:
+        """Samples from the network's outputs: drawn with `rng`, or else the most likely."""
+        if rng is None:
+            return self.head.mode(out)
+        return self.head.sample(out, self.head.noise(rng, self.own, (len(out),)))
+
+    def module(self) -> Any:
+        """The policy as a torch module for batches, with its scaling and clipping."""
+        from rayopt.rl.policies.export import PolicyModule
+
+        return PolicyModule(self.architecture, self.network.module())
+
+    def export(self, path: str | os.PathLike[str]) -> None:
+        """Write `module()` for `torch.export.load`, or for ONNX if the name ends in .onnx."""
+        from rayopt.rl.policies.export import export
+
+        export(self.module(), self.architecture, Path(path))
+
+    def fisher(self, rows: Array, weights: Array) -> Callable[[Array], Array]:
+        """The product with the Fisher matrix, averaged over scaled observations."""
+        out, backward, forward, _ = self.network.linearize(rows)
+        weights = (weights / weights.sum()).astype(np.float32)[:, None]
+        split = len(self.x) - len(self.own)
+
+        def product(direction: Array) -> Array:
+            pulled = backward(weights * self.head.fisher(out, self.own, forward(direction[:split])))
+            return np.concatenate([pulled, 2 * direction[split:]])
+
+        return product
+
+    def save(self, folder: Path) -> None:
+        design = self.architecture
+        meta: dict[str, Any] = {
+            "observation_space": spaces.to_json(design.observation_space),
+            "action_space": spaces.to_json(self.head.space),
+            "head": design.head_settings,
+            "network": design.network.describe(),
+        }
+        if design.clip or design.masked:  # a reader of format 1 would leave them out
+            meta |= {"clip": design.clip, "mask_place": design.mask_place, "format": 2}
+        arrays = {"x": self.x, "shift": design.shift, "scale": design.scale}
+        storage.write_arrays(folder / POLICY, meta, arrays | design.network.arrays())
+
+
+def load_policy(
+    folder: str | os.PathLike[str], *, network: Any = None, last: bool = False
+) -> Policy:
+    """The policy of a run folder. After `train`, that is the best one seen.
+
+    Args:
+        network: A new instance of your torch module, if torch could not export it.
+        last: The policy of the last iterate in its place.
+    """
+    path = Path(folder) / POLICY
+    meta, arrays = storage.read_arrays(path)
+    try:
+        observation_space = spaces.from_json(meta["observation_space"])
+        head = make_head(spaces.from_json(meta["action_space"]), **meta["head"])
+        stored, body = meta["network"], network
+        if stored["name"] == "MLP":
+            body = MLP(tuple(stored["sizes"]), stored["activation"])
+        else:
+            from rayopt.rl.policies.torch_network import TorchNetwork
+
+            body = TorchNetwork.restore(stored, arrays, network, len(arrays["shift"]), head.outputs)
+        design = Architecture(
+            observation_space,
+            head,
+            meta["head"],
+            body,
+            arrays["shift"],
+            arrays["scale"],
+            meta.get("clip"),
+            meta.get("mask_place"),
+        )
+        x = storage.read_array(Path(folder) / storage.SOLUTION) if last else arrays["x"]
+        return Policy(design, x) if len(x) == len(arrays["x"]) else Policy.with_scaling(design, x)
+    except KeyError as error:
+        raise FolderError(f"{path} is damaged: it lacks {error}") from error

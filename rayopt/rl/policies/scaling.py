@@ -1,0 +1,80 @@
+"""Observation scaling: measured once before a run, or following the states that a run visits."""
+
+from typing import Any
+
+import numpy as np
+
+from rayopt.core.oracle import Array
+from rayopt.core.records import Record
+from rayopt.rl.envs import spaces
+from rayopt.rl.envs.pool import EnvPool
+from rayopt.rl.policies.architecture import Architecture
+
+_STEPS, _LANES, _LONGEST = 1600, 8, 200
+#: An entry that has hardly moved so far may leap, so scaled observations are kept within this.
+CLIP = 10.0
+#: The observations that a trained policy's scaling counts for.
+_INHERITED = 50_000
+
+
+class Moments(Record, prefix="observations."):
+    """The mean and the variance of each entry, over all the observations so far."""
+
+    mean: Array
+    variance: Array
+    count: int = 0
+
+    @classmethod
+    def start(cls, inputs: int) -> "Moments":
+        return cls(np.zeros(inputs), np.zeros(inputs))
+
+    @classmethod
+    def behind(cls, design: Architecture) -> "Moments":
+        """Those that give a trained policy's scaling, and that new rows move only slowly."""
+        scale = design.scale.astype(float)
+        variance = 1 / np.where(scale > 0, scale, np.inf) ** 2
+        return cls(design.shift.astype(float), variance, _INHERITED)
+
+    def including(self, rows: Array) -> "Moments":
+        rows = rows[:, : len(self.mean)]  # without any mask
+        count, mean = self.count + len(rows), rows.mean(axis=0, dtype=np.float64)
+        share, gap = len(rows) / count, mean - self.mean
+        within = (1 - share) * self.variance + share * rows.var(axis=0, dtype=np.float64)
+        return Moments(self.mean + share * gap, within + share * (1 - share) * gap**2, count)
+
+    def scaling(self, space: Any) -> tuple[Array, Array]:
+        """The shift and the scale. An entry counts for nothing until it has been seen to vary.
+
+        A one-hot code gets a mean square of 1, whichever of its values are common.
+        """
+        sizes, deviation = spaces.one_hot_sizes(space), np.sqrt(self.variance)
+        scale = 1 / np.where(deviation > 1e-30, deviation, np.inf)
+        return np.where(sizes, 0, self.mean), np.where(sizes, np.sqrt(sizes), scale)
+
+
+def measure_scaling(pool: EnvPool, design: Architecture) -> tuple[Architecture, int]:
+    """The design with the scaling of observations under random actions, and the steps taken."""
+    rng, seen = np.random.default_rng(0), []
+    lanes, steps = pool.groups(min(pool.source.lanes or _LANES, 64))[0], 0
+    with pool.borrowed():
+        while steps < _STEPS:
+            lockstep = pool.start(lanes, rng, design.masked)
+            with lockstep.chance:
+                for _ in range(min(_LONGEST, pool.source.horizon)):
+                    if not lockstep.alive:
+                        break
+                    seen.append(lockstep.observations[lockstep.alive, : len(design.shift)])
+                    steps += len(lockstep.alive)
+                    lockstep.step(
+                        design.random_actions(lockstep.observations, rng), np.zeros(lanes)
+                    )
+            pool.take_back(lockstep)
+    rows = np.concatenate(seen).astype(np.float64)
+    deviation = rows.std(axis=0)
+    usual = 0.3 * np.median(deviation[deviation > 0]) if deviation.any() else 1.0
+    # A rare value of a one-hot code has no units to undo.
+    floor = np.where(spaces.one_hot_sizes(design.observation_space), usual, 1e-30)
+    scale = 1 / np.where(deviation > 0, np.maximum(deviation, floor), max(usual, 1.0))
+    # An entry that hardly moves under random actions may move a lot under a good policy.
+    clip = CLIP if (scale * usual > 1.001).any() else None
+    return design.rescaled(rows.mean(axis=0), scale, clip), steps

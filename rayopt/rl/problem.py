@@ -1,0 +1,252 @@
+"""What every policy oracle has: an env, a policy to train on it, an engine, and scoring."""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rayopt.core import checks
+from rayopt.core.errors import SettingsError
+from rayopt.core.oracle import Array, Block, Cache, Oracle, Piece, Request
+from rayopt.rl import evaluation, filming
+from rayopt.rl.envs import spaces
+from rayopt.rl.envs.env_check import Check
+from rayopt.rl.envs.pool import EnvPool
+from rayopt.rl.envs.source import EnvSource
+from rayopt.rl.evaluation import Evaluation
+from rayopt.rl.kernel import classic, parity_check
+from rayopt.rl.kernel.dynamics import Dynamics
+from rayopt.rl.kernel.runner import Kernel
+from rayopt.rl.policies.architecture import Architecture
+from rayopt.rl.policies.composite import make_head
+from rayopt.rl.policies.networks import MLP, Network
+from rayopt.rl.policies.policy import Policy, load_policy
+
+
+class PolicyProblem(Oracle):
+    """`PolicyGradient` describes the arguments."""
+
+    work_unit = "environment steps"
+    #: The built-in network's widths and the first deviation, where neither is given.
+    _HIDDEN: Sequence[int]
+    _DEVIATION: float
+    #: Whether the kernel gives gradients, or only episodes.
+    _GRADIENTS = True
+
+    def __init__(
+        self,
+        env: Any,
+        *,
+        hidden: Sequence[int] | None = None,
+        deviation: float | None = None,
+        learn_deviation: bool = True,
+        engine: str = "auto",
+        seed: int = 0,
+        activation: str = "tanh",
+        squash: bool = False,
+        network: Any = None,
+        dynamics: Dynamics | None = None,
+        env_kwargs: Mapping[str, Any] | None = None,
+        wrappers: Sequence[Callable[[Any], Any]] = (),
+        start_from: Any = None,
+        max_envs: int | None = None,
+        horizon: int | None = None,
+        masks: bool = True,
+    ) -> None:
+        checks.choice("activation", activation, ["tanh", "relu"])
+        checks.choice("engine", engine, ["auto", "compiled", "gymnasium"])
+        self.source = source = EnvSource(
+            env, env_kwargs, wrappers, max_envs=max_envs, horizon=horizon, masks=masks
+        )
+        self.findings = source.findings
+        self._pool = EnvPool(source)
+        if hidden is not None:
+            hidden = [checks.whole("hidden", width) for width in np.atleast_1d(hidden).tolist()]
+        if deviation is not None:
+            deviation = checks.positive("deviation", deviation)
+        #: Whether x0 is a trained policy.
+        self.warm = start_from is not None
+        if self.warm:
+            if not isinstance(start_from, Policy):
+                start_from = load_policy(start_from, network=network)
+            self._take(_restarted(start_from, hidden, deviation, learn_deviation))
+        else:
+            deviation = deviation or self._DEVIATION
+            options = {"deviation": deviation, "learn_deviation": learn_deviation, "squash": squash}
+            self._design(self._HIDDEN if hidden is None else hidden, activation, network, options)
+            weights = self.architecture.network.initial(checks.whole("seed", seed, least=0))
+            self.x0 = np.concatenate([weights, self.architecture.head.initial])
+        self._wanted = engine, dynamics
+        self.setup_work = self._examine()
+
+    def _design(self, hidden: Sequence[int], activation: str, network: Any, options: Any) -> None:
+        source = self.source
+        head, inputs = (
+            make_head(source.action_space, **options),
+            spaces.width(source.observation_space),
+        )
+        body: Network = MLP((inputs, *hidden, head.outputs), activation)
+        if network is not None:
+            from rayopt.rl.policies.torch_network import TorchNetwork
+
+            body = TorchNetwork(network, inputs, head.outputs)
+            body.require_rows_apart()
+        shift, scale = np.zeros(inputs, dtype=np.float32), np.ones(inputs, dtype=np.float32)
+        self.architecture = Architecture(
+            source.observation_space, head, options, body, shift, scale, None, source.mask_place
+        )
+
+    def _take(self, policy: Policy) -> None:
+        evaluation.require_fit(self.source, policy)
+        self.architecture = replace(policy.architecture, mask_place=self.source.mask_place)
+        self.x0 = policy.x
+
+    def _examine(self) -> int:
+        """Check the env and choose the engine. Return the env steps that it took."""
+        source, design, (wanted, dynamics) = self.source, self.architecture, self._wanted
+        self.check = Check(source, design.random_actions, design.masked)
+        steps, reason = self.check.steps, "this is not a stock env with compiled dynamics"
+        if dynamics is None and not source.wrappers:
+            dynamics = source.dynamics or classic.stock_dynamics(source)
+            if dynamics and not source.dynamics and wanted != "gymnasium":
+                difference, probes = parity_check.difference(
+                    dynamics, classic.REACH[dynamics.step], source
+                )
+                steps += probes
+                if difference:
+                    dynamics, reason = None, f"{source.name} has been changed: {difference}"
+        self._compiled = self._choose_kernel(wanted, dynamics, reason)
+        return steps
+
+    def _choose_kernel(self, wanted: str, dynamics: Dynamics | None, reason: str) -> Kernel | None:
+        if dynamics is None:
+            self.engine_reason = reason
+        elif not isinstance(self.architecture.network, MLP):
+            self.engine_reason = "the kernel runs only the built-in network"
+        elif self.architecture.masked:
+            self.engine_reason = "the kernel knows no action masks"
+        elif wanted == "gymnasium":
+            self.engine_reason = "it was asked for"
+        else:
+            dynamics.require_spaces(self.source.observation_space, self.source.action_space)
+            self.engine_reason = f"{self.source.name} has compiled dynamics"
+            return Kernel(dynamics, self._GRADIENTS)
+        if wanted == "compiled":
+            raise SettingsError(f"engine='compiled' cannot be used: {self.engine_reason}")
+        return None
+
+    @property
+    def _kernel(self) -> Kernel | None:
+        # Compiled dynamics know nothing of what a curriculum sets on the env.
+        return None if self._pool.conditions else self._compiled
+
+    @property
+    def engine(self) -> str:
+        """The engine in use: "compiled" or "gymnasium". `engine_reason` says why."""
+        return "compiled" if self._kernel else "gymnasium"
+
+    @property
+    def horizon(self) -> int:
+        """Where scored episodes stop."""
+        return self.source.horizon
+
+    def policy(self, x: ArrayLike) -> Policy:
+        """The policy with parameters x: one observation, or a batch, to the most likely action."""
+        return Policy(self.architecture, checks.vector("x", x, size=self.x0.size))
+
+    def evaluate(
+        self,
+        x: ArrayLike,
+        *,
+        episodes: int = 100,
+        seed: int = 0,
+        horizon: int | None = None,
+        sampled: bool = False,
+        sampler: Any = None,
+    ) -> Evaluation:
+        """Score x on fresh episodes of the real env, here or on a `sampler`'s shards.
+
+        Actions are the most likely ones, or with `sampled` drawn as in training.
+        """
+        return evaluation.evaluate(
+            self._pool,
+            self.policy(x),
+            episodes=episodes,
+            seed=seed,
+            horizon=horizon,
+            sampled=sampled,
+            sampler=sampler,
+            x=np.array(x, dtype=np.float64),
+        )
+
+    def rehearse(self, x: Array, **options: Any) -> Evaluation:
+        """A score to choose policies by, which is not published. It takes `evaluate`'s options."""
+        return self.evaluate(x, horizon=self.horizon, **options)
+
+    def record(self, x: ArrayLike, path: str | os.PathLike[str], *, seed: int = 0) -> None:
+        """Write a GIF of one episode."""
+        filming.record_gif(self._pool, self.policy(x), Path(path), seed=seed, horizon=self.horizon)
+
+    def play(self, request: Request, part: Block, cache: Cache) -> Piece:
+        """On a shard: one group of the episodes of `evaluate`."""
+        totals = evaluation.play(self._pool, self.policy(request.queries[0].x), request, part)
+        return Piece(totals, int(totals[1].sum()))
+
+    def prepare(self) -> None:
+        if self.source.sent:
+            with self._pool.lent() as env:
+                self.check.verify(env)
+        elif self.check.outdated and not self._pool.conditions:
+            self.release()
+            self._examine()
+        if self._kernel:
+            self._kernel.prepare(self.policy(self.x0))
+
+    def release(self) -> None:
+        if self._compiled:
+            self._compiled.release()
+        self._pool.close()
+
+    def set_conditions(self, conditions: Mapping[str, Any]) -> None:
+        self._pool.set_conditions(conditions)
+
+    def surroundings(self) -> Mapping[str, Any]:
+        return self.source.surroundings.picture()
+
+    def describe(self) -> dict[str, Any]:
+        return {
+            **super().describe(),
+            **self.source.describe(),
+            "engine": "compiled" if self._compiled else "gymnasium",
+            "network": self.architecture.network.describe(),
+            **self.architecture.head_settings,
+        }
+
+    def save(self, folder: Path, x: Array) -> None:
+        self.policy(x).save(folder)
+
+
+def _restarted(
+    policy: Policy, hidden: Sequence[int] | None, deviation: float | None, learn: bool
+) -> Policy:
+    """A trained policy, with whatever the user has asked to change."""
+    design, network = policy.architecture, policy.architecture.network
+    if hidden is not None and isinstance(network, MLP) and list(network.sizes[1:-1]) != hidden:
+        raise SettingsError(
+            f"start_from has hidden={network.sizes[1:-1]}, which cannot change; leave hidden out"
+        )
+    if deviation is None and (learn or not len(policy.own)):
+        return policy
+    deviation = deviation or float(np.exp(policy.own.mean()))
+    options: Any = design.head_settings | {"deviation": deviation, "learn_deviation": learn}
+    head, weights = (
+        make_head(design.head.space, **options),
+        policy.x[: len(policy.x) - len(policy.own)],
+    )
+    return Policy(
+        replace(design, head=head, head_settings=options), np.append(weights, head.initial)
+    )

@@ -1,0 +1,112 @@
+"""The paper's truncated policy gradient, on recorded rollouts.
+
+    g = − Σ_{t<η} γᵗ (Σ_{t≤h<η} γ^{h−t} r_h − baseline_t) ∇log π(a_t | s_t)
+
+The baseline has two parts, and neither depends on a rollout's own actions, so both leave the mean
+of g as it is: a value function fitted on the previous step, and the mean residual of the *other*
+rollouts at the same time.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rayopt.core.oracle import Array, Arrays
+from rayopt.rl.policies.policy import Policy
+from rayopt.rl.reinforce.values import Network, Quadratic, time_terms, value_of
+from rayopt.rl.rollouts import Rollouts
+
+#: Rows in one backward pass: enough for fast matrix products, few enough to stay in the cache.
+_CHUNK = 2048
+
+
+@dataclass(frozen=True)
+class Estimator:
+    discount: float
+    #: Whether time t has the weight γᵗ.
+    weighted: bool
+    #: "state", "network", "time" or None.
+    baseline: str | None
+    time_limit: int | None
+    #: λ of generalised advantage estimation. Below 1, the value function stands in for far rewards.
+    gae: float = 1.0
+
+    def horizon(self, eta: float) -> int:
+        return int(min(eta, self.time_limit or eta))
+
+    def span(self, remaining: Array) -> Array:
+        """The discounted length of so many steps."""
+        gap = 1 - self.discount
+        return np.asarray((1 - self.discount**remaining) / gap if gap else 1.0 * remaining)
+
+    def weights(self, time: Array) -> Array:
+        return np.asarray(self.discount**time if self.weighted else np.ones(len(time)))
+
+    def shrinkage(self, context: Arrays) -> float:
+        """Added to the number of other rollouts in their mean. Infinity switches that part off."""
+        return np.inf if self.baseline is None else 2.0 if context else 1e-30
+
+    def decay(self, context: Arrays) -> float:
+        """λ, once there is a value function."""
+        return self.gae if context else 1.0
+
+    def returns(self, rewards: Array, decay: float = 1.0) -> Array:
+        """The discounted reward from each time on."""
+        returns = rewards.astype(np.float64)
+        # Doubling strides: log T array operations in place of T.
+        stride, factor = 1, self.discount * decay
+        while stride < len(returns):
+            returns[:-stride] += factor * returns[stride:]
+            stride, factor = 2 * stride, factor * factor
+        return returns
+
+    def gradient(
+        self,
+        policy: Policy,
+        rollouts: Rollouts,
+        eta: float,
+        context: Arrays,
+        behaviour: Policy | None = None,
+    ) -> Array:
+        """The sum of g over the rollouts. If `behaviour` made them, it is importance-weighted."""
+        horizon = self.horizon(eta)
+        rollouts = rollouts.cut(horizon)
+        live = rollouts.live
+        rows, samples = rollouts.observations[live], rollouts.samples[live]
+        ratios, values = live.astype(float), np.zeros(live.shape)
+        if behaviour is not None:
+            logs = [
+                p.head.log_probability(p.network(rows), p.own, samples) for p in (policy, behaviour)
+            ]
+            ratios[live] = logs[0] - logs[1]
+            ratios = np.exp(np.cumsum(ratios, axis=0)) * live
+        time, decay = np.arange(len(live)), self.decay(context)
+        if context:
+            terms = time_terms(time, horizon, self.discount)[np.nonzero(live)[0]]
+            values[live] = value_of(context)(rows, terms)
+            values *= self.span(horizon - time)[:, None]
+        rewards = rollouts.rewards.astype(np.float64)
+        rewards[:-1] += self.discount * (1 - decay) * values[1:]
+        residuals = self.returns(rewards * ratios, decay) - ratios * values
+        others = live.sum(axis=1, keepdims=True) - 1 + self.shrinkage(context)
+        residuals -= ratios * (residuals.sum(axis=1, keepdims=True) - residuals) / others
+        coefficients = (-self.weights(time)[:, None] * residuals)[live].astype(np.float32)
+        total = np.zeros(len(policy.x))
+        for start in range(0, len(rows), _CHUNK):
+            chunk = slice(start, start + _CHUNK)
+            out, backward, *_ = policy.network.linearize(rows[chunk])
+            by_out, by_own = policy.head.score(out, policy.own, samples[chunk])
+            total += np.concatenate(
+                [backward(by_out * coefficients[chunk, None]), coefficients[chunk] @ by_own]
+            )
+        return total
+
+    def fit(self, context: Arrays, rows: Arrays) -> Arrays:
+        """The next value function, from the rows that a step's blocks sent."""
+        z, time, horizon = rows["observations"], rows["time"], rows["horizon"]
+        usable = np.isfinite(z).all() and np.isfinite(rows["returns"]).all()
+        if self.baseline not in ("state", "network") or not usable:
+            return context
+        span, kind = self.span(horizon - time), Network if self.baseline == "network" else Quadratic
+        terms, weights = time_terms(time, horizon, self.discount), self.weights(time) * span**2
+        return kind.fit(context, z, terms, rows["returns"] / span, weights)._asdict()

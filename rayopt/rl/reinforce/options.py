@@ -1,0 +1,52 @@
+"""The paper's estimator as the options describe it, with the solver settings that suit it."""
+
+from typing import Any
+
+from rayopt.config.options import PolicyOptions, SolverOptions, with_defaults
+from rayopt.config.solvers import takes
+from rayopt.core import checks
+from rayopt.core.errors import SettingsError
+from rayopt.rl.options import policy_arguments, with_policy_defaults
+from rayopt.rl.reinforce.oracle import PolicyGradient
+
+#: For the paper's estimator and solvers, on any env. The grid comes from the discount.
+_PAPER_DEFAULTS = {
+    "discount": 0.99,
+    "discount_weight": True,
+    "gae": 1.0,
+    "learn_deviation": True,
+    "baseline": "state",
+    "normalize": True,
+}
+_PAPER_NETWORK = {"hidden": "32,32", "deviation": 0.5}
+_POLICY_STEPS = {"natural": "0.02", "adam": "0.02", "sgd": "0.001"}
+
+
+def with_paper_defaults(options: PolicyOptions) -> PolicyOptions:
+    return with_policy_defaults(options, _PAPER_DEFAULTS, _PAPER_NETWORK)
+
+
+def policy_oracle(env: Any, options: PolicyOptions, seed: int, **objects: Any) -> Any:
+    """The paper's estimator."""
+    if options.batch_steps is not None:
+        raise SettingsError(
+            "--batch-steps belongs to train's default recipe; the paper's methods count rollouts, "
+            "with --batch-size"
+        )
+    return PolicyGradient(
+        **policy_arguments(env, options, seed, **objects),
+        **{name: getattr(options, name) for name in ("discount", "discount_weight", "gae")},
+        baseline=None if options.baseline == "none" else options.baseline,
+    )
+
+
+def policy_solver_options(options: SolverOptions, oracle: Any) -> SolverOptions:
+    options = with_defaults(
+        options, {"solver": "prox-absg" if options.l1 or options.l2 else "absg"}
+    )
+    plain = options.l1 or options.l2 or "update" not in takes(options.solver)
+    options = with_defaults(options, {"update": "sgd" if plain else "natural"})
+    checks.choice("update", options.update, list(_POLICY_STEPS))
+    grid, step = oracle.grid(), _POLICY_STEPS[str(options.update)]
+    defaults = {"eta": f"{grid.start}:{grid.stop}", "step_size": step, "batch_size": "64"}
+    return with_defaults(options, defaults | {"damping": 0.01})

@@ -1,0 +1,1 @@
+"""A run's outcome in words, in figures and as one HTML page."""

@@ -1,0 +1,64 @@
+"""What a run came to, in the words that the terminal and the report share."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from rayopt.core.findings import Finding
+from rayopt.runs import diagnostics
+from rayopt.runs.history import History
+from rayopt.runs.result import Result
+
+#: Fewer steps say nothing of whether a run has stopped learning.
+_TELLING = 20
+
+
+def findings(result: Result) -> list[Finding]:
+    """The run's own, and one that its history shows if the folder is from before findings."""
+    silent = diagnostics.zero_gradient(result.history) if "return" in result.history else None
+    known = {one.code for one in result.findings}
+    return [*result.findings, *([silent] if silent and silent.code not in known else [])]
+
+
+def _ends(history: History, name: str) -> tuple[float, float, bool] | None:
+    """A column's level at the start and at the end, and whether those differ beyond noise."""
+    values = history[name] if name in history else np.zeros(0)
+    if len(values := values[np.isfinite(values)]) < 2:
+        return None
+    count = math.ceil(len(values) / 10)
+    first, last = float(values[: min(count, 3)].mean()), float(values[-count:].mean())
+    noise = float(np.median(abs(np.diff(values)))) * math.sqrt(1 / min(count, 3) + 1 / count)
+    return first, last, abs(last - first) > 2 * noise
+
+
+def sentence(result: Result, summary: Mapping[str, Any]) -> str:
+    if "outcome" in summary:  # the task knows better
+        return str(summary["outcome"])
+    history, parts = result.history, []
+    if scored := summary.get("evaluation"):
+        error = f" +- {scored['error']:.2g}" if scored.get("error") is not None else ""
+        parts.append(f"the policy scores {scored['mean']:.5g}{error} on fresh episodes")
+    if returns := _ends(history, "return"):
+        first, last, moved = returns
+        change = f"the return in training went from {first:.4g} to {last:.4g}"
+        stuck = history.rows >= _TELLING and not (moved and last > first)
+        parts.append(f"it did not learn: {change}" if stuck else change)
+    elif result.objective is not None and not scored:
+        values = history["objective"] if "objective" in history else np.zeros(0)
+        values = values[np.isfinite(values)]
+        start = f", from {values[0]:.6g}" if len(values) > 1 else ""
+        parts.append(f"the objective came to {result.objective:.6g}{start}")
+    elif norms := _ends(history, "stationarity"):
+        parts.append(f"the gradient's norm went from {norms[0]:.3g} to {norms[1]:.3g}")
+    return "; ".join(parts) or f"it took {result.steps} steps"
+
+
+def advice(result: Result) -> str:
+    """Why it stopped. More of a run that gets nowhere is not advised."""
+    reason, _, more = (result.limit or result.status.advice).partition("; resume ")
+    hopeless = {"zero_gradient", "diverged"} & {one.code for one in findings(result)}
+    if more and (hopeless or "did not learn" in sentence(result, {})):
+        return f"{reason}, and more of the same is unlikely to help"
+    return result.limit or result.status.advice

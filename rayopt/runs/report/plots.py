@@ -1,0 +1,275 @@
+"""The report's figures. Each function draws on `ax`, or on a new figure, and returns the axes.
+
+A `source` is a `Result`, a `Comparison`, or the folder of either.
+"""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import EngFormatter
+
+from rayopt.bias.calibration import Calibration
+from rayopt.core.errors import SettingsError
+from rayopt.core.oracle import Array
+from rayopt.runs.folder import load_result
+from rayopt.runs.history import History
+from rayopt.runs.result import Result
+from rayopt.runs.trials import COMPARISON, Comparison
+
+Source = Result | Comparison | str | os.PathLike[str]
+#: What progress can be drawn against.
+AXES = {
+    "work": "real work",
+    "step": "steps",
+    "seconds": "solver time, s",
+    "samples": "ΣB",
+    "eta_sum": "Ση",
+    "eta_batch": "ΣηB",
+}
+# Okabe and Ito's colours, which stay apart under colour blindness.
+_COLOURS = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#888888"]
+
+
+def load(source: Source) -> Result | Comparison:
+    if isinstance(source, Result | Comparison):
+        return source
+    return Comparison.load(source) if (Path(source) / COMPARISON).exists() else load_result(source)
+
+
+def histories(source: Result | Comparison) -> dict[str, list[History]]:
+    """The runs behind each curve, by its label."""
+    if isinstance(source, Result):
+        return {"": [source.history]}
+    curves = {}
+    for name, trials in source.best().items():
+        broken = sum(trial.broke for trial in trials)
+        label = f"{name} ({broken} of {len(trials)} diverged)" if broken else name
+        curves[label] = [trial.history for trial in trials if not trial.broke]
+    return curves
+
+
+def _axes(ax: Any, x: str, y: str) -> Any:
+    ax = ax or Figure(figsize=(4.8, 3.4), layout="constrained").subplots()
+    # Labels may be users' text, in which a dollar sign is a dollar sign.
+    ax.set_xlabel(x, parse_math=False)
+    ax.set_ylabel(y, parse_math=False)
+    ax.grid(alpha=0.25)
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def _legend(ax: Any, lines: dict[str, Any]) -> None:
+    if any(lines):
+        legend = ax.legend(
+            list(lines.values()), [f" {label}" for label in lines], fontsize=8, frameon=False
+        )
+        for text in legend.get_texts():
+            text.set_parse_math(False)
+
+
+def _band(runs: list[History], y: str, x: str) -> Array | None:
+    """Rows of x, the lower quartile, the median and the upper quartile."""
+    pairs = [(run[x], run[y]) for run in runs if y in run]
+    pairs = [
+        (xs[np.isfinite(ys)], ys[np.isfinite(ys)]) for xs, ys in pairs if np.isfinite(ys).any()
+    ]
+    if not pairs:
+        return None
+    grid = np.unique(np.concatenate([xs for xs, _ in pairs]))
+    grid = grid[grid <= min(xs[-1] for xs, _ in pairs)]
+    grid = grid[np.linspace(0, len(grid) - 1, min(len(grid), 400)).astype(int)]
+    return np.vstack(
+        [grid, np.quantile([np.interp(grid, *pair) for pair in pairs], [0.25, 0.5, 0.75], axis=0)]
+    )
+
+
+def progress(source: Source, y: str = "stationarity", x: str = "work", *, ax: Any = None) -> Any:
+    """A history column against a measure of cost: the median over seeds, and the quartiles."""
+    curves = histories(load(source))
+    for name in (x, y):
+        if any(curves.values()) and not any(
+            name in run for runs in curves.values() for run in runs
+        ):
+            raise SettingsError(f"the history has no column {name!r}")
+    ax, lines, bands = _axes(ax, AXES.get(x, x), "η" if y == "eta" else y), {}, []
+    for number, (label, runs) in enumerate(curves.items()):
+        band, colour = _band(runs, y, x), _COLOURS[number % len(_COLOURS)]
+        if band is None:
+            (lines[label],) = ax.plot([], [], color=colour)
+            continue
+        bands.append(band)
+        (lines[label],) = ax.plot(
+            band[0], band[2], color=colour, marker="o" if band.shape[1] < 20 else "", ms=3
+        )
+        if len(runs) > 1:
+            ax.fill_between(band[0], band[1], band[3], color=colour, alpha=0.15, lw=0)
+    if bands:
+        values, ends = (
+            np.concatenate([band[1:].ravel() for band in bands]),
+            [band[0, -1] for band in bands],
+        )
+        if values.min() > 0 and values.max() > 20 * values.min():
+            ax.set_yscale("log")
+        if min(ends) > 0 and max(ends) > 8 * min(ends) and x != "step":
+            ax.set_xscale("log")
+        elif max(ends) > 1e4:
+            ax.xaxis.set_major_formatter(EngFormatter(sep=""))
+    _legend(ax, lines)
+    return ax
+
+
+def eta(source: Source, *, ax: Any = None) -> Any:
+    """η by step."""
+    return progress(source, "eta", "step", ax=ax)
+
+
+def learning(source: Source, x: str = "work", *, ax: Any = None) -> Any:
+    """The column that best shows progress. For a policy, its scores beside its training returns."""
+    source = load(source)
+    ax = ax or Figure(figsize=(9.2, 3.6), layout="constrained").subplots()
+    if not (isinstance(source, Result) and "return" in source.history):
+        return progress(source, headline(source), x, ax=ax) if _has_steps(source) else ax
+    lines = {"in training, with noise": progress(source, "return", x, ax=ax).lines[0]}
+    if (band := _band([source.history], "score", x)) is not None:
+        (lines["scored on fresh episodes"],) = ax.plot(
+            band[0], band[2], "o", color=_COLOURS[1], ms=4
+        )
+    ax.set_yscale("linear")
+    _legend(ax, lines)
+    return ax
+
+
+def choices(source: Source, x: str = "work") -> Any:
+    """η and the batch, side by side. It returns the axes of η."""
+    source, (left, right) = load(source), side_by_side(2)
+    if _has_steps(source):
+        progress(source, "eta", x, ax=left)
+        if isinstance(source, Result) and "kl" in (run := source.history):  # the recipe's unit
+            sizes = History({**run, "batch": run["batch_size"] * run["length"]})
+            progress(replace(source, history=sizes), "batch", x, ax=right).set_ylabel(
+                "batch, in steps"
+            )
+        else:
+            progress(source, "batch_size", x, ax=right).set_ylabel("batch")
+    return left
+
+
+def _has_steps(source: Result | Comparison) -> bool:
+    return any(run.rows for runs in histories(source).values() for run in runs)
+
+
+def spending(result: Result, unit: str) -> Any:
+    """Work and time by purpose, side by side. It returns the axes of the work."""
+    cost, seconds = result.cost, result.history["seconds"] if result.steps else np.zeros(1)
+    work = {"steps": cost.work - cost.calibration, "measuring the bias": cost.calibration}
+    work |= {"scoring": cost.evaluation, "set-up": cost.setup, "done twice": cost.lost}
+    time = {"first step, with start-up": seconds[0], "later steps": seconds[-1] - seconds[0]}
+    time["scoring and saving"] = max(result.seconds - seconds[-1], 0)
+    axes = Figure(figsize=(9.2, 2.2), layout="constrained").subplots(1, 2)
+    for ax, parts, name in zip(axes, (work, time), (unit, "seconds"), strict=True):
+        parts = {label: value for label, value in parts.items() if value}
+        bars = _axes(ax, name, "").barh(
+            list(parts), list(parts.values()), color=_COLOURS[0], height=0.6
+        )
+        ax.bar_label(bars, [f" {value / sum(parts.values()):.0%}" for value in parts.values()])
+        ax.invert_yaxis()
+        ax.margins(x=0.15)
+    axes[0].xaxis.set_major_formatter(EngFormatter(sep=""))
+    return axes[0]
+
+
+def _by_level(ax: Any, source: Source, name: str, values: Any) -> Any:
+    """The median of `values(history)` at each η that a run used."""
+    ax, lines = _axes(ax, "η", name), {}
+    for number, (label, runs) in enumerate(histories(load(source)).items()):
+        etas, found = np.hstack([np.zeros((2, 0)), *([run["eta"], values(run)] for run in runs)])
+        etas, found = etas[found > 0], found[found > 0]
+        if 0 < len(levels := np.unique(etas)) <= 60:
+            medians = [np.median(found[etas == level]) for level in levels]
+            (lines[label],) = ax.loglog(
+                levels, medians, "o-", color=_COLOURS[number % len(_COLOURS)], ms=4
+            )
+    _legend(ax, lines)
+    return ax
+
+
+def _tracked(source: Any, key: str, name: str, ax: Any) -> Any:
+    """A curve over the whole grid, from a run that measured its bias."""
+    if isinstance(source, Result) and np.any(source.state.get(key, 0)):
+        ax, values = _axes(ax, "η", name), source.state[key]
+        ax.loglog(
+            np.array(source.settings["solver"]["eta"])[values > 0],
+            values[values > 0],
+            "o-",
+            color=_COLOURS[0],
+            ms=4,
+        )
+        return ax
+    return None
+
+
+def _with_errors(ax: Any, name: str, etas: Array, values: Array, errors: Array) -> Any:
+    ax = _axes(ax, "η", name)
+    ax.errorbar(etas, values, errors, fmt="o", color=_COLOURS[0], ms=4, capsize=2)
+    ax.set_xscale("log")
+    if (values > 0).all():
+        ax.set_yscale("log")
+    return ax
+
+
+def bias(source: Source | Calibration, *, ax: Any = None) -> Any:
+    """The bias by η: as calibrated, as last measured in a run, or as the solvers used it."""
+    if isinstance(source, Calibration):
+        ax = _with_errors(ax, "bias", source.etas, source.bias, source.bias_error)
+        etas = np.geomspace(source.etas[0], source.etas[-1], 100)
+        _legend(ax, {str(source.model): ax.plot(etas, source.model(etas), color=_COLOURS[1])[0]})
+        return ax
+    source = load(source)
+    return _tracked(source, "bias.h", "bias against η̄", ax) or _by_level(
+        ax, source, "bias", lambda run: run["bias"]
+    )
+
+
+def variance(source: Source | Calibration, *, ax: Any = None) -> Any:
+    """The variance by η."""
+    name = "variance of a sample"
+    if isinstance(source, Calibration):
+        return _with_errors(ax, name, source.etas, source.variance, source.variance_error)
+    source = load(source)
+    return _tracked(source, "bias.variance", name, ax) or _by_level(
+        ax,
+        source,
+        "variance of the estimate × B",
+        lambda run: run["noise"] ** 2 * run["batch_size"],
+    )
+
+
+def shards(source: Source, *, ax: Any = None) -> Any:
+    """Work by shard, of one run."""
+    result = load(source)
+    if not isinstance(result, Result):
+        raise SettingsError("work by shard belongs to a single run, not to a comparison")
+    ax, by_shard = _axes(ax, "", "real work"), result.cost.by_shard
+    ax.bar(range(len(by_shard)), list(by_shard.values()), color=_COLOURS[0], width=0.6)
+    if len(by_shard) <= 8:
+        ax.set_xticks(range(len(by_shard)), list(by_shard), parse_math=False)
+    ax.yaxis.set_major_formatter(EngFormatter(sep=""))
+    return ax
+
+
+def side_by_side(count: int) -> Any:
+    """A row of empty axes on a new figure."""
+    return Figure(figsize=(4.6 * count, 3.3), layout="constrained").subplots(
+        1, count, squeeze=False
+    )[0]
+
+
+def headline(source: Source) -> str:
+    """The column that best shows a run's progress."""
+    runs = [run for group in histories(load(source)).values() for run in group]
+    names = ("score", "objective", "discounted_return")
+    return next((name for name in names if any(name in run for run in runs)), "stationarity")

@@ -1,0 +1,75 @@
+"""Where shards fit: anywhere in the cluster, or within the caller's placement group."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import ray
+from ray.util.scheduling_strategies import PlacementGroupSchedulingStrategy
+
+from rayopt.sampling.placement import Placement
+from rayopt.sampling.ray import internals
+
+
+def _fit(resources: Mapping[str, float], need: Mapping[str, float]) -> int:
+    return min(int(resources.get(name, 0) / amount + 1e-9) for name, amount in need.items())
+
+
+def _reserving(resources: Mapping[str, float]) -> dict[str, Any]:
+    rest = dict(resources)
+    named = {"num_cpus": rest.pop("CPU", 0), "num_gpus": rest.pop("GPU", 0)}
+    return named | {"memory": rest.pop("memory", None), "resources": rest}
+
+
+class ClusterRoom:
+    name = "the cluster"
+
+    def __init__(self, placement: Placement) -> None:
+        self._placement = placement
+        #: An autoscaler does not publish its limits, so any other Ray may yet bring nodes.
+        self.may_grow = not internals.started_here()
+
+    def count(self) -> int:
+        """For how many shards there is room at present."""
+        need = self._placement.resources
+        return sum(_fit(node["Resources"], need) for node in ray.nodes() if node["Alive"])
+
+    def total(self) -> dict[str, float]:
+        return {name: ray.cluster_resources().get(name, 0) for name in self._placement.resources}
+
+    def options(self, number: int) -> dict[str, Any]:
+        """Ray's options for the shard of this number."""
+        strategy = "SPREAD" if self._placement.spread else "DEFAULT"
+        return _reserving(self._placement.resources) | {"scheduling_strategy": strategy}
+
+
+class GroupRoom:
+    """The group's free resources come first. Then the caller lends its own, as it mostly waits."""
+
+    name, may_grow = "this placement group", False
+
+    def __init__(self, placement: Placement, group: Any) -> None:
+        self._need, self._group, context = placement.resources, group, ray.get_runtime_context()
+        held, bundles = context.get_assigned_resources(), list(group.bundle_specs)
+        nodes = ray.util.placement_group_table(group)["bundles_to_node_id"]
+        near = [i for i in range(len(bundles)) if nodes.get(i) == context.get_node_id()]
+        self._home = next((i for i in near if not held or _fit(bundles[i], held)), 0)
+        self._count = sum(_fit(bundle, self._need) for bundle in bundles)
+        bundles[self._home] = {n: v - held.get(n, 0) for n, v in bundles[self._home].items()}
+        self._free = sum(_fit(bundle, self._need) for bundle in bundles)
+
+    def count(self) -> int:
+        # A GPU cannot be lent, since Ray hides it from an actor that has not reserved it.
+        return self._free if "GPU" in self._need else self._count
+
+    def total(self) -> dict[str, float]:
+        return {n: sum(bundle.get(n, 0) for bundle in self._group.bundle_specs) for n in self._need}
+
+    def options(self, number: int) -> dict[str, Any]:
+        lent = number >= self._free
+        strategy = PlacementGroupSchedulingStrategy(self._group, self._home if lent else -1)
+        return _reserving({} if lent else self._need) | {"scheduling_strategy": strategy}
+
+
+def room_for(placement: Placement) -> ClusterRoom | GroupRoom:
+    group = ray.util.get_current_placement_group()
+    return GroupRoom(placement, group) if group else ClusterRoom(placement)

@@ -1,0 +1,200 @@
+"""The shards of a pool: starting them, taking in new nodes, and replacing the lost."""
+
+import logging
+import math
+import os
+import sys
+import time
+import uuid
+from dataclasses import dataclass
+from typing import Any
+
+import ray
+
+from rayopt.core.errors import ShardError
+from rayopt.sampling.placement import Placement
+from rayopt.sampling.ray.actor import actor_class
+from rayopt.sampling.ray.capacity import room_for
+from rayopt.sampling.ray.session import Session
+from rayopt.sampling.ray.shipping import pack_code
+
+_log = logging.getLogger(__name__)
+#: Seconds between looks at the cluster's nodes.
+_CENSUS = 1.0
+#: Seconds of waiting after which a run says for what, and after which it says so again.
+_QUIET, _REMINDER = 20.0, 120.0
+#: The seconds of a round's work for which "auto" wants one shard.
+_WORTH = 0.05
+#: Seconds that the first round waits, once one shard is ready, for others that have room.
+_GRACE = 5.0
+#: Seconds for shards to end their blocks and close what they hold; and for those yet to start.
+_PARTING, _PARTING_EARLY = 15.0, 3.0
+
+
+@dataclass(eq=False)
+class Member:
+    name: str
+    actor: Any
+    #: The actor's name in Ray, by which other shards find it.
+    address: str
+    #: The actor's `run` method, which Ray would build anew at each look-up.
+    run: Any
+    #: The reply to `start`, until it has come.
+    starting: Any
+    #: The call that it is working on, as the scheduler records it.
+    call: Any = None
+    #: Time for a unit of work, relative to the others.
+    slowness: float = 1.0
+    #: Whether it has answered before. A first answer includes imports.
+    warm: bool = False
+    node: str = ""
+    cpu_kind: str = ""
+
+
+class Fleet:
+    def __init__(self, packed_oracle: Any, placement: Placement) -> None:
+        self.members: list[Member] = []
+        self._placement = placement
+        self._failed_starts = 0
+        self._counted = self._last_ready = time.monotonic()
+        self._room = room_for(placement)
+        self._capacity = self._room.count()
+        #: How many shards the rounds could keep busy, and when to say what is awaited.
+        self._useful, self._remind = 1, self._counted + (_QUIET if self._capacity else 0)
+        self._refuse_the_impossible()
+        self._setup = {
+            "oracle": ray.put(packed_oracle),
+            "code": ray.put(pack_code()),
+            "environment": dict(Session.environment),
+            "node": ray.get_runtime_context().get_node_id(),
+            "directory": os.getcwd(),
+            "path": [os.path.abspath(path) for path in sys.path],
+        }
+
+    def assemble(self) -> None:
+        """Start the shards, and wait until one is ready."""
+        deadline = math.inf
+        while time.monotonic() < deadline:
+            ready = len(self.tend())
+            if ready >= max(1, min(self._capacity, len(self.members))):
+                break
+            if ready:
+                deadline = min(deadline, time.monotonic() + _GRACE)
+            ray.wait([m.starting for m in self.members if m.starting], timeout=0.2)
+        if self._capacity < len(self.members):
+            _log.warning(
+                "starting on %d of %d shards; the others join if %s gains room for them",
+                ready,
+                len(self.members),
+                self._room.name,
+            )
+
+    def note_demand(self, parts: int, seconds: float) -> None:
+        """A round had so many parts, which took so long in all."""
+        self._useful = max(self._useful, min(parts, int(seconds / _WORTH)))
+
+    def _strength(self) -> int:
+        # A shard that has no room yet is the autoscaler's signal to bring a node.
+        wish = min(self._useful, 4 * self._capacity) if self._room.may_grow else 0
+        count = self._placement.count
+        if count and not self._room.may_grow:
+            return max(min(count, self._capacity), 1)
+        return count or max(self._capacity, wish, 1)
+
+    def tend(self) -> list[Member]:
+        """Bring the fleet up to strength without waiting, and return the shards that are ready."""
+        placement, now = self._placement, time.monotonic()
+        if now > self._counted + _CENSUS and (
+            placement.count is None or self._capacity < placement.count
+        ):
+            self._capacity, self._counted = self._room.count(), now
+        if starting := {member.starting: member for member in self.members if member.starting}:
+            for reply in ray.wait(list(starting), num_returns=len(starting), timeout=0)[0]:
+                self._welcome(starting[reply])
+        while len(self.members) < self._strength():
+            self._launch()
+        ready = [member for member in self.members if not member.starting]
+        if ready:
+            self._last_ready, self._remind = math.inf, now + _QUIET
+        else:
+            self._last_ready = min(self._last_ready, now)
+            self._wait(now)
+        return ready
+
+    def _wait(self, now: float) -> None:
+        limit = self._placement.start_timeout
+        if now > self._last_ready + limit:
+            raise ShardError(
+                f"no shard was ready for {limit:g} s: {self._shortage()}; free some resources, "
+                "see `ray status`, or raise --start-timeout (start_timeout=)"
+            )
+        if now >= self._remind:
+            self._remind = now + _REMINDER
+            awaited = "a shard to start" if self._capacity else "the autoscaler to bring a node"
+            left = self._last_ready + limit - now
+            _log.warning("waiting up to %.0f s for %s: %s", left, awaited, self._shortage())
+
+    def _shortage(self) -> str:
+        need, available = self._placement.resources, ray.available_resources()
+        free = {name: available.get(name, 0) for name in need}
+        return f"each shard needs {need}, and the cluster has {free} free"
+
+    def answers(self, member: Member) -> bool:
+        try:
+            return bool(ray.get(member.actor.__ray_ready__.remote(), timeout=2))
+        except ray.exceptions.RayError:
+            return False
+
+    def dismiss(self, member: Member) -> None:
+        """End a shard. `tend` starts another in its place."""
+        self.members.remove(member)
+        ray.kill(member.actor)
+
+    def close(self, *, release: bool) -> None:
+        try:
+            if release and ray.is_initialized():
+                ready_first = sorted(self.members, key=lambda member: bool(member.starting))
+                placed = [
+                    m for i, m in enumerate(ready_first) if i < self._capacity or not m.starting
+                ]
+                replies = {member: member.actor.release.remote() for member in placed}
+                for starting, seconds in [(False, _PARTING), (True, _PARTING_EARLY)]:
+                    if some := [r for m, r in replies.items() if bool(m.starting) == starting]:
+                        ray.wait(some, num_returns=len(some), timeout=seconds)
+        finally:
+            while self.members and ray.is_initialized():
+                self.dismiss(self.members[-1])
+
+    def _launch(self) -> None:
+        taken = {member.name for member in self.members}
+        number = next(i for i in range(len(taken) + 1) if f"shard-{i}" not in taken)
+        name, address = f"shard-{number}", f"rayopt-{uuid.uuid4().hex}"
+        actor = actor_class().options(name=address, **self._room.options(number)).remote()
+        starting = actor.start.remote(name, self._setup)
+        self.members.append(Member(name, actor, address, actor.run, starting))
+
+    def _welcome(self, member: Member) -> None:
+        try:
+            answer = ray.get(member.starting)
+        except ray.exceptions.RayError as error:
+            self._failed_starts += 1
+            if self._failed_starts > (self._placement.retries + 1) * len(self.members) + 2:
+                raise ShardError(f"shards keep dying as they start: {error}") from error
+            self.dismiss(member)
+            return
+        if isinstance(answer, str):
+            raise ShardError(answer)
+        member.starting, self._failed_starts = None, 0
+        member.node, member.cpu_kind = answer
+        # Neighbours get neighbouring blocks, which their node can add up.
+        self.members.sort(key=lambda member: member.node)
+
+    def _refuse_the_impossible(self) -> None:
+        placement, room = self._placement, self._room
+        needed = placement.min_shards or placement.count or 1
+        if self._capacity < needed and not room.may_grow:
+            raise ShardError(
+                f"{needed} shards of {placement.resources} were asked for, but {room.name} has "
+                f"room for {self._capacity}, with {room.total()} in all; lower shards or "
+                "resources_per_shard, or set min_shards"
+            )

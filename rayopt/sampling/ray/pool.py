@@ -1,0 +1,325 @@
+"""Running a round on Ray actors, whichever of them are slow, hung or lost.
+
+Each shard gets one call: a range of parts in proportion to its speed, and a time budget. What it
+has not started by then goes to whichever shard is free. A call that is overdue is duplicated, and
+one that fails is made again part by part, which singles out a block that kills its shard.
+"""
+
+import itertools
+import math
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import ray
+
+from rayopt.core.errors import BlockError
+from rayopt.core.oracle import Oracle
+from rayopt.sampling.ledger import Ledger, Work
+from rayopt.sampling.machine import cpu_kind
+from rayopt.sampling.placement import Placement
+from rayopt.sampling.ray import actor, balancing, summing, wire
+from rayopt.sampling.ray.fleet import Fleet, Member
+from rayopt.sampling.ray.session import Session
+from rayopt.sampling.ray.shipping import pack_oracle
+from rayopt.sampling.shard import Job, Output, Shard
+
+#: Seconds: the longest budget of a call, and the one used before any has been timed.
+_LONGEST, _UNTIMED = 1.0, 0.1
+#: Seconds that a shard may stay busy with a round that others have finished for it.
+_PATIENCE = 15.0
+#: Seconds past its expected end at which a call is duplicated. A busy machine pauses any shard now
+#: and then, and a shard's first call also imports.
+_SLACK, _FIRST_SLACK = 0.3, 2.0
+#: Seconds that the driver waits for further replies, for each shard that is still busy.
+_BUNCH = 1e-3
+#: Above this size a job goes to the object store once, not into every call. For a few shards the
+#: store costs more than it saves, up to the second size for all their copies.
+_INLINE_BYTES, _COPIES_BYTES = 64 * 1024, 384 * 1024
+
+
+@dataclass(eq=False)
+class _Call:
+    reply: Any
+    positions: list[int]
+    sent: float
+    budget: float
+    deadline: float
+    #: False once its round is over.
+    wanted: bool = True
+    duplicated: bool = False
+    #: What its failure adds to the count against its block.
+    blame: float = 0.0
+
+
+class RayPool:
+    def __init__(self, oracle: Oracle, placement: Placement) -> None:
+        packed = pack_oracle(oracle)
+        self.oracle, self.placement = oracle, placement
+        #: Seconds for a unit of `balancing.effort` on the fastest shard, by method.
+        self.rates: dict[str, float] = {}
+        #: Who holds the cached samples of each part of the last extendable request.
+        self.holders: dict[int, str] = {}
+        self._cpu_kind, self.rounds = cpu_kind(), itertools.count()
+        self._session = Session(placement)
+        try:
+            self.fleet = Fleet(packed, placement)
+            self.fleet.assemble()
+        except BaseException:
+            self.close()
+            raise
+
+    def run(self, job: Job, ledger: Ledger) -> list[Output]:
+        timed = job.method in self.rates  # a first round also imports
+        outputs = list(_Round(self, job, ledger, singly=False).run())
+        if job.request.extendable:
+            self.holders = {p: output.shard for output in outputs for p in output.positions}
+        if timed:
+            self.fleet.note_demand(len(job.parts), sum(output.seconds for output in outputs))
+        return outputs
+
+    def stream(self, job: Job, ledger: Ledger) -> Iterator[Output]:
+        return _Round(self, job, ledger, singly=True).run()
+
+    def cpu_kinds(self) -> dict[str, str]:
+        ready = {m.name: m.cpu_kind for m in self.fleet.members if not m.starting}
+        return {"driver": self._cpu_kind} | ready
+
+    def close(self) -> None:
+        try:
+            if hasattr(self, "fleet"):
+                self.fleet.close(release=type(self.oracle).release is not Oracle.release)
+        finally:
+            self._session.close()
+
+
+class _Round:
+    def __init__(self, pool: RayPool, job: Job, ledger: Ledger, *, singly: bool) -> None:
+        self._singly = singly
+        self._pool, self._fleet, self._job, self._ledger = pool, pool.fleet, job, ledger
+        pickled = wire.pack_job(job)
+        large = len(pickled) > max(_INLINE_BYTES, _COPIES_BYTES / max(len(pool.fleet.members), 1))
+        self._inline, self._stored = (b"", [ray.put(pickled)]) if large else (pickled, [])
+        self._effort = balancing.effort(job)
+        self._queue = list(range(len(job.parts)))
+        self._missing = set(self._queue)
+        self._outputs: list[Output] = []
+        #: Parts of failed calls, and how often each has failed in a call of its own.
+        self._suspects: dict[int, float] = {}
+        self._wasted_parts = 0
+        #: The round's number, for as long as shards are to keep their items.
+        self._number = next(pool.rounds) if summing.pays(job, len(pool.fleet.members)) else None
+        self._held: list[summing.Held] = []
+        self._timings: dict[Member, tuple[float, float]] = {}
+
+    def run(self) -> Iterator[Output]:
+        try:
+            if self._job.request.reached:
+                self._send_to_holders()
+            while self._missing:
+                ready = self._fleet.tend()
+                self._dispatch(ready)
+                seen = len(self._outputs)
+                self._collect(ready)
+                if self._held and not self._missing:
+                    self._fetch()
+                if self._singly:
+                    yield from self._outputs[seen:]
+            if not self._singly:
+                yield from self._outputs
+        finally:
+            self._finish()
+
+    def _fetch(self) -> None:
+        """What cannot be had from its node is computed again, and sent straight back."""
+        assert self._number is not None
+        for near in summing.fetch(self._held, self._job, self._number):
+            positions = [position for output, _ in near for position in output.positions]
+            self._fault(near[0].member, "its node's sum was lost", positions)
+            self._missing.update(positions)
+            for output, _ in near:
+                self._outputs.remove(output)
+                self._ledger.lost += output.work
+        self._held, self._number, self._queue = [], None, sorted(self._missing)
+        for member in self._fleet.members:
+            if member.call and self._missing:  # its items would stay behind
+                member.call.wanted = False
+
+    def _part_seconds(self, member: Member) -> float | None:
+        rate = self._pool.rates.get(self._job.method)
+        return None if rate is None else rate * self._effort * member.slowness
+
+    def _send(self, member: Member, positions: list[int], budget: float) -> None:
+        call = wire.pack_call(self._inline, self._job, positions, budget, self._number)
+        reply = member.run.remote(call, *self._stored)
+        now, tries = time.monotonic(), int(self._suspects.get(positions[0], 0))
+        deadline = now + budget + self._pool.placement.block_timeout * 2**tries
+        member.call = _Call(reply, positions, now, budget, deadline)
+
+    def _send_to_holders(self) -> None:
+        held: dict[str | None, list[int]] = {}
+        for position in self._queue:
+            held.setdefault(self._pool.holders.get(position), []).append(position)
+        for member in self._fleet.members:
+            if member.name in held and member.warm and not member.call:
+                # Moving a part would mean simulating it again, so the budget is generous.
+                positions = held.pop(member.name)
+                expected = len(positions) * (self._part_seconds(member) or 0)
+                self._send(member, positions, _LONGEST + 3 * expected)
+        self._queue = sorted(position for positions in held.values() for position in positions)
+
+    def _dispatch(self, ready: list[Member]) -> None:
+        idle = [member for member in ready if not member.call]
+        if idle and not self._queue:
+            self._duplicate(ready)
+        if self._singly or self._suspects:
+            alone = [p for p in self._queue if self._singly or p in self._suspects]
+            for position in alone[: len(idle)]:
+                self._queue.remove(position)
+                member = idle.pop()
+                # A shard that was gone before the block came says next to nothing about it.
+                sound = position not in self._suspects or self._fleet.answers(member)
+                self._send(member, [position], 0.0)
+                member.call.blame = 1.0 if sound else 0.1
+        if not idle or not self._queue:
+            return
+        queue, self._queue, start = self._queue, [], 0
+        # Shards that are busy now will want a part of this work soon.
+        allowance = 1.15 * max(len(idle) / len(ready), 0.5)
+        for member, count in zip(idle, balancing.shares(len(queue), idle), strict=True):
+            if count:
+                each = self._part_seconds(member)
+                budget = _UNTIMED if each is None else allowance * count * each + 5e-3
+                self._send(member, queue[start : start + count], min(budget, _LONGEST))
+                start += count
+
+    def _overdue_at(self, member: Member) -> float:
+        call, each = member.call, self._part_seconds(member)
+        if self._singly or not call.wanted or call.duplicated or each is None:
+            return math.inf
+        expected = min(call.budget, each * len(call.positions))
+        return float(call.sent + expected + 2 * each + (_SLACK if member.warm else _FIRST_SLACK))
+
+    def _duplicate(self, ready: list[Member]) -> None:
+        now = time.monotonic()
+        for member in ready:
+            if member.call and now > self._overdue_at(member):
+                member.call.duplicated = True
+                self._requeue(member.call.positions, ready)
+
+    def _requeue(self, positions: list[int], members: list[Member]) -> None:
+        calls = [m.call for m in members if m.call and m.call.wanted and not m.call.duplicated]
+        covered = {position for call in calls for position in call.positions}
+        self._queue = sorted((set(positions) - covered | set(self._queue)) & self._missing)
+
+    def _collect(self, ready: list[Member]) -> None:
+        busy = {member.call.reply: member for member in ready if member.call}
+        if not busy:
+            ray.wait([m.starting for m in self._fleet.members if m.starting], timeout=0.2)
+            return
+        calls = [member.call for member in busy.values()]
+        if not self._queue and not self._outputs and all(call.wanted for call in calls):
+            # The usual case. Nothing can be handed on before a budget ends, so wait for all.
+            patience = min(call.sent + call.budget for call in calls) - time.monotonic()
+            try:
+                replies = ray.get(list(busy), timeout=max(patience, 0) + 5e-3)
+            except ray.exceptions.RayError:
+                pass
+            else:
+                for member, reply in zip(busy.values(), replies, strict=True):
+                    self._accept(member, reply)
+                return
+        soonest = min(map(self._overdue_at, busy.values())) if len(busy) < len(ready) else math.inf
+        done = ray.wait(list(busy), timeout=min(max(soonest - time.monotonic(), 1e-3), 0.1))[0]
+        if done and len(busy) > 1:
+            # Each look costs the driver time for every shard, so replies are taken in bunches.
+            linger = (
+                0 if self._queue or self._singly else min(_BUNCH * len(busy), calls[0].budget / 8)
+            )
+            done = ray.wait(list(busy), num_returns=len(busy), timeout=linger)[0]
+        for reference in done:
+            member = busy.pop(reference)
+            try:
+                reply = ray.get(reference)
+            except ray.exceptions.RayError as error:
+                self._lose(member, type(error).__name__)
+            else:
+                self._accept(member, reply)
+        now = time.monotonic()
+        for member in busy.values():
+            if now > member.call.deadline:
+                self._lose(member, f"no answer in {now - member.call.sent:.1f} s")
+
+    def _accept(self, member: Member, reply: bytes) -> None:
+        call, warm = member.call, member.warm
+        member.call, member.warm = None, True
+        if not call.wanted:
+            return
+        output = actor.read(reply)
+        count = len(output.positions)
+        self._pool.rates[self._job.method] = output.seconds / count / self._effort / member.slowness
+        if warm and not self._singly:
+            seconds, work = self._timings.get(member, (0.0, 0.0))
+            self._timings[member] = seconds + output.seconds, work + float(output.work)
+        # Pre-summed blocks cannot be taken apart, so an output that is partly late is dropped.
+        if fresh := self._missing.issuperset(output.positions):
+            self._missing.difference_update(output.positions)
+            self._outputs.append(output)
+            if self._number is not None:
+                self._held.append(summing.Held(output, member))
+        else:
+            self._ledger.lost += output.work
+        if not fresh or count < len(call.positions) or self._queue:
+            self._requeue(call.positions, self._fleet.members)
+
+    def _lose(self, member: Member, cause: str) -> None:
+        call = member.call
+        self._fleet.dismiss(member)
+        self._fault(member, cause, call.positions)
+        if not call.wanted:
+            return
+        self._wasted_parts += len(call.positions)
+        for position in call.positions:
+            self._suspects[position] = self._suspects.get(position, 0) + call.blame
+        position = call.positions[0]
+        if (
+            position in self._missing
+            and self._suspects[position] >= self._pool.placement.retries + 1
+        ):
+            raise self._give_up(position, cause)
+        self._requeue(call.positions, self._fleet.members)
+
+    def _fault(self, member: Member, cause: str, positions: list[int]) -> None:
+        fault = {"shard": member.name, "cause": cause, "draw": self._job.request.draw}
+        self._ledger.faults.append(fault | {"blocks": len(positions)})
+
+    def _give_up(self, position: int, cause: str) -> BlockError:
+        job, oracle, request = self._job, self._pool.oracle, self._job.request
+        error = BlockError(
+            f"block {position} (seed {request.seed}, draw {request.draw}) killed or hung its shard "
+            f"{self._suspects[position]:.0f} times ({cause}); raise block_timeout if it is slow, "
+            "or debug it in this process: call error.replay(), or run again with shards=0"
+        )
+        error.block, error.seed, error.draw = position, request.seed, request.draw
+        error.replay = lambda: Shard(oracle, "local").run(job, [position])
+        return error
+
+    def _finish(self) -> None:
+        """Let go of calls that are still out, and estimate the work that never came back."""
+        parts = len(self._job.parts) - len(self._missing)
+        work: Work = sum(output.work for output in self._outputs)
+        now = time.monotonic()
+        for member in self._fleet.members:
+            if (call := member.call) and call.wanted:
+                call.wanted = False
+                if member.warm:  # a first call may still be importing
+                    call.deadline = min(call.deadline, now + _PATIENCE + 3 * (now - call.sent))
+                self._wasted_parts += len(call.positions)
+                if call.duplicated and parts:
+                    self._fault(member, "straggler", call.positions)
+                    if member.warm:
+                        self._timings[member] = now - call.sent, float(work) / parts
+        if self._wasted_parts and parts:
+            self._ledger.lost += math.ceil(work * self._wasted_parts / parts)
+        balancing.learn(self._fleet.members, self._timings)

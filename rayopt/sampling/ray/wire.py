@@ -1,0 +1,116 @@
+"""Jobs and outputs as bytes.
+
+Pickle looks up every class by name and rebuilds every array in Python, which is a large part of a
+short round. So the usual job, and its output, travel as tuples of numbers and bytes.
+"""
+
+import pickle
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from ray import cloudpickle
+
+from rayopt.core.oracle import Query, Request
+from rayopt.sampling.blocks import Cut
+from rayopt.sampling.shard import Job, Output
+from rayopt.sampling.tree import Node
+
+
+def _usual(job: Job) -> bool:
+    return job.returns == "sum" and job.request.shared is None and not job.conditions
+
+
+def pack_job(job: Job) -> bytes:
+    request, parts, points = job.request, job.parts, job.request.points()
+    flat = all(x.ndim == 1 and x.dtype.char == "d" for x, _ in points)
+    if type(parts) is not Cut:  # they may be large, so each travels only with its own call
+        job = replace(job, parts=[None] * len(parts))
+    if not (_usual(job) and flat and type(parts) is Cut and type(request) is Request):
+        return bytes(cloudpickle.dumps(job, protocol=5))  # only this can take users' own objects
+    return pickle.dumps(
+        (
+            [(x.tobytes(), positions) for x, positions in points],
+            [query.eta for query in request.queries],
+            (request.batch_size, request.seed, request.draw, request.context),
+            (request.extendable, request.reached, None, request.antithetic),
+            (job.method, parts.batch_size, len(parts), job.groups),
+        ),
+        protocol=5,
+    )
+
+
+def unpack_job(data: bytes) -> Job:
+    fields = pickle.loads(data)
+    if isinstance(fields, Job):
+        return fields
+    points, queries, batch, search, (method, size, count, groups) = fields
+    for buffer, positions in points:
+        x = np.frombuffer(buffer)
+        for position in positions:
+            queries[position] = Query(x, queries[position])
+    return Job(
+        method, Request(tuple(queries), *batch, *search), Cut(size, count), "sum", groups=groups
+    )
+
+
+def pack_call(
+    packed: bytes, job: Job, positions: Sequence[int], budget: float, number: int | None
+) -> bytes:
+    """A call as one argument of bytes, which is what Ray handles fastest."""
+    if type(job.parts) is Cut:
+        return pickle.dumps((packed, positions, budget, number, {}))
+    parts = {position: job.parts[position] for position in positions}
+    return bytes(cloudpickle.dumps((packed, positions, budget, number, parts), protocol=5))
+
+
+def unpack_call(call: bytes, stored_job: bytes) -> tuple[Job, Sequence[int], float, int | None]:
+    """A large job comes apart from its call, through the object store."""
+    packed, positions, budget, number, parts = pickle.loads(call)
+    job = unpack_job(packed or stored_job)
+    if parts:
+        job = replace(job, parts=[parts.get(position) for position in range(len(job.parts))])
+    return job, positions, budget, number
+
+
+def pack_output(output: Output, job: Job) -> bytes:
+    if not _usual(job):
+        return bytes(cloudpickle.dumps(output, protocol=5))
+    nodes = [
+        (
+            n.start,
+            n.stop,
+            len(n.total),
+            n.total.tobytes(),
+            n.products.tobytes(),
+            n.sums,
+            n.rows,
+            n.size,
+            n.outvoted,
+        )
+        for n in output.items
+    ]
+    return pickle.dumps(
+        [output.shard, output.positions, nodes, output.work, output.replayed, output.seconds],
+        protocol=5,
+    )
+
+
+def unpack_output(data: bytes) -> Any:
+    """An `Output`, or else whatever was pickled in its place."""
+    fields = pickle.loads(data)
+    if not isinstance(fields, list):
+        return fields
+    shard, positions, packed, *counts = fields
+    nodes = [
+        Node(
+            start,
+            stop,
+            np.ndarray((queries, len(total) // (8 * queries)), float, total),
+            np.ndarray((queries, queries), float, products),
+            *rest,
+        )
+        for start, stop, queries, total, products, *rest in packed
+    ]
+    return Output(shard, positions, nodes, *counts)

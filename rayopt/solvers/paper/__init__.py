@@ -1,0 +1,1 @@
+"""The paper's methods, a file for each, and its theory."""

@@ -1,0 +1,1 @@
+"""The estimators, updates, regularisers and schedules that methods are built from."""

@@ -1,0 +1,25 @@
+"""The state of a gradient method: the iterate, the last step, and a record for each part."""
+
+import math
+from typing import Any
+
+from rayopt.core.oracle import Array
+from rayopt.core.records import Record
+
+
+class State(Record):
+    """A part that remembers nothing has None. Each record is defined beside its part."""
+
+    x: Array
+    #: The number of steps taken.
+    k: int = 0
+    #: Of the last step: its size, its gradient mapping, and that mapping's norm and noise.
+    alpha: float | None = None
+    mapping: Array | None = None
+    stationarity: float = math.nan
+    noise: float = math.nan
+    rule: Any = None
+    estimator: Any = None
+    update: Any = None
+    step_size: Any = None
+    batch_size: Any = None

@@ -1,0 +1,48 @@
+"""The estimators, as scikit-learn uses them."""
+
+import numpy as np
+import pytest
+from sklearn import datasets
+from sklearn.datasets import load_diabetes
+from sklearn.linear_model import LogisticRegression
+from sklearn.model_selection import GridSearchCV, cross_val_score
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import check_estimator
+from support import run, script
+
+import rayopt
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("kind", ["RobustClassifier", "RobustRegressor"])
+def test_the_estimators_pass_scikit_learns_checks(kind):
+    results = check_estimator(getattr(rayopt, kind)())
+    assert sum(result["status"] == "passed" for result in results) > 40
+
+
+def test_an_estimator_is_scikit_learns_plain_fit_and_works_in_a_search():
+    features, labels = datasets.load_wine(return_X_y=True)
+    features, labels = StandardScaler().fit_transform(features), np.array(list("abc"))[labels]
+    ours = rayopt.RobustClassifier("none", l2=1 / len(labels)).fit(features, labels)
+    theirs = LogisticRegression(tol=1e-9, max_iter=1000).fit(features, labels)
+    np.testing.assert_allclose(
+        ours.predict_proba(features), theirs.predict_proba(features), atol=1e-3
+    )
+    pipeline = make_pipeline(StandardScaler(), rayopt.RobustClassifier(l1=0.01))
+    search = GridSearchCV(pipeline, {"robustclassifier__robust": ["chi2:0.1", "cvar:0.5"]}, cv=2)
+    assert search.fit(features, labels).best_score_ > 0.9
+    assert cross_val_score(rayopt.RobustRegressor(), *load_diabetes(return_X_y=True)).mean() > 0.4
+
+
+def test_scikit_learn_is_optional(tmp_path):
+    source = """
+    sys.modules["sklearn"] = None
+    import rayopt
+    assert rayopt.fit({"x": [1, 2, 3], "y": [2.5, 4.5, 6.5]}, target="y").objective < 1e-9
+    try:
+        rayopt.RobustClassifier()
+    except ImportError as error:
+        print(error)
+    """
+    assert "needs scikit-learn" in run(script(tmp_path, source), tmp_path)
