@@ -139,6 +139,7 @@ def against_geom_median():
 def against_convex_solvers():
     from rayopt.config import options, solvers
     from rayopt.dro import defaults
+    from rayopt.dro.solvers.catalog import SOLVERS
 
     rng = np.random.default_rng(0)
     features = rng.normal(size=(100_000, 100)).astype(np.float32)
@@ -155,7 +156,7 @@ def against_convex_solvers():
         start, ends = time.perf_counter(), []
         oracle = rayopt.RobustRisk(features, labels, rayopt.ChiSquare(1))
         method = defaults.solver_options(options.SolverOptions(solver=solver), oracle)
-        rayopt.minimize(oracle, solvers.build_solver(method), seed=seed, callback=callback)
+        rayopt.minimize(oracle, solvers.build_solver(method, SOLVERS), seed=seed, callback=callback)
         return len(ends), ends[-1] - start
 
     def seconds(seed, solver="lbfgs"):

@@ -20,7 +20,7 @@ from .core.oracle import FunctionOracle as FunctionOracle
 from .core.oracle import Oracle as Oracle
 from .core.oracle import Piece as Piece
 from .dro.fit import fit as fit
-from .dro.fit import predict as predict
+from .dro.predict import predict as predict
 from .dro.risks import RobustRisk as RobustRisk
 from .dro.sets import ChiSquare as ChiSquare
 from .dro.sets import ChiSquarePenalty as ChiSquarePenalty

@@ -74,23 +74,25 @@ def lqr(*targets: Target) -> Problem:
     return Problem(gradient, excess, np.zeros(6), (2, 128), *targets)
 
 
-def iwae(*targets: Target, mean=(1.5, -1, 1), spread=(1, 0.8, 1.2), blur=1.0, top=512) -> Problem:
+def iwae(
+    *targets: Target, mean=(1.5, -1, 1), spread=(1, 0.8, 1.2), mean_variance=1.0, top=512
+) -> Problem:
     """A latent Gaussian's mean and log scale, from the log of a mean of eta importance weights.
 
     The prior is the proposal, so a small eta shrinks the scale, towards a plateau.
     """
     mean, d = np.array(mean, float), len(mean)
-    variance = np.square(spread) + blur**2
+    variance = np.square(spread) + mean_variance**2
 
     def gradient(x, eta, size, rng):
         y = mean + np.sqrt(variance) * rng.normal(size=(size, d))
         shift = np.exp(x[d:]) * rng.normal(size=(eta, size, d))
-        miss = (x[:d] - y + shift) / blur
-        pull = softmax(-(miss * miss).sum(axis=2) / 2)[..., None] * miss / (blur * size)
+        miss = (x[:d] - y + shift) / mean_variance
+        pull = softmax(-(miss * miss).sum(axis=2) / 2)[..., None] * miss / (mean_variance * size)
         return np.concatenate([pull.sum(axis=(0, 1)), (pull * shift).sum(axis=(0, 1))])
 
     def excess(x):
-        model = np.exp(2 * x[d:]) + blur**2
+        model = np.exp(2 * x[d:]) + mean_variance**2
         return np.sum(np.log(model / variance) + (variance + (x[:d] - mean) ** 2) / model - 1) / 2
 
     return Problem(gradient, excess, np.zeros(2 * d), (1, top), *targets)

@@ -4,7 +4,7 @@ import math
 import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any, Unpack
+from typing import Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -171,7 +171,9 @@ def _fit(etas: Array, distance: Array, error: Array) -> tuple[PowerLaw | Exponen
     # No real bias is exactly of either family, so no level is trusted beyond 2%.
     weights = 1 / np.sqrt(error**2 + (0.02 * distance) ** 2 + (1e-10 * distance.max()) ** 2)[:-1]
 
-    def attempt(family: Any, log_rate: float) -> tuple[float, Any]:
+    def attempt(
+        family: type[PowerLaw | Exponential], log_rate: float
+    ) -> tuple[float, PowerLaw | Exponential]:
         curve = family(1.0, math.exp(log_rate))(etas / etas[0])
         shape, target = (curve[:-1] - curve[-1]) * weights, distance[:-1] * weights
         scale, rate = float(shape @ target / (shape @ shape)), math.exp(log_rate)
@@ -181,7 +183,8 @@ def _fit(etas: Array, distance: Array, error: Array) -> tuple[PowerLaw | Exponen
         return misfit, Exponential(scale, rate / float(etas[0]))
 
     fits = []
-    for family, least, most in [(PowerLaw, 0.1, 6.0), (Exponential, 0.1 * etas[0] / etas[-1], 20)]:
+    slowest = 0.1 * etas[0] / etas[-1]
+    for family, least, most in ((PowerLaw, 0.1, 6.0), (Exponential, slowest, 20)):
         trials = np.linspace(math.log(least), math.log(most), 200)
         coarse = [attempt(family, trial) for trial in trials]
         best = int(np.argmin([misfit for misfit, _ in coarse]))

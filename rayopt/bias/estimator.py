@@ -11,21 +11,15 @@ from functools import cached_property
 
 import numpy as np
 
+from rayopt.bias.config import BiasConfig
 from rayopt.core import checks
 from rayopt.core.oracle import Array
 from rayopt.core.records import Record
-from rayopt.core.spelling import Spelt
-
-#: The least ratio of neighbouring levels in a probe, where the grid allows it.
-_SPAN = 1.8
-#: The powers of 1/η that the bias may fall with.
-_RATES = np.geomspace(0.3, 8, 24)
-#: Of the doubt about a gap, so much at least is carried to a higher level.
-_CARRIED = 0.7
+from rayopt.core.spelling import CheckedKwargs
 
 
 @dataclass(frozen=True)
-class MeasuredBias(Spelt):
+class MeasuredBias(CheckedKwargs):
     """A hard limit on the work of measuring h_b. With `bias=None`, it takes what it needs.
 
     Args:
@@ -44,7 +38,7 @@ class MeasuredBias(Spelt):
         checks.positive("probe", self.probe)
 
 
-class Reading(Record, prefix="bias."):
+class BiasState(Record, prefix="bias.", stored_as={"mean_variance": "blur"}):
     """What the probes have shown so far."""
 
     #: By level: h_b against the top of the grid, and one sample's variance where that was seen.
@@ -53,7 +47,7 @@ class Reading(Record, prefix="bias."):
     #: The two gaps: the gradient at a probe's lowest level, and at its middle one, less that at its
     #: highest. Then the noise in each, and how far off each may be for any reason.
     gaps: Array
-    blur: Array
+    mean_variance: Array
     unknown: Array
     #: The level that the gaps are for, and the probes since it last moved.
     centre: int = 0
@@ -79,8 +73,9 @@ class Reading(Record, prefix="bias."):
 
 
 @dataclass(frozen=True)
-class Gauge:
+class BiasEstimator:
     levels: tuple[float, ...]
+    config: BiasConfig
 
     @property
     def top(self) -> int:
@@ -91,20 +86,30 @@ class Gauge:
         logs = np.log(self._etas)
         return int(np.abs(logs - (logs[0] + logs[-1]) / 2).argmin())
 
-    def init(self, x: Array) -> Reading:
+    def init(self, x: Array) -> BiasState:
         by_level = np.zeros(len(self.levels))
-        return Reading(by_level, by_level, np.zeros((2, x.size)), np.zeros(2), np.full(2, np.inf))
+        return BiasState(by_level, by_level, np.zeros((2, x.size)), np.zeros(2), np.full(2, np.inf))
 
     def above(self, level: int) -> int:
         """The level with about twice the η."""
-        return min(int(np.searchsorted(self._etas, _SPAN * self._etas[level])), self.top)
+        return min(
+            int(np.searchsorted(self._etas, self.config.level_ratio * self._etas[level])), self.top
+        )
 
     def below(self, level: int) -> int:
-        return max(int(np.searchsorted(self._etas, self._etas[level] / _SPAN, "right")) - 1, 0)
+        return max(
+            int(np.searchsorted(self._etas, self._etas[level] / self.config.level_ratio, "right"))
+            - 1,
+            0,
+        )
 
     @cached_property
     def _etas(self) -> Array:
         return np.array(self.levels, dtype=float)
+
+    @cached_property
+    def _rates(self) -> Array:
+        return np.geomspace(*self.config.rates, 24)
 
     @cached_property
     def anchors(self) -> list[tuple[int, int, int]]:
@@ -116,98 +121,106 @@ class Gauge:
             found.append((self.below(middle), middle, level))
         return found
 
-    def _shape(self, reading: Reading) -> Array:
+    def _shape(self, state: BiasState) -> Array:
         """h_b by level against infinite η, for a first gap of norm 1."""
-        low, _, high = self.anchors[reading.centre]
-        powers = (self._etas / self._etas[low]) ** -reading.rate
+        low, _, high = self.anchors[state.centre]
+        powers = (self._etas / self._etas[low]) ** -state.rate
         return powers / (1 - powers[high])
 
-    def bias(self, reading: Reading, span: float) -> Array:
+    def bias(self, state: BiasState, span: float) -> Array:
         """h_b by level, against the top."""
-        shape = self._shape(reading)
-        return np.append(np.maximum(span * (shape[:-1] - shape[-1]), reading.hidden), 0)
+        shape = self._shape(state)
+        return np.append(np.maximum(span * (shape[:-1] - shape[-1]), state.hidden), 0)
 
-    def beyond(self, reading: Reading) -> float:
+    def beyond(self, state: BiasState) -> float:
         """The bias that is left at the top of the grid, by the model."""
-        return float(reading.span * self._shape(reading)[-1]) if self.top else 0.0
+        return float(state.span * self._shape(state)[-1]) if self.top else 0.0
 
-    def calming(self, reading: Reading) -> float:
+    def variance_rate(self, state: BiasState) -> float:
         """The power of 1/η that a sample's variance falls with."""
-        low, _, high = self._etas[list(self.anchors[reading.centre])]
-        if not 0 < reading.highest < reading.lowest < math.inf:
+        low, _, high = self._etas[list(self.anchors[state.centre])]
+        if not 0 < state.highest < state.lowest < math.inf:
             return 0.0
-        return math.log(reading.lowest / reading.highest, high / low)
+        return math.log(state.lowest / state.highest, high / low)
 
-    def moved(self, reading: Reading, centre: int) -> Reading:
+    def moved(self, state: BiasState, centre: int) -> BiasState:
         """What the model expects of a probe around another level."""
-        if self.anchors[centre] == self.anchors[reading.centre] or reading.blank:
-            return reading.but(centre=centre)
-        shape = self._shape(reading)[list(self.anchors[centre])]
+        if self.anchors[centre] == self.anchors[state.centre] or state.blank:
+            return state.replace(centre=centre)
+        shape = self._shape(state)[list(self.anchors[centre])]
         factors = shape[:2] - shape[2]
         doubt = (
-            reading.unknown[0] * max(factors[0], _CARRIED) ** 2
-            + (factors[0] * reading.span) ** 2 / 4
+            state.unknown[0] * max(factors[0], self.config.carried_uncertainty) ** 2
+            + (factors[0] * state.span) ** 2 / 4
         )
-        return reading.but(
-            gaps=factors[:, None] * reading.gaps[0],
-            blur=reading.blur[0] * factors**2,
+        return state.replace(
+            gaps=factors[:, None] * state.gaps[0],
+            mean_variance=state.mean_variance[0] * factors**2,
             unknown=np.full(2, doubt),
             centre=centre,
             probes=0,
-            span=float(factors[0] * reading.span),
-            ceiling=float(factors[0] * reading.ceiling),
+            span=float(factors[0] * state.span),
+            ceiling=float(factors[0] * state.ceiling),
         )
 
     @np.errstate(over="ignore", invalid="ignore", divide="ignore")
-    def including(self, reading: Reading, gaps: Array, noise: Array, whole: bool) -> Reading:
+    def including(self, state: BiasState, gaps: Array, noise: Array, whole: bool) -> BiasState:
         """Take in a probe: the first gap or both, with their noise.
 
         Args:
             whole: Whether that noise is all of it, and not just the part that blocks show.
         """
-        seen, scatter = slice(len(gaps)), reading.scatter
-        news = gaps - reading.gaps[seen]
+        seen, scatter = slice(len(gaps)), state.scatter
+        news = gaps - state.gaps[seen]
         surprise = np.einsum("gd,gd->g", news, news)
         if not np.isfinite(surprise).all():
-            return reading
+            return state
         if not whole:
-            change = float(max(surprise[0] - reading.blur[0], surprise[0] / 2))
-            scatter = change if reading.blank else (scatter + change) / 2
+            change = float(max(surprise[0] - state.mean_variance[0], surprise[0] / 2))
+            scatter = change if state.blank else (scatter + change) / 2
             noise = np.fmax(noise, scatter)
         # One probe's own noise is too rough a guide to its weight.
-        usual = noise + (reading.usual - noise[0]) * min(reading.probes / (reading.probes + 1), 0.8)
+        usual = noise + (state.usual - noise[0]) * min(
+            state.probes / (state.probes + 1), self.config.probe_noise_decay
+        )
         usual = np.maximum(usual, noise / 4)
         # Old probes fade, and at once where the new one differs by more than noise explains.
-        prior = reading.unknown[seen] * (1 + 1 / (reading.probes + 2))
-        prior = np.maximum(prior, usual / (reading.probes + 2) / 2)  # after probes with no noise
-        prior = prior + np.maximum(surprise - 6 * (prior + usual), 0)
+        prior = state.unknown[seen] * (1 + 1 / (state.probes + 2))
+        prior = np.maximum(prior, usual / (state.probes + 2) / 2)  # after probes with no noise
+        prior = prior + np.maximum(surprise - self.config.clear_of_noise * (prior + usual), 0)
         gain = np.nan_to_num(1 / (1 + usual / prior), nan=1.0)
-        found, blur, unknown = reading.gaps.copy(), reading.blur.copy(), reading.unknown.copy()
+        found, unknown = state.gaps.copy(), state.unknown.copy()
+        mean_variance = state.mean_variance.copy()
         found[seen] += gain[:, None] * news
-        blur[seen], unknown[seen] = (1 - gain) ** 2 * blur[seen] + gain**2 * noise, gain * usual
+        mean_variance[seen] = (1 - gain) ** 2 * mean_variance[seen] + gain**2 * noise
+        unknown[seen] = gain * usual
         squares = np.einsum("gd,gd->g", found, found)
-        rate = self._rate(reading.centre, squares - blur, blur) if len(gaps) == 2 else reading.rate
-        reading = reading.but(
+        rate = (
+            self._rate(state.centre, squares - mean_variance, mean_variance)
+            if len(gaps) == 2
+            else state.rate
+        )
+        state = state.replace(
             gaps=found,
-            blur=blur,
+            mean_variance=mean_variance,
             unknown=unknown,
-            probes=reading.probes + 1,
+            probes=state.probes + 1,
             scatter=scatter,
             usual=float(usual[0]),
-            span=math.sqrt(max(squares[0] - blur[0], 0)),
-            ceiling=math.sqrt(squares[0] + blur[0]),
+            span=math.sqrt(max(squares[0] - mean_variance[0], 0)),
+            ceiling=math.sqrt(squares[0] + mean_variance[0]),
             rate=rate,
         )
-        return reading.but(h=self.bias(reading, reading.span))
+        return state.replace(h=self.bias(state, state.span))
 
-    def _rate(self, centre: int, squares: Array, blur: Array) -> float:
+    def _rate(self, centre: int, squares: Array, mean_variance: Array) -> float:
         """From the second gap's share of the first. Where noise hides that, bias falls as 1/η."""
         low, middle, high = self._etas[list(self.anchors[centre])]
         if middle == high or squares[0] <= 0:
             return 1.0
-        powers = (np.array([[middle], [high]]) / low) ** -_RATES
+        powers = (np.array([[middle], [high]]) / low) ** -self._rates
         shares = (powers[0] - powers[1]) / (1 - powers[1])
-        expected = squares[0] * float(np.interp(1, _RATES, shares)) ** 2
-        trust = 1 / (1 + (blur[1] / max(expected, squares[1] - 2 * blur[1])) ** 2)
+        expected = squares[0] * float(np.interp(1, self._rates, shares)) ** 2
+        trust = 1 / (1 + (mean_variance[1] / max(expected, squares[1] - 2 * mean_variance[1])) ** 2)
         share = math.sqrt((trust * max(squares[1], 0) + (1 - trust) * expected) / squares[0])
-        return float(np.interp(share, shares[::-1], _RATES[::-1]))
+        return float(np.interp(share, shares[::-1], self._rates[::-1]))

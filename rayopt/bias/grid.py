@@ -9,13 +9,14 @@ from numbers import Real
 
 from rayopt.core import checks
 from rayopt.core.errors import SettingsError
-from rayopt.core.spelling import Spelt
+from rayopt.core.oracle import Levels
+from rayopt.core.spelling import CheckedKwargs
 
 _MOST_LEVELS = 10_000
 
 
 @dataclass(frozen=True)
-class Grid(Spelt):
+class Grid(CheckedKwargs):
     """The paper's geometric grid: `start * growth**j`, ending at the cap η̄ = `stop`.
 
     Integer ends give levels rounded up to integers; a float at either end gives floats.
@@ -61,9 +62,9 @@ class Grid(Spelt):
         return self.levels[position]
 
 
-def as_levels(name: str, eta: Iterable[float] | float, *, rising: bool = True) -> tuple[float, ...]:
+def as_levels(name: str, eta: Levels, *, rising: bool = True) -> tuple[float, ...]:
     """Checked levels from a `Grid`, a sequence or one number."""
-    given = [eta] if isinstance(eta, Real) else eta
+    given: Levels = eta if isinstance(eta, Iterable) or not isinstance(eta, Real) else [eta]
     if not isinstance(given, Iterable):
         raise SettingsError(f"{name} must be a Grid or a list of levels, got {eta!r}")
     levels = tuple(checks.positive(name, level) for level in given)

@@ -6,9 +6,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from rayopt.core import checks
 from rayopt.core.errors import SettingsError
+
+#: h_b(η), or q(η).
+BiasFunction = Callable[[float], float]
 
 
 @dataclass(frozen=True)
@@ -28,7 +32,7 @@ class PowerLaw(_Decay):
     400.0
     """
 
-    def __call__(self, eta: Any) -> Any:
+    def __call__(self, eta: ArrayLike) -> Any:
         return self.scale * np.power(eta, -float(self.rate))
 
     def inverse(self, bias: float) -> float:
@@ -41,7 +45,7 @@ class PowerLaw(_Decay):
 class Exponential(_Decay):
     """h_b(η) = scale × exp(−rate × η). A geometric bias ρ^η has rate −ln ρ."""
 
-    def __call__(self, eta: Any) -> Any:
+    def __call__(self, eta: ArrayLike) -> Any:
         return self.scale * np.exp(-self.rate * np.asarray(eta))
 
     def inverse(self, bias: float) -> float:
@@ -55,7 +59,7 @@ class Exponential(_Decay):
 class NoBias:
     """h_b(η) = 0: what `calibrate` returns when it can detect no bias."""
 
-    def __call__(self, eta: Any) -> Any:
+    def __call__(self, eta: ArrayLike) -> Any:
         return 0.0 * np.asarray(eta)
 
     def inverse(self, bias: float) -> float:
@@ -70,14 +74,14 @@ def composition_bias(*, jacobian: float, smoothness: float, deviation: float) ->
     return PowerLaw(jacobian * smoothness * deviation, 0.5)
 
 
-def horizon_bias(*, reward: float, score: float, discount: float) -> Callable[[Any], Any]:
+def horizon_bias(*, reward: float, score: float, discount: float) -> BiasFunction:
     """The MDP lemma, for |r| ≤ `reward` and ‖∇log π‖ ≤ `score`. The paper's T is η − 1."""
     scale = checks.positive("reward", reward) * checks.positive("score", score)
     gap = 1 - checks.fraction("discount", discount, one=False)
     return lambda eta: scale * discount**eta * (eta / gap + 1 / gap**2)
 
 
-def least_eta(bias: Callable[[Any], Any], epsilon: float) -> int:
+def least_eta(bias: BiasFunction, epsilon: float) -> int:
     """The smallest whole η with h_b(η) ≤ ε, for any falling h_b."""
     low, high = 0, 1
     while bias(high) > epsilon * (1 + 1e-12):

@@ -3,14 +3,15 @@
 import sys
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 from cyclopts import Parameter
 
 import rayopt
 from rayopt.cli.flags import RunFlags, ShardFlags, SolverFlags, group
-from rayopt.config.options import RunOptions, SolverOptions
-from rayopt.core.text import number
+from rayopt.config.options import Arguments, RunOptions, SolverOptions
+from rayopt.core.oracle import Json
+from rayopt.core.text import Cell, number
 
 
 @group("Reading", 1)
@@ -54,24 +55,17 @@ def fit(
         categorical: A column to read as categories. May be repeated.
         compare: Compare with the plain fit on held-out rows, which takes further fits.
     """
-    from rayopt.cli import curve, output
+    from rayopt.cli import output
 
-    options: dict[str, Any] = {
-        "task": task,
-        "group": group,
-        "drop": drop,
-        "categorical": categorical,
-        "compare": compare,
-    }
+    options: Arguments = {"task": task, "group": group, "drop": drop, "categorical": categorical}
     options |= vars(reading) | vars(method) | vars(run) | placement.arguments()
-    options |= {"out": run.out or True, "until_settled": until_settled}
-    with curve.Painter() as painter:
-        with output.Progress() as progress:
-            result = rayopt.fit(table, target=target, robust=robust, callback=progress, **options)
-        return output.finish(result, painter, _facts(result.figures, group), result.tables)
+    options |= {"out": run.out or True, "compare": compare, "until_settled": until_settled}
+    with output.Progress() as progress:
+        result = rayopt.fit(table, target=target, robust=robust, callback=progress, **options)
+    return output.finish(result, _facts(result.figures, group), result.tables)
 
 
-def _facts(found: Any, group: str | None) -> dict[str, Any]:
+def _facts(found: Json, group: str | None) -> dict[str, Cell]:
     facts = {
         "gap": f"at most {found['gap']:.2g} above the optimum" if "gap" in found else None,
         "robust": found["robust"],

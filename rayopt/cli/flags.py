@@ -6,10 +6,10 @@ from typing import Annotated, Any
 from cyclopts import Group, Parameter
 
 from rayopt.config.notation import assignments
-from rayopt.config.options import PolicyOptions, RunOptions, SolverOptions
+from rayopt.config.options import Arguments, PolicyOptions, RunOptions, SolverOptions
 
 
-def group(title: str, order: int, **settings: Any) -> Any:
+def group(title: str, order: int, **settings: Any) -> Parameter:
     return Parameter(name="*", group=Group(title, sort_key=order), **settings)
 
 
@@ -34,7 +34,7 @@ class ShardFlags:
     start_timeout: float | None = None
     "Seconds to wait while no shard is ready, as when an autoscaler brings nodes."
 
-    def arguments(self) -> dict[str, Any]:
+    def arguments(self) -> Arguments:
         found = {
             "shards": int(self.shards) if self.shards.isdecimal() else self.shards,
             "address": self.address,

@@ -5,9 +5,8 @@ import logging
 import os
 import sys
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
 
 from cyclopts import App, CycloptsError, Parameter
 
@@ -24,18 +23,10 @@ app = App(
     result_action="return_value",
     suppress_keyboard_interrupt=False,
 )
-_COMMANDS: list[Any] = [
-    *(
-        policies.train,
-        policies.check,
-        policies.evaluate,
-        policies.export,
-        fit.fit,
-        fit.predict,
-        run.run,
-    ),
-    *(studies.calibrate, studies.compare, resume.resume, studies.report),
-]
+_COMMANDS: tuple[Callable[..., int | None], ...] = (
+    policies.train, policies.check, policies.evaluate, policies.export, fit.fit, fit.predict,
+    run.run, studies.calibrate, studies.compare, resume.resume, studies.report,
+)  # fmt: skip
 for order, command in enumerate(_COMMANDS):
     app.command(command, sort_key=order)
 

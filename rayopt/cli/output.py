@@ -4,17 +4,17 @@ import math
 import sys
 import time
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, Self
+from typing import Self
 
 from rich.console import Console
 from rich.live import Live
 from rich.table import Column, Table
 from rich.text import Text
 
-from rayopt.cli.curve import Painter
 from rayopt.core import storage
 from rayopt.core.findings import Finding
-from rayopt.core.text import number
+from rayopt.core.oracle import Json
+from rayopt.core.text import Cell, number
 from rayopt.runs.folder import SUMMARY
 from rayopt.runs.report import outcome
 from rayopt.runs.result import Result, Status, Step
@@ -62,7 +62,7 @@ class Progress:
             print("  ".join(parts), flush=True)
 
 
-def print_facts(facts: Mapping[str, Any]) -> None:
+def print_facts(facts: Mapping[str, Cell]) -> None:
     for name, value in facts.items():
         print(f"{name:<16}{number(value)}")
 
@@ -72,7 +72,7 @@ def print_findings(findings: Iterable[Finding]) -> None:
         print_facts({"finding": f"{finding.code}: {finding.message}", "  remedy": finding.remedy})
 
 
-def print_summary(result: Result, more: Mapping[str, Any]) -> None:
+def print_summary(result: Result, more: Mapping[str, Cell]) -> None:
     assert result.folder is not None
     summary = storage.read_json(result.folder / SUMMARY)
     cost, unit = result.cost, summary["work_unit"]
@@ -98,23 +98,23 @@ def print_summary(result: Result, more: Mapping[str, Any]) -> None:
     print_facts({name: value for name, value in facts.items() if value not in (None, "")})
 
 
-def print_table(rows: Sequence[Mapping[str, Any]]) -> None:
+def print_table(rows: Sequence[Mapping[str, Cell]]) -> None:
     table = Table(*map(Column, map(Text, rows[0])), box=None, pad_edge=False)
     for row in rows:
         table.add_row(*(Text(number(cell)) for cell in row.values()))
     Console(width=None if sys.stdout.isatty() else 200).print(table)
 
 
-def finish(
-    result: Result,
-    painter: Painter,
-    more: Mapping[str, Any],
-    tables: Iterable[Mapping[str, Any]] = (),
-) -> int:
+def finish(result: Result, more: Mapping[str, Cell], tables: Iterable[Json] = ()) -> int:
     """Print the summary, draw the learning curve, and return the exit code."""
     for table in tables:
         print(f"\n{table['title']}")
         print_table(table["rows"])
     print_summary(result, more)
-    painter.draw(result)
+    if result.folder:
+        from rayopt.runs.report import plots
+
+        left, right = plots.side_by_side(2)
+        plots.learning(result, ax=left)
+        plots.save(plots.eta(result, ax=right), result.folder / "curve.png")
     return 130 if result.status is Status.INTERRUPTED else 0

@@ -2,7 +2,7 @@
 
 import warnings
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from cyclopts import Parameter
 
@@ -10,6 +10,11 @@ import rayopt
 from rayopt.cli.flags import PolicyFlags, RunFlags, ShardFlags, SolverFlags
 from rayopt.config.notation import assignments, imported
 from rayopt.config.options import PolicyOptions, RunOptions, SolverOptions
+from rayopt.core.text import Cell
+
+if TYPE_CHECKING:
+    from rayopt.rl.evaluation import Evaluation
+    from rayopt.rl.train import Training
 
 Switch = Annotated[bool, Parameter(negative="")]
 
@@ -33,18 +38,17 @@ def train(
             default is the env's registered threshold, and the run also stops when it stalls.
         sampled: Score drawn actions, and not the most likely ones.
     """
-    from rayopt.cli import curve, output
+    from rayopt.cli import output
 
     options = vars(policy) | vars(method) | vars(run) | placement.arguments()
-    with curve.Painter() as painter:
-        with output.Progress() as progress:
-            options |= {"out": run.out or True, "callback": progress}
-            result = rayopt.train(env, target_return=target_return, sampled=sampled, **options)
-        return output.finish(result, painter, _facts(result, target_return is not None))
+    with output.Progress() as progress:
+        options |= {"out": run.out or True, "callback": progress, "progress": False}
+        result = rayopt.train(env, target_return=target_return, sampled=sampled, **options)
+    return output.finish(result, _facts(result, target_return is not None))
 
 
-def _facts(result: Any, own_target: bool) -> dict[str, Any]:
-    facts: dict[str, Any] = {"objective": None}  # it is minus the mean return
+def _facts(result: "Training", own_target: bool) -> dict[str, Cell]:
+    facts: dict[str, Cell] = {"objective": None}  # it is minus the mean return
     if result.evaluation:
         facts |= _scores(result.evaluation)
     if result.target_return is not None and result.status != "interrupted":
@@ -54,7 +58,7 @@ def _facts(result: Any, own_target: bool) -> dict[str, Any]:
     return facts
 
 
-def _scores(found: Any) -> dict[str, str]:
+def _scores(found: "Evaluation") -> dict[str, str]:
     episodes = f"{len(found.returns)} fresh Gymnasium episodes"
     drawn = ", with drawn actions" if found.sampled else ""
     digits = 1 if abs(found.mean) >= 10 else 3

@@ -2,11 +2,13 @@
 
 import dataclasses
 import inspect
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from rayopt.cli.flags import ShardFlags
 from rayopt.config.notes import original_directory
+from rayopt.config.options import Arguments
 from rayopt.core.errors import FolderError, SettingsError
 
 
@@ -24,7 +26,7 @@ def resume(
     max_work: float | None = None,
     max_seconds: float | None = None,
     placement: ShardFlags = ShardFlags(),
-) -> Any:
+) -> int | None:
     """Go on with a run or a comparison, to the same bits as an unbroken one.
 
     Args:
@@ -39,15 +41,10 @@ def resume(
     from rayopt.runs.trials import COMPARISON
 
     folder = folder.resolve()
-    notes = storage.read_json(folder / (COMPARISON if (folder / COMPARISON).exists() else RUN))[
-        "notes"
-    ]
-    commands: Any = {
-        "train": policies.train,
-        "fit": fit.fit,
-        "run": run.run,
-        "compare": studies.compare,
-    }
+    stored = COMPARISON if (folder / COMPARISON).exists() else RUN
+    notes = storage.read_json(folder / stored)["notes"]
+    resumable: list[Callable[..., int | None]] = [policies.train, fit.fit, run.run, studies.compare]
+    commands = {command.__name__: command for command in resumable}
     if notes.get("command") not in commands:
         raise FolderError(f"{folder} was started from Python; call it there again with resume=True")
     command = commands[notes["command"]]
@@ -68,7 +65,7 @@ def resume(
             arguments.pop("until_settled", None)
         else:
             budget = checkpoint.budget if (checkpoint := restore(folder)) else {}
-        changes: Any = budget | {"out": folder, "resume": True}
+        changes: Arguments = budget | {"out": folder, "resume": True}
         arguments["run"] = dataclasses.replace(arguments["run"], **changes)
     with original_directory(notes):
         return command(arguments.pop(next(iter(parameters))), **arguments, placement=placement)

@@ -3,13 +3,13 @@
 import dataclasses
 import warnings
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from cyclopts import Parameter
 
 import rayopt
 from rayopt.cli.flags import PolicyFlags, ShardFlags, SolverFlags
-from rayopt.config.options import PolicyOptions, SolverOptions
+from rayopt.config.options import Arguments, PolicyOptions, SolverOptions
 
 
 def calibrate(
@@ -34,7 +34,7 @@ def calibrate(
         seed: The same seed gives the same bits.
         out: A folder for the figures and the picture. The default is a new one under runs/.
     """
-    from rayopt.cli import curve, output, problems
+    from rayopt.cli import output, problems
     from rayopt.config import factories, launch, solvers
     from rayopt.core import storage
     from rayopt.runs.folder import CALIBRATION, claim
@@ -63,11 +63,11 @@ def calibrate(
     output.print_table(rows)
     left, right = plots.side_by_side(2)
     plots.bias(found, ax=left)
-    curve.save_figure(plots.variance(found, ax=right).figure, folder / "calibration.png")
+    plots.save(plots.variance(found, ax=right), folder / "calibration.png")
     print()
     output.print_facts(
         {
-            "model": found.model,
+            "model": str(found.model),
             "gradient norm": found.gradient_norm,
             "recommended": f"--eta {found.grid.start:g}:{found.grid.stop:g}",
             "work": found.cost.work,
@@ -106,34 +106,30 @@ def compare(
     from rayopt.cli import output, problems
     from rayopt.config import launch, notation, notes
     from rayopt.config.solvers import build_solver
+    from rayopt.core.oracle import Array
     from rayopt.dro.solvers.catalog import SOLVERS
+    from rayopt.runs.trials import Trial
 
     (oracle, policy), built = problems.study_oracle(problem, policy), {}
     for name in (method.solver or solvers).split(","):
         flags = dataclasses.replace(method, solver=name.strip())
         flags = problems.study_solver_options(problem, flags, oracle)
-        built[name.strip()] = build_solver(
-            flags, SOLVERS, free=getattr(oracle, "intercepts", None), strict=False
-        )
-    is_policy = hasattr(oracle, "evaluate")
+        built[name.strip()] = build_solver(flags, SOLVERS, oracle, strict=False)
+    is_policy = isinstance(oracle, problems.HasPolicy)
 
-    def monitor(x: Any) -> dict[str, float]:
+    def monitor(x: Array) -> dict[str, float]:
+        assert isinstance(oracle, problems.HasPolicy)
         score = oracle.evaluate(x, episodes=8).mean
         return {"score": score, "objective": -score}
 
-    def progress(trial: Any) -> None:
+    def progress(trial: Trial) -> None:
         print(
             f"{trial.solver}, step x {trial.scale:g}, seed {trial.seed}: {trial.status}", flush=True
         )
 
     folder = out or launch.new_folder("comparison")
-    arguments = {
-        "problem": problem,
-        "max_work": max_work,
-        "solvers": solvers,
-        "seeds": seeds,
-        "sweep": sweep,
-    }
+    arguments: Arguments = {"problem": problem, "max_work": max_work, "solvers": solvers}
+    arguments |= {"seeds": seeds, "sweep": sweep, "policy": policy, "method": method}
     comparison = rayopt.compare(
         oracle,
         built,
@@ -145,7 +141,7 @@ def compare(
         out=folder,
         resume=resume,
         callback=progress,
-        notes=notes.notes_of("compare", arguments | {"policy": policy, "method": method}),
+        notes=notes.notes_of("compare", arguments),
         **placement.arguments(),
     )
     print()

@@ -1,23 +1,21 @@
 """A user's own oracle, named as MODULE:FACTORY, with the solver settings that suit it."""
 
 import dataclasses
-from collections.abc import Mapping
-from typing import Any
 
 from rayopt.bias.grid import as_levels
 from rayopt.config.launch import in_folder, launch
 from rayopt.config.notation import imported
 from rayopt.config.notes import notes_of
-from rayopt.config.options import RunOptions, SolverOptions, with_defaults
+from rayopt.config.options import Arguments, RunOptions, SolverOptions, with_defaults
 from rayopt.config.solvers import Catalog, build_solver
 from rayopt.core.errors import SettingsError
-from rayopt.core.oracle import Oracle
+from rayopt.core.oracle import HasGrid, HasRows, Oracle
 from rayopt.runs.loop import Callback
 from rayopt.runs.result import Result
-from rayopt.solvers.base import Solver
+from rayopt.solvers.base import AnySolver, Solver
 
 
-def user_problem(factory: str) -> tuple[Oracle, Solver | None]:
+def user_problem(factory: str) -> tuple[Oracle, AnySolver | None]:
     """What the factory returns: an oracle, or an oracle and its solver."""
     found = imported(factory)
     made = found() if callable(found) else found
@@ -29,16 +27,16 @@ def user_problem(factory: str) -> tuple[Oracle, Solver | None]:
     return oracle, solver
 
 
-def user_solver_options(options: SolverOptions, oracle: Any) -> SolverOptions:
+def user_solver_options(options: SolverOptions, oracle: Oracle) -> SolverOptions:
     defaults = {
         "solver": "prox-absg" if options.l1 or options.l2 else "absg",
         "step_size": "auto" if options.update in (None, "sgd") else "0.01",
         "batch_size": "32",
         "eta": "1:256:2",
     }
-    if hasattr(oracle, "row_count"):
+    if isinstance(oracle, HasRows):
         defaults |= {"batch_size": "1", "eta": f"{min(32, oracle.row_count)}:{oracle.row_count}:2"}
-    elif (grid := oracle.grid() if hasattr(oracle, "grid") else None) is not None:
+    elif (grid := oracle.grid() if isinstance(oracle, HasGrid) else None) is not None:
         defaults |= {"eta": ",".join(map(repr, as_levels("eta", grid)))}
     if options.solver == "auto":
         defaults = {"eta": defaults["eta"]}
@@ -49,7 +47,7 @@ def run_factory(
     factory: str,
     method: SolverOptions,
     run: RunOptions,
-    placement: Mapping[str, Any],
+    placement: Arguments,
     callback: Callback,
     catalog: Catalog,
 ) -> Result:
@@ -57,7 +55,7 @@ def run_factory(
     oracle, solver = user_problem(factory)
     if solver is None or method.solver:
         method = user_solver_options(with_defaults(method, _auto_if_bare(method)), oracle)
-        solver = build_solver(method, catalog, free=getattr(oracle, "intercepts", None))
+        solver = build_solver(method, catalog, oracle)
     elif method != SolverOptions():
         raise SettingsError(
             f"{factory} returns its own solver; to use the solver flags, add --solver"
@@ -66,7 +64,7 @@ def run_factory(
         run = dataclasses.replace(run, steps=solver.total_steps or 1000)
     run = in_folder(run, run.out or True, factory.rpartition(":")[2])
     notes = notes_of("run", {"factory": factory, "method": method, "run": run})
-    return launch(oracle, solver, run, placement, notes, [callback])
+    return launch(oracle, solver, run, placement | {"progress": False}, notes, [callback])
 
 
 def _auto_if_bare(method: SolverOptions) -> dict[str, str]:

@@ -3,20 +3,21 @@
 import dataclasses
 import itertools
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-from rayopt.config.options import RunOptions
+from rayopt.config.options import Arguments, RunOptions
 from rayopt.core.errors import SettingsError
-from rayopt.core.oracle import Oracle
+from rayopt.core.oracle import Json, Oracle
+from rayopt.core.storage import File
 from rayopt.runs.driver import minimize
 from rayopt.runs.loop import Callback, wants_to_stop
 from rayopt.runs.result import Judge, Result, Step
 from rayopt.runs.tensorboard import TensorBoard
 from rayopt.sampling.aggregate import MedianOfMeans
-from rayopt.solvers.base import Solver
+from rayopt.solvers.base import AnySolver
 
 
 def new_folder(name: str) -> Path:
@@ -24,7 +25,7 @@ def new_folder(name: str) -> Path:
     return next(p for n in itertools.count(1) if not (p := Path("runs", f"{stem}-{n}")).exists())
 
 
-def in_folder(run: RunOptions, out: Any, name: str) -> RunOptions:
+def in_folder(run: RunOptions, out: File | bool | None, name: str) -> RunOptions:
     """The options with their folder. `out` is a path, None, or True for a new one under runs/."""
     if run.resume and (out is True or not out):
         raise SettingsError("--resume needs --out, the folder of the run")
@@ -36,13 +37,14 @@ def in_folder(run: RunOptions, out: Any, name: str) -> RunOptions:
 
 def launch(
     oracle: Oracle,
-    solver: Solver,
+    solver: AnySolver,
     run: RunOptions,
-    placement: Mapping[str, Any],
-    notes: Mapping[str, Any],
+    arguments: Arguments,
+    notes: Json,
     callbacks: Sequence[Callback | None],
-    judge: Judge | None = None,
+    judge: Judge[Any, Any] | None = None,
 ) -> Result:
+    """`arguments` go to `minimize` as they are: the placement, and `progress`."""
     with ExitStack() as stack:
         watchers = list(filter(None, callbacks))
         if run.tensorboard and run.out:
@@ -58,8 +60,7 @@ def launch(
             aggregate=MedianOfMeans() if run.median else None,
             callback=callback,
             judge=judge,
-            progress=False if any(callbacks) else None,
             notes=notes,
             **{k: v for k, v in vars(run).items() if k not in ("median", "tensorboard")},
-            **placement,
+            **arguments,
         )

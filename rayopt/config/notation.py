@@ -7,11 +7,16 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+from rayopt.config.options import Arguments
 from rayopt.core.errors import SettingsError
 
 
 def numbers(
-    flag: str, text: Any, separator: str, form: str, counts: Iterable[int] = ()
+    flag: str,
+    text: str | float | Iterable[float] | None,
+    separator: str,
+    form: str,
+    counts: Iterable[int] = (),
 ) -> list[Any]:
     """Numbers between separators. Whole ones stay integers unless written with a point."""
     if not isinstance(text, str) and isinstance(text, Iterable):  # given in Python
@@ -26,7 +31,7 @@ def numbers(
     return values
 
 
-def assignments(flag: str, texts: Iterable[str]) -> dict[str, Any]:
+def assignments(flag: str, texts: Iterable[str]) -> Arguments:
     found = {}
     for text in texts:
         name, equals, value = text.partition("=")

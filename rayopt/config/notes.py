@@ -5,17 +5,19 @@ import dataclasses
 import json
 import os
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
+from rayopt.config.options import Arguments
 from rayopt.core import storage
+from rayopt.core.oracle import Json
+from rayopt.core.storage import File
 from rayopt.runs.folder import RUN
 
 
-def notes_of(command: str, arguments: Mapping[str, Any]) -> dict[str, Any]:
+def notes_of(command: str, arguments: Arguments) -> Json:
     """The command with every default filled in, so that later defaults cannot change its run.
 
     Arguments that only Python can give leave no command to repeat.
@@ -28,11 +30,11 @@ def notes_of(command: str, arguments: Mapping[str, Any]) -> dict[str, Any]:
     return {"command": command, "directory": os.getcwd(), "arguments": stored}
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: np.generic | File) -> str | float:
     return value.item() if isinstance(value, np.generic) else os.fspath(value)
 
 
-def stored_arguments(command: str, folder: Any) -> dict[str, Any]:
+def stored_arguments(command: str, folder: File | bool | None) -> Json:
     """The arguments with which this command started a folder, or none if it did not."""
     if not isinstance(folder, str | os.PathLike) or not Path(folder, RUN).exists():
         return {}
@@ -41,7 +43,7 @@ def stored_arguments(command: str, folder: Any) -> dict[str, Any]:
 
 
 @contextlib.contextmanager
-def original_directory(notes: Mapping[str, Any]) -> Iterator[None]:
+def original_directory(notes: Json) -> Iterator[None]:
     """Where the command's relative paths and modules were, if that folder still exists."""
     directory = notes["directory"] if os.path.isdir(notes["directory"]) else os.getcwd()
     sys.path.append(directory)

@@ -4,14 +4,16 @@ None means that the task chooses. The command line offers each field as a flag, 
 """
 
 import dataclasses
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal, TypeVar
 
 from rayopt.core.spelling import require_known
 
-T = TypeVar("T")
+T = TypeVar("T", "PolicyOptions", "SolverOptions", "RunOptions")
+#: Keyword arguments on their way to a call that checks them.
+Arguments = dict[str, Any]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -112,17 +114,22 @@ class RunOptions:
         return any(limit is not None for limit in (self.steps, self.max_work, self.max_seconds))
 
 
-def with_defaults(options: T, defaults: Mapping[str, Any]) -> T:
+def with_defaults(options: T, defaults: Arguments) -> T:
     """Fill in the options that the user left out."""
     missing = {k: v for k, v in defaults.items() if getattr(options, k, "absent") is None}
-    return dataclasses.replace(options, **missing)  # type: ignore[type-var]
+    return dataclasses.replace(options, **missing)
 
 
-def names_of(kind: Any) -> list[str]:
+def names_of(kind: type[T]) -> list[str]:
     return [field.name for field in dataclasses.fields(kind)]
 
 
-def sort_out(given: Mapping[str, Any], *groups: Collection[str]) -> list[dict[str, Any]]:
+def picked(kind: type[T], arguments: Arguments) -> T:
+    """The options of one kind among a call's arguments."""
+    return kind(**{name: arguments[name] for name in names_of(kind) if name in arguments})
+
+
+def sort_out(given: Arguments, *groups: Collection[str]) -> list[Arguments]:
     """The keyword arguments that belong to each group of names. Any other is an error."""
     require_known("this task", given, [name for group in groups for name in group])
     return [{name: given[name] for name in group if name in given} for group in groups]

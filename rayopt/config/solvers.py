@@ -1,16 +1,17 @@
 """The solver that the options describe."""
 
-import dataclasses
-from collections.abc import Mapping
-from typing import Any
+import inspect
+from collections.abc import Iterable, Mapping
 
 from rayopt.bias.grid import Grid
-from rayopt.bias.models import Exponential, PowerLaw
+from rayopt.bias.models import BiasFunction, Exponential, PowerLaw
 from rayopt.config.notation import numbers
-from rayopt.config.options import SolverOptions
+from rayopt.config.options import Arguments, SolverOptions
 from rayopt.core import checks
 from rayopt.core.errors import SettingsError
+from rayopt.core.oracle import HasIntercepts, Oracle
 from rayopt.solvers.auto import Auto
+from rayopt.solvers.base import AnySolver
 from rayopt.solvers.paper.absg import ABSG
 from rayopt.solvers.paper.abvsg import ABVSG
 from rayopt.solvers.paper.bsgd import BSGD
@@ -19,11 +20,11 @@ from rayopt.solvers.paper.mprox_bvsg import MProxBVSG
 from rayopt.solvers.paper.prox_absg import ProxABSG
 from rayopt.solvers.paper.prox_abvsg import ProxABVSG
 from rayopt.solvers.parts.regularizers import L1, ElasticNet
-from rayopt.solvers.parts.schedules import AutoStep, GrowingBatch
+from rayopt.solvers.parts.schedules import AutoStep, GrowingBatch, Schedule
 from rayopt.solvers.parts.updates import Adam, NaturalGradient
 
 #: Solvers by their names in options. `rayopt.dro` adds its own.
-Catalog = Mapping[str, Any]
+Catalog = Mapping[str, type[AnySolver]]
 SOLVERS: Catalog = {
     "auto": Auto,
     "bsgd": BSGD,
@@ -36,18 +37,18 @@ SOLVERS: Catalog = {
 }
 
 
-def solver_class(name: str | None, catalog: Catalog = SOLVERS) -> Any:
+def solver_class(name: str | None, catalog: Catalog = SOLVERS) -> type[AnySolver]:
     by_letters = {key.replace("-", ""): value for key, value in catalog.items()}
-    if (found := by_letters.get(str(name).lower().replace("-", "").replace("_", ""))) is None:
+    if (letters := str(name).lower().replace("-", "").replace("_", "")) not in by_letters:
         checks.choice("--solver", name, list(catalog))
-    return found
+    return by_letters[letters]
 
 
 def takes(name: str | None, catalog: Catalog = SOLVERS) -> set[str]:
-    return {field.name for field in dataclasses.fields(solver_class(name, catalog))}
+    return set(inspect.signature(solver_class(name, catalog).__init__).parameters)
 
 
-def parse_levels(text: Any) -> Any:
+def parse_levels(text: str | float | Iterable[float] | None) -> Grid | list[float]:
     if isinstance(text, Grid):
         return text
     form = "a level, a list like 10,20,40, or LOW:HIGH[:GROWTH]"
@@ -57,7 +58,7 @@ def parse_levels(text: Any) -> Any:
     return Grid(low, high, growth=growth[0] if growth else 1.5)
 
 
-def _step_size(text: Any) -> Any:
+def _step_size(text: str | Schedule | None) -> Schedule | AutoStep | None:
     if not isinstance(text, str):
         return text
     form = "a number, auto, or auto:START"
@@ -66,14 +67,14 @@ def _step_size(text: Any) -> Any:
     return numbers("--step-size", text, ":", form, [1])[0]
 
 
-def _batch_size(text: Any) -> Any:
+def _batch_size(text: str | int | None) -> int | GrowingBatch | None:
     if not isinstance(text, str):
         return text
     sizes = numbers("--batch-size", text, ":", "a number or START:LIMIT", [1, 2])
     return sizes[0] if len(sizes) == 1 else GrowingBatch(*sizes)
 
 
-def _bias(text: Any) -> Any:
+def _bias(text: str | BiasFunction | None) -> BiasFunction | None:
     if not isinstance(text, str):
         return text
     family, _, rest = text.partition(":")
@@ -85,16 +86,21 @@ def _bias(text: Any) -> Any:
 
 
 def build_solver(
-    options: SolverOptions, catalog: Catalog = SOLVERS, *, free: Any = None, strict: bool = True
-) -> Any:
+    options: SolverOptions,
+    catalog: Catalog = SOLVERS,
+    oracle: Oracle | None = None,
+    *,
+    strict: bool = True,
+) -> AnySolver:
     """With `strict`, an option that the solver cannot use is an error and is not just left out.
 
     From Python, an option may be the object itself in place of its short form.
     """
     kind, fields = solver_class(options.solver, catalog), takes(options.solver, catalog)
     levels = parse_levels(options.eta)
-    damping: Any = {} if options.damping is None else {"damping": options.damping}
+    damping: Arguments = {} if options.damping is None else {"damping": options.damping}
     updates = {"adam": Adam(), "natural": NaturalGradient(**damping)}
+    free = oracle.intercepts if isinstance(oracle, HasIntercepts) else None
     l1, l2 = options.l1 or 0.0, options.l2 or 0.0
     penalty = ElasticNet(l1, l2, free=free) if l2 else L1(l1, free=free) if l1 else None
     optional = {

@@ -2,23 +2,36 @@
 
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Generic, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+from typing_extensions import TypeVar
 
 from rayopt.core import checks, streams
 from rayopt.core.errors import SettingsError
 from rayopt.core.findings import Finding
-from rayopt.core.spelling import Spelt
+from rayopt.core.spelling import CheckedKwargs
 
 Array = NDArray[Any]
 Arrays = Mapping[str, Array]
 #: Scratch space on a shard. It is emptied at the next draw, and may be lost at any time.
-Cache = dict[Any, Any]
+Cache = dict[Hashable, Any]
+#: Statistics that add up over blocks, by name.
+Sums = Mapping[str, Any]
+#: An object as a JSON file holds it.
+Json = dict[str, Any]
+#: What a curriculum has set, by name. The values are plain JSON.
+Conditions = Mapping[str, Any]
+#: The levels of η: a `Grid`, a list, or one number.
+Levels = Iterable[float] | float
+SharedT = TypeVar("SharedT", default=Any)
+PartT = TypeVar("PartT", default=Any)
+ValueT = TypeVar("ValueT", default=Any)
+T = TypeVar("T")
 
 
 class Query(NamedTuple):
@@ -36,7 +49,7 @@ class Block(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Request:
+class Request(Generic[SharedT]):
     """Several queries on the same samples. Its arrays are read-only."""
 
     queries: tuple[Query, ...]
@@ -50,9 +63,13 @@ class Request:
     #: The η up to which earlier, extendable requests on this draw have been charged.
     reached: float = 0
     #: What `Oracle.gather` combined from an earlier round, or a solver's own instructions.
-    shared: Any = None
+    shared: SharedT = None  # type: ignore[assignment]
     #: For a multilevel difference: the level below the top should use all of the top's samples.
     antithetic: bool = False
+
+    def sharing(self, shared: T) -> "Request[T]":
+        fields: Json = vars(self) | {"shared": shared}
+        return Request(**fields)
 
     def points(self) -> list[tuple[Array, list[int]]]:
         """Each distinct x, with the positions of its queries. Those hold the very same array."""
@@ -72,19 +89,23 @@ class Request:
 
 
 @dataclass
-class Piece:
+class Piece(Generic[ValueT]):
     """What a shard returns for one block or part."""
 
     #: From `Oracle.compute`, the block's mean gradient for each query: shape (queries, d).
-    value: Any
+    value: ValueT
     #: Work done. It may depend on the request and the block, never on what was cached.
     work: float
     #: Work done again because the cache was missing. It is reported as lost.
     replayed: float = 0
     #: Statistics to add up over blocks. They describe the first query's x at its largest η.
-    sums: Mapping[str, Any] = field(default_factory=dict)
+    sums: Sums = field(default_factory=dict)
     #: Statistics to stack over blocks, along the first axis.
     rows: Arrays = field(default_factory=dict)
+
+
+#: A method of an oracle that a shard runs on one part of a round.
+ShardMethod = Callable[[Request[SharedT], PartT, Cache], Piece[ValueT]]
 
 
 class Rounds(Protocol):
@@ -95,8 +116,13 @@ class Rounds(Protocol):
     #: Kept on the driver across the requests of one batch, so that a search only adds samples.
     cache: Cache
 
-    def spread(self, method: str, request: Request, parts: Sequence[Any]) -> list[Any]:
-        """Run `oracle.method(request, part, cache) -> Piece` for each part; return the values."""
+    def spread(
+        self,
+        method: ShardMethod[SharedT, PartT, ValueT] | str,
+        request: Request[SharedT],
+        parts: Sequence[PartT],
+    ) -> list[ValueT]:
+        """Run a method of the oracle, or the one of that name, on each part. Return the values."""
 
     def compute(self, request: Request) -> None:
         """Finish the request by running `Oracle.compute` on every block."""
@@ -155,7 +181,7 @@ class LearningHooks:
         """Between steps: the next `Request.context`, from the rows of the step just taken."""
         return context
 
-    def metrics(self, sums: Mapping[str, Any]) -> dict[str, float]:
+    def metrics(self, sums: Sums) -> dict[str, float]:
         """History columns, from the sums of the step just taken."""
         return {}
 
@@ -172,7 +198,7 @@ class FolderHooks:
 
     x0: Array
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> Json:
         """The settings that define the problem, as JSON. A resumed run must match them."""
         return {"name": type(self).__name__, "dimension": int(self.x0.size)}
 
@@ -189,7 +215,7 @@ class OutsideHooks:
     #: What is suspect about the problem. A run lists these with its own.
     findings: Iterable[Finding] = ()
 
-    def set_conditions(self, conditions: Mapping[str, Any]) -> None:
+    def set_conditions(self, conditions: Conditions) -> None:
         """Take on all that `Step.configure` has set so far. Shards call it before each job."""
         if conditions:
             raise SettingsError(f"{type(self).__name__} has nothing that configure can set")
@@ -199,7 +225,9 @@ class OutsideHooks:
         return {}
 
 
-class Oracle(CostHooks, TwoRoundHooks, LearningHooks, FolderHooks, OutsideHooks, Spelt, ABC):
+class Oracle(
+    CostHooks, TwoRoundHooks, LearningHooks, FolderHooks, OutsideHooks, CheckedKwargs, ABC
+):
     """A source of gradients whose bias falls as η grows.
 
     A simple oracle sets `x0` and writes `compute`, and may write the methods after it. Each
@@ -227,6 +255,26 @@ class Oracle(CostHooks, TwoRoundHooks, LearningHooks, FolderHooks, OutsideHooks,
         return None
 
 
+@runtime_checkable
+class HasGrid(Protocol):
+    def grid(self) -> Levels | None:
+        """The levels to choose from where the solver names none."""
+
+
+@runtime_checkable
+class HasRows(Protocol):
+    """An oracle whose η counts rows of a table."""
+
+    row_count: int
+
+
+@runtime_checkable
+class HasIntercepts(Protocol):
+    @property
+    def intercepts(self) -> slice:
+        """The entries of x that a penalty should leave free."""
+
+
 def blame_floats(error: Exception, eta: float) -> None:
     """Raise a better error if this one says that η had to be a whole number."""
     if isinstance(eta, float) and re.search(r"\bint(eger)?s?\b", str(error)):
@@ -236,7 +284,7 @@ def blame_floats(error: Exception, eta: float) -> None:
         ) from error
 
 
-def listed(levels: Any) -> Any:
+def listed(levels: Levels | None) -> Levels | None:
     """Levels that can be read again, and sent to shards."""
     return list(levels) if isinstance(levels, Iterator) else levels
 
@@ -264,7 +312,7 @@ class FunctionOracle(Oracle):
         gradient: Callable[[Array, Any, int, np.random.Generator], ArrayLike],
         x0: ArrayLike,
         *,
-        eta: Iterable[float] | float | None = None,
+        eta: Levels | None = None,
         objective: Callable[[Array], float] | None = None,
         work: Callable[[Any], float] | None = None,
     ) -> None:
@@ -276,7 +324,7 @@ class FunctionOracle(Oracle):
         self._work = work
         self._levels = listed(eta)
 
-    def grid(self) -> Any:
+    def grid(self) -> Levels | None:
         return self._levels
 
     def compute(self, request: Request, block: Block, cache: Cache) -> Piece:
@@ -296,6 +344,6 @@ class FunctionOracle(Oracle):
     def objective(self, x: Array) -> float | None:
         return float(self._objective(x.copy())) if self._objective else None
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> Json:
         name = getattr(self.gradient, "__qualname__", type(self.gradient).__name__)
         return super().describe() | {"gradient": name}

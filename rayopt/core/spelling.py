@@ -28,7 +28,7 @@ def require_known(owner: str, given: Iterable[str], known: Collection[str]) -> N
 
 
 @functools.cache
-def _parameters(function: Any) -> tuple[list[str], float, bool]:
+def _parameters(function: Callable[..., Any]) -> tuple[list[str], float, bool]:
     """The names, how many may come by position, and whether other keywords are taken."""
     found = inspect.signature(function).parameters.values()
     kinds = [one.kind.name for one in found]
@@ -39,7 +39,7 @@ def _parameters(function: Any) -> tuple[list[str], float, bool]:
     return named, float("inf") if "VAR_POSITIONAL" in kinds else placed, "VAR_KEYWORD" in kinds
 
 
-def _check(owner: str, function: Any, placed: tuple[Any, ...], named: Mapping[str, Any]) -> None:
+def _check(owner: str, function: F, placed: tuple[Any, ...], named: Mapping[str, Any]) -> None:
     names, most, open_ended = _parameters(function)
     if not open_ended:
         require_known(owner, named, names)
@@ -51,7 +51,7 @@ def _check(owner: str, function: Any, placed: tuple[Any, ...], named: Mapping[st
             raise CallError(f"{name} is the class {value.__name__}; write {value.__name__}(...)")
 
 
-def spelt(function: F) -> F:
+def checked_kwargs(function: F) -> F:
     @functools.wraps(function)
     def checked(*placed: Any, **named: Any) -> Any:
         _check(function.__name__, function, placed, named)
@@ -60,7 +60,7 @@ def spelt(function: F) -> F:
     return checked  # type: ignore[return-value]
 
 
-class Spelt:
+class CheckedKwargs:
     """A base for classes whose constructors should be checked so."""
 
     def __new__(cls, *placed: Any, **named: Any) -> Self:

@@ -11,8 +11,9 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from rayopt.core.errors import FolderError
-from rayopt.core.oracle import Array
+from rayopt.core.oracle import Array, Json
 
+File = str | os.PathLike[str]
 #: A file carries the oldest format that can hold it. Clips, masks and curricula need the newest.
 FORMAT, NEWEST = 1, 2
 #: The file of a run's last iterate.
@@ -50,22 +51,22 @@ def strict(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def write_json(path: Path, content: Mapping[str, Any]) -> None:
+def write_json(path: Path, content: Json) -> None:
     write_text(path, json.dumps(strict({"format": FORMAT, **content}), indent=2) + "\n")
 
 
-def write_arrays(path: Path, meta: Mapping[str, Any], arrays: Mapping[str, Array]) -> None:
+def write_arrays(path: Path, meta: Json, arrays: Mapping[str, Array]) -> None:
     """An .npz file whose entry "meta" is JSON text."""
-    entries: dict[str, Any] = {"meta": np.array(json.dumps({"format": FORMAT, **meta})), **arrays}
+    entries = {"meta": np.array(json.dumps({"format": FORMAT, **meta})), **arrays}
     write_atomic(path, lambda file: np.savez(file, allow_pickle=False, **entries))
 
 
-def read_json(path: Path) -> dict[str, Any]:
+def read_json(path: Path) -> Json:
     return _read(path, lambda: (json.loads(path.read_bytes()), {}))[0]
 
 
-def read_arrays(path: Path) -> tuple[dict[str, Any], dict[str, Array]]:
-    def load() -> tuple[Any, dict[str, Array]]:
+def read_arrays(path: Path) -> tuple[Json, dict[str, Array]]:
+    def load() -> tuple[Json, dict[str, Array]]:
         with open(path, "rb") as file, np.load(file, allow_pickle=False) as stored:
             arrays = dict(stored)
         return json.loads(arrays.pop("meta").item()), arrays
@@ -78,8 +79,8 @@ def read_array(path: Path) -> Array:
 
 
 def _read(
-    path: Path, load: Callable[[], tuple[Any, dict[str, Array]]]
-) -> tuple[dict[str, Any], dict[str, Array]]:
+    path: Path, load: Callable[[], tuple[Json, dict[str, Array]]]
+) -> tuple[Json, dict[str, Array]]:
     if not path.is_file():
         raise FolderError(f"{path.parent} holds no {path.name}")
     try:

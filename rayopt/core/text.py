@@ -1,9 +1,12 @@
 """Text for people: short numbers, and users' words kept as words."""
 
-from typing import Any
+from os import PathLike
+
+#: What a line of a summary or a cell of a table may hold.
+Cell = str | float | PathLike[str] | None
 
 
-def number(value: Any) -> str:
+def number(value: Cell) -> str:
     """Counts in full, other numbers to six digits, and anything else as it is."""
     if isinstance(value, bool) or not isinstance(value, int | float):
         return str(value)

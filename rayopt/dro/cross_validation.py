@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from rayopt.core.oracle import Array
+from rayopt.core.oracle import Array, Json
 from rayopt.dro import defaults
-from rayopt.dro.models import by_class, scores
+from rayopt.dro.models import Linear, by_class, scores
 from rayopt.dro.risks import RobustRisk
 from rayopt.dro.sets import CVaR, parse_set
 from rayopt.dro.solvers.newton import Newton
@@ -86,7 +86,8 @@ class HeldOut:
             self._starts[number] = result.x  # a fit that separates the classes is no start
         self.work += int(result.cost.work)
         out = scores(result.x, features[held])
-        losses = oracle.model.losses_and_slopes(out, targets[held])[0]  # type: ignore[attr-defined]
+        assert isinstance(oracle.model, Linear)
+        losses = oracle.model.losses_and_slopes(out, targets[held])[0]
         return losses, by_class(out).argmax(axis=1) == targets[held]
 
     def choose(self) -> str:
@@ -98,7 +99,8 @@ class HeldOut:
             if found.losses.mean() > (1 + _MEAN_LOSS) * plain.losses.mean():
                 break
             gain = _mean(base - self._concern(found.losses))
-            accurate = plain.hits is None or np.mean(found.hits) >= plain.hits.mean() - _ACCURACY  # type: ignore[arg-type]
+            hits = [0.0 if one.hits is None else one.hits.mean() for one in (found, plain)]
+            accurate = hits[0] >= hits[1] - _ACCURACY
             if accurate and gain["mean"] > max(gain["error"], least):
                 best, least = name, gain["mean"]
             elif gain["mean"] < least:
@@ -119,10 +121,10 @@ class HeldOut:
                 )
         return _tail_terms(losses)
 
-    def comparison(self, robust: str) -> dict[str, Any]:
+    def comparison(self, robust: str) -> Json:
         """The figures of this set and of the plain fit, and their differences, with errors."""
         pair = self.scored(robust), self.scored(PLAIN)
-        found: dict[str, Any] = {"rows": len(self.rows), "folds": len(self._splits)}
+        found: Json = {"rows": len(self.rows), "folds": len(self._splits)}
         found |= _figures(pair, slice(None)) | {
             "tail_loss": _paired(pair, lambda s: _tail_terms(s.losses))
         }
@@ -138,7 +140,7 @@ class HeldOut:
         return found
 
 
-def _mean(terms: Array) -> dict[str, Any]:
+def _mean(terms: Array) -> Json:
     error = float(terms.std(ddof=1)) / math.sqrt(len(terms)) if len(terms) > 1 else None
     return {"mean": float(terms.mean()), "error": error}
 
@@ -155,16 +157,16 @@ def _root_terms(losses: Array) -> Array:
     return root / 2 + losses / (root or 1)
 
 
-def _paired(pair: tuple[Scored, Scored], terms: Callable[[Any], Array]) -> dict[str, Any]:
+def _paired(pair: tuple[Scored, Scored], terms: Callable[[Scored], Array]) -> Json:
     robust, plain = map(terms, pair)
     return {"robust": _mean(robust), "plain": _mean(plain), "difference": _mean(robust - plain)}
 
 
-def _figures(pair: tuple[Scored, Scored], rows: Any) -> dict[str, Any]:
+def _figures(pair: tuple[Scored, Scored], rows: Array | slice) -> Json:
     found = {"mean_loss": _paired(pair, lambda one: one.losses[rows])}
     if pair[0].hits is None:
         return found | {"rmse": _paired(pair, lambda one: _root_terms(one.losses[rows]))}
-    return found | {"accuracy": _paired(pair, lambda one: one.hits[rows].astype(float))}
+    return found | {"accuracy": _paired(pair, lambda one: np.asarray(one.hits, float)[rows])}
 
 
 def settle_on(

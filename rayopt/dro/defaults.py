@@ -2,17 +2,18 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from rayopt.config.options import SolverOptions, with_defaults
 from rayopt.config.solvers import solver_class, takes
+from rayopt.core.oracle import Array
+from rayopt.dro.risks import RobustRisk
 from rayopt.dro.solvers.catalog import SOLVERS
 from rayopt.dro.solvers.lbfgs import LBFGS
 from rayopt.dro.solvers.newton import Newton
 from rayopt.runs.result import Step
-from rayopt.solvers.base import Solver
+from rayopt.solvers.base import AnySolver
 
 MOST_STEPS = 20_000
 #: The most that the objective may still move, over the last stretch of a run that has settled.
@@ -22,10 +23,10 @@ _SOLVED = 2e-6
 _CURVATURE = {"logistic": 1 / 4, "softmax": 1 / 2, "squared": 1.0}
 
 
-def _top_eigenvalue(features: Any) -> float:
+def _top_eigenvalue(features: Array) -> float:
     """Of the covariance, roughly: a few power iterations on a few thousand rows."""
     rows = np.ascontiguousarray(features[:: max(1, len(features) // 2000)])
-    vector: Any = np.random.default_rng(0).normal(size=rows.shape[1:]).astype(rows.dtype)
+    vector: Array = np.random.default_rng(0).normal(size=rows.shape[1:]).astype(rows.dtype)
     for _ in range(10):
         vector = rows.T @ (rows @ (vector / (np.linalg.norm(vector) or 1))) / len(rows)
     return float(np.linalg.norm(vector))
@@ -45,14 +46,14 @@ def solver_name(options: SolverOptions) -> str:
     return options.solver or ("newton" if bare else "prox-absg")
 
 
-def solver_options(options: SolverOptions, oracle: Any) -> SolverOptions:
+def solver_options(options: SolverOptions, oracle: RobustRisk) -> SolverOptions:
     name, eta = solver_name(options), ",".join(map(str, levels(oracle.row_count)))
     if solver_class(name, SOLVERS) not in (LBFGS, Newton):
         return _gradient_options(options, oracle)
     return with_defaults(options, {"solver": name, "eta": eta, "batch_size": "1", "step_size": "1"})
 
 
-def _gradient_options(options: SolverOptions, oracle: Any) -> SolverOptions:
+def _gradient_options(options: SolverOptions, oracle: RobustRisk) -> SolverOptions:
     # The intercept's column of ones has the eigenvalue 1.
     smoothness = _CURVATURE[oracle.model.loss] * max(_top_eigenvalue(oracle.features), 1.0)
     rows = oracle.row_count
@@ -68,14 +69,14 @@ def _gradient_options(options: SolverOptions, oracle: Any) -> SolverOptions:
     return with_defaults(options, defaults | {"step_size": f"auto:{0.1 / smoothness:.2g}"})
 
 
-def stopping_rule(solver: Solver) -> Callable[[Step], None]:
+def stopping_rule(solver: AnySolver) -> Callable[[Step], None]:
     if isinstance(solver, Newton):
         return stop_when_proven
     return _stop_when_solved if isinstance(solver, LBFGS) else _stop_when_settled
 
 
 def stop_when_proven(step: Step) -> None:
-    if step.row["solved"]:
+    if step.report.converged:
         step.settle()
 
 

@@ -1,7 +1,7 @@
 """Per-example losses and their weighted gradients: linear models in NumPy, and any torch model."""
 
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
@@ -9,16 +9,25 @@ from rayopt.core import checks
 from rayopt.core.errors import OracleError, SettingsError
 from rayopt.core.oracle import Array
 
+if TYPE_CHECKING:
+    from torch import Tensor, nn
+
+#: From a torch model's outputs and the targets, to a loss for each row.
+TorchLoss = Callable[["Tensor", "Tensor"], "Tensor"]
 #: From the same features, and a weight for each example, to the gradient of the weighted loss.
 Backward = Callable[[Array, Array], Array]
+Forward = Callable[[Array, Array], tuple[Array, Backward]]
 
 
 class Model(Protocol):
     x0: Array
     #: Whether a backward pass takes little memory beside the features, so that it may be kept.
     light: bool
+    #: The name of the loss, and how many of the last entries of x are intercepts.
+    loss: str
+    outputs: int
 
-    def bind(self, x: Array) -> Callable[[Array, Array], tuple[Array, Backward]]:
+    def bind(self, x: Array) -> Forward:
         """A function from features and targets to the losses at x, and their backward pass."""
 
 
@@ -42,7 +51,7 @@ class Linear:
         if loss == "squared":
             self.x0[-1] = targets.mean()
 
-    def bind(self, x: Array) -> Callable[[Array, Array], tuple[Array, Backward]]:
+    def bind(self, x: Array) -> Forward:
         def evaluate(features: Array, targets: Array) -> tuple[Array, Backward]:
             losses, slopes = self.losses_and_slopes(scores(x, features), targets)
 
@@ -56,7 +65,8 @@ class Linear:
         return evaluate
 
     def losses_and_slopes(self, out: Array, targets: Array) -> tuple[Array, Array]:
-        return getattr(self, f"_{self.loss}")(out, targets)
+        by_name = {"squared": self._squared, "logistic": self._logistic, "softmax": self._softmax}
+        return by_name[self.loss](out, targets)
 
     @staticmethod
     def _squared(out: Array, targets: Array) -> tuple[Array, Array]:
@@ -95,9 +105,9 @@ def log_softmax(out: Array) -> Array:
 
 
 class Torch:
-    light = False
+    light, loss, outputs = False, "torch", 0
 
-    def __init__(self, module: Any, loss: Any) -> None:
+    def __init__(self, module: "nn.Module", loss: str | TorchLoss) -> None:
         from rayopt.problems.torch_parameters import FlatModule
 
         if not callable(loss):
@@ -107,14 +117,14 @@ class Torch:
         self.flat, self._loss = FlatModule(module, "model"), loss
         self.x0 = self.flat.initial()
 
-    def bind(self, x: Array) -> Callable[[Array, Array], tuple[Array, Backward]]:
+    def bind(self, x: Array) -> Forward:
         import torch
 
         from rayopt.problems.torch_parameters import flat, pulled
 
         module = self.flat.at(x)
 
-        def tensor(values: Array) -> Any:
+        def tensor(values: Array) -> torch.Tensor:
             return torch.tensor(values, dtype=self.flat.dtype if values.dtype.kind == "f" else None)
 
         def evaluate(features: Array, targets: Array) -> tuple[Array, Backward]:

@@ -5,18 +5,21 @@ import uuid
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from rayopt.core import checks
 from rayopt.core.errors import SettingsError
-from rayopt.core.oracle import Array, Block, Cache, Oracle, Piece, Request, Rounds
-from rayopt.dro.models import Linear, Model, Torch
+from rayopt.core.oracle import Array, Block, Cache, Json, Oracle, Piece, Request, Rounds
+from rayopt.dro.models import Backward, Forward, Linear, Model, Torch, TorchLoss
 from rayopt.dro.rows import CHUNK, Fetcher, Rows, chunks, draw_rows
 from rayopt.dro.second_order import Expansion
 from rayopt.dro.sets import UncertaintySet
+
+if TYPE_CHECKING:
+    from torch import nn
 
 #: Larger samples are split, unless the batch has enough of them to go round.
 SPLIT_ROWS, SPLIT_BATCH = 4 * CHUNK, 8
@@ -28,6 +31,17 @@ class _Chunk(NamedTuple):
     rows: Rows
     #: Ties the two rounds of a sample together, so that the second may use what the first kept.
     visit: bytes
+
+
+class Reweighting(NamedTuple):
+    """As `Request.shared`, from a solver that chooses the rows and weighs their losses itself."""
+
+    rows: Rows
+    weigh: Callable[[Array], Array]
+
+
+#: A chunk, with weights that have a column for each of its rows.
+Weighted = tuple[_Chunk, Array]
 
 
 class RobustRisk(Oracle):
@@ -52,8 +66,8 @@ class RobustRisk(Oracle):
         targets: ArrayLike,
         uncertainty: UncertaintySet,
         *,
-        model: Any = None,
-        loss: str | Callable[[Any, Any], Any] = "logistic",
+        model: "nn.Module | None" = None,
+        loss: str | TorchLoss = "logistic",
     ) -> None:
         if not isinstance(uncertainty, UncertaintySet):
             raise SettingsError(f"uncertainty must be CVaR(alpha) or the like, got {uncertainty!r}")
@@ -76,9 +90,9 @@ class RobustRisk(Oracle):
     @property
     def intercepts(self) -> slice:
         """Where a linear model's intercepts lie in x, for a regulariser's `free`."""
-        return slice(self.x0.size - getattr(self.model, "outputs", 0), None)
+        return slice(self.x0.size - self.model.outputs, None)
 
-    def module(self, x: ArrayLike) -> Any:
+    def module(self, x: ArrayLike) -> "nn.Module":
         """A copy of the torch model with the parameters x."""
         if not isinstance(self.model, Torch):
             raise SettingsError("a linear model has no module: x is its weights and intercepts")
@@ -102,13 +116,9 @@ class RobustRisk(Oracle):
         if checks.whole("eta, the number of rows in a sample,", eta) > self.row_count:
             raise SettingsError(f"eta={eta} is above the {self.row_count} rows of the data")
 
-    def describe(self) -> dict[str, Any]:
-        loss = getattr(self.model, "loss", "torch")
-        return super().describe() | {
-            "uncertainty": self.uncertainty,
-            "loss": loss,
-            "data": self._digest,
-        }
+    def describe(self) -> Json:
+        own = {"uncertainty": self.uncertainty, "loss": self.model.loss, "data": self._digest}
+        return super().describe() | own
 
     @cached_property
     def _digest(self) -> str:
@@ -125,11 +135,9 @@ class RobustRisk(Oracle):
 
     def _rows(self, request: Request, rng: np.random.Generator) -> Rows:
         etas = [int(query.eta) for query in request.queries]
-        return (
-            range(self.row_count)
-            if min(etas) == self.row_count
-            else draw_rows(rng, self.row_count, max(etas))
-        )
+        if min(etas) == self.row_count:
+            return range(self.row_count)
+        return draw_rows(rng, self.row_count, max(etas))
 
     def _weights(self, losses: Array) -> Array:
         # NaN passes on to the gradient, where the sampler reports it with its step and block.
@@ -167,9 +175,9 @@ class RobustRisk(Oracle):
                 work += len(used)
         return Piece(total / block.size, work)
 
-    def gather(self, request: Request, rounds: Rounds) -> None:
+    def gather(self, request: Request[Reweighting | None], rounds: Rounds) -> None:
         request = replace(request, reached=0, extendable=False)
-        if request.shared is not None:  # the solver chose the rows, and weighs them itself
+        if request.shared is not None:
             rows, weigh = request.shared
             rounds.supply(
                 [Piece(self._split(replace(request, shared=None), rounds, rows, weigh), 0)]
@@ -193,7 +201,7 @@ class RobustRisk(Oracle):
         total = np.zeros((len(request.queries), self.x0.size))
         cut, visit = list(chunks(len(rows))), uuid.uuid4().bytes
         parts = [_Chunk(chunk.start, rows[chunk], visit) for chunk in cut]
-        found = rounds.spread("chunk_losses", request, parts)
+        found = rounds.spread(self.chunk_losses, request, parts)
         weights = np.zeros((len(total), len(rows)))
         for point, (_, positions) in enumerate(request.points()):
             losses = np.concatenate([chunk[point] for chunk in found])
@@ -201,7 +209,7 @@ class RobustRisk(Oracle):
                 own = self._weights_of(request, position, losses, weigh)
                 weights[position, : len(own)] = own
         weighted = [(part, weights[:, chunk]) for part, chunk in zip(parts, cut, strict=True)]
-        return np.asarray(sum(rounds.spread("chunk_gradients", request, weighted), total))
+        return np.asarray(sum(rounds.spread(self.chunk_gradients, request, weighted), total))
 
     def _points(self, request: Request, part: _Chunk) -> Iterator[tuple[Array, list[int], Rows]]:
         """Each x, the positions of its queries, and the rows of the chunk that they reach."""
@@ -209,7 +217,9 @@ class RobustRisk(Oracle):
             reach = int(max(request.queries[p].eta for p in positions)) - part.start
             yield x, positions, part.rows[: max(reach, 0)]
 
-    def chunk_losses(self, request: Request, part: _Chunk, cache: Cache) -> Piece:
+    def chunk_losses(
+        self, request: Request, part: _Chunk, cache: Cache
+    ) -> Piece[tuple[Array, ...]]:
         """On a shard: the losses of some rows of a sample, at each point."""
         fetch = self._fetcher(request, cache)
         passes = [
@@ -223,7 +233,7 @@ class RobustRisk(Oracle):
             cache[part.start] = part.visit, backwards
         return Piece(losses, sum(map(len, losses)))
 
-    def chunk_gradients(self, request: Request, job: tuple[_Chunk, Array], cache: Cache) -> Piece:
+    def chunk_gradients(self, request: Request, job: Weighted, cache: Cache) -> Piece[Array]:
         """On a shard: the weighted gradients of those rows. They were charged with their losses."""
         (part, weights), fetch = job, self._fetcher(request, cache)
         visit, kept = cache.pop(part.start, (None, ()))
@@ -239,7 +249,7 @@ class RobustRisk(Oracle):
                     total[position] = backward(features, weights[position, : len(rows)])
         return Piece(total, 0)
 
-    def parts(self, rows: Rows, by_row: Array) -> list[tuple[_Chunk, Array]]:
+    def parts(self, rows: Rows, by_row: Array) -> list[Weighted]:
         """A sample in chunks, each with its columns of `by_row`, for the two methods below."""
         return [(_Chunk(c.start, rows[c], b""), by_row[:, c]) for c in chunks(len(rows))]
 
@@ -248,18 +258,22 @@ class RobustRisk(Oracle):
         table = self._fetcher(request, cache)(part.start, part.rows)
         return Expansion(self.model, request.queries[0].x, *table)
 
-    def chunk_hessian(self, request: Request, job: tuple[_Chunk, Array], cache: Cache) -> Piece:
+    def chunk_hessian(
+        self, request: Request, job: Weighted, cache: Cache
+    ) -> Piece[tuple[Array, Array]]:
         """On a shard: `Expansion.hessian` for the first two weights, and gradients for the rest."""
         (part, weights), found = job, self._expansion(request, job[0], cache)
         return Piece((found.hessian(*weights[:2]), found.gradients(weights[2:])), len(part.rows))
 
-    def chunk_tangents(self, request: Request, job: tuple[_Chunk, Array], cache: Cache) -> Piece:
+    def chunk_tangents(
+        self, request: Request[Array], job: Weighted, cache: Cache
+    ) -> Piece[tuple[Array, float]]:
         """On a shard: `Expansion.tangents`, for the step in `shared`."""
         (part, weights), found = job, self._expansion(request, job[0], cache)
         return Piece(found.tangents(weights[0], request.shared), len(part.rows))
 
 
-def _quietly(evaluate: Any, features: Array, targets: Array) -> Any:
+def _quietly(evaluate: Forward, features: Array, targets: Array) -> tuple[Array, Backward]:
     with np.errstate(over="ignore", invalid="ignore"):
         return evaluate(features, targets)
 

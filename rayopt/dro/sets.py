@@ -2,8 +2,8 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -245,7 +245,8 @@ class ChiSquarePenalty(UncertaintySet):
 
 def parse_set(text: str) -> UncertaintySet:
     """`chi2:RHO`, `cvar:ALPHA`, `chi2-penalty:WEIGHT`, or `none` for the mean loss."""
-    kinds: dict[str, Any] = {"chi2": ChiSquare, "cvar": CVaR, "chi2-penalty": ChiSquarePenalty}
+    kinds: dict[str, Callable[[float], UncertaintySet]]
+    kinds = {"chi2": ChiSquare, "cvar": CVaR, "chi2-penalty": ChiSquarePenalty}
     name, _, number = text.strip().lower().partition(":")
     if name == "none":
         return CVaR(1.0)

@@ -3,6 +3,7 @@
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from rayopt.core.oracle import Array
 from rayopt.dro import cross_validation, defaults
@@ -33,21 +34,24 @@ class _Robust(BaseEstimator):
         *,
         l1: float | None = None,
         l2: float | None = None,
-        random_state: Any = 0,
+        random_state: int | np.random.Generator | np.random.RandomState | None = 0,
         shards: int | str = 0,
     ) -> None:
         self.robust, self.l1, self.l2 = robust, l1, l2
         self.random_state, self.shards = random_state, shards
 
-    def _fit(self, features: Array, targets: Array, classes: list[str] | None, groups: Any) -> None:
+    def _fit(
+        self, features: Array, targets: Array, classes: list[str] | None, groups: ArrayLike | None
+    ) -> None:
         mean, deviation = features.mean(axis=0), features.std(axis=0)
         deviation = np.where(np.ptp(features, axis=0) > 0, deviation, 1.0)
+        named = None
         if groups is not None:
-            if len(groups) != len(features):
-                raise ValueError(f"groups has {len(groups)} entries for {len(features)} rows")
             labels, codes = np.unique(np.asarray(groups), return_inverse=True)
-            groups = list(map(str, labels)), codes
-        examples = Examples((features - mean) / deviation, targets, classes, groups)
+            if len(codes) != len(features):
+                raise ValueError(f"groups has {len(codes)} entries for {len(features)} rows")
+            named = list(map(str, labels)), codes
+        examples = Examples((features - mean) / deviation, targets, classes, named)
         seed = int(np.random.default_rng(self.random_state).integers(2**31))
         self.robust_, l2, _ = cross_validation.settle_on(
             examples, self.robust, self.l1, self.l2, seed
@@ -62,13 +66,10 @@ class _Robust(BaseEstimator):
             callback=defaults.stop_when_proven,
         )
         self.coef_, self.intercept_ = in_own_units(result.x, mean, deviation)
-        self.n_iter_, self.objective_, self.findings_ = (
-            result.steps,
-            result.objective,
-            result.findings,
-        )
+        self.n_iter_, self.objective_ = result.steps, result.objective
+        self.findings_ = result.findings
 
-    def _scores(self, features: Any) -> Array:
+    def _scores(self, features: ArrayLike) -> Array:
         check_is_fitted(self)
         return (
             validate_data(self, features, reset=False, dtype=float) @ self.coef_.T + self.intercept_
@@ -85,27 +86,27 @@ class RobustClassifier(ClassifierMixin, _Robust):
         random_state: The seed of the held-out rows.
     """
 
-    def fit(self, X: Any, y: Any, groups: Any = None) -> Self:
+    def fit(self, X: ArrayLike, y: ArrayLike, groups: ArrayLike | None = None) -> Self:
         """With `groups`, a label for each row, the radius is chosen for the worst of them."""
-        X, y = validate_data(self, X, y, dtype=float)
-        check_classification_targets(y)
-        self.classes_, codes = np.unique(y, return_inverse=True)
+        features, labels = validate_data(self, X, y, dtype=float)
+        check_classification_targets(labels)
+        self.classes_, codes = np.unique(labels, return_inverse=True)
         if len(self.classes_) < 2:
             raise ValueError("y has only 1 class, and a classifier needs two or more")
-        self._fit(X, codes, list(map(str, self.classes_)), groups)
+        self._fit(features, codes, list(map(str, self.classes_)), groups)
         return self
 
-    def decision_function(self, X: Any) -> Array:
+    def decision_function(self, X: ArrayLike) -> Array:
         out = self._scores(X)
         return out[:, 0] if out.shape[1] == 1 else out
 
-    def predict_log_proba(self, X: Any) -> Array:
+    def predict_log_proba(self, X: ArrayLike) -> Array:
         return log_softmax(by_class(self._scores(X)))
 
-    def predict_proba(self, X: Any) -> Array:
+    def predict_proba(self, X: ArrayLike) -> Array:
         return np.exp(self.predict_log_proba(X))
 
-    def predict(self, X: Any) -> Array:
+    def predict(self, X: ArrayLike) -> Array:
         best = by_class(self._scores(X)).argmax(axis=1)
         return self.classes_[best]
 
@@ -113,11 +114,11 @@ class RobustClassifier(ClassifierMixin, _Robust):
 class RobustRegressor(RegressorMixin, _Robust):
     """A linear model that minimises a robust squared error. See `RobustClassifier`."""
 
-    def fit(self, X: Any, y: Any, groups: Any = None) -> Self:
-        X, y = validate_data(self, X, y, dtype=float, y_numeric=True)
-        self._fit(X, y.astype(float), None, groups)
+    def fit(self, X: ArrayLike, y: ArrayLike, groups: ArrayLike | None = None) -> Self:
+        features, targets = validate_data(self, X, y, dtype=float, y_numeric=True)
+        self._fit(features, targets.astype(float), None, groups)
         self.coef_, self.intercept_ = self.coef_[0], self.intercept_[0]
         return self
 
-    def predict(self, X: Any) -> Array:
+    def predict(self, X: ArrayLike) -> Array:
         return self._scores(X)

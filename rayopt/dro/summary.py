@@ -1,24 +1,22 @@
 """A fit's figures as tables of text, which the terminal and the report both show."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 
+from rayopt.core.oracle import Array, Json
 from rayopt.dro.cross_validation import PLAIN, TAIL
 
 _NAMES = {"accuracy": "accuracy", "rmse": "RMSE", "mean_loss": "mean loss"}
 _SHOWN = 20
 
 
-def _cell(figure: Mapping[str, Any], name: str, sign: str = "") -> str:
+def _cell(figure: Json, name: str, sign: str = "") -> str:
     mean, error = figure["mean"], figure["error"]
     if name == "accuracy":
         return f"{mean:{sign}.1%}" + ("" if error is None else f" ± {100 * error:.1f}")
     return f"{mean:{sign}.4g}" + ("" if error is None else f" ± {error:.2g}")
 
 
-def _cells(figures: Mapping[str, Any], name: str, robust: str) -> dict[str, str]:
+def _cells(figures: Json, name: str, robust: str) -> dict[str, str]:
     cells = {"plain": _cell(figures["plain"], name)}
     if robust == PLAIN:
         return cells
@@ -29,7 +27,7 @@ def _cells(figures: Mapping[str, Any], name: str, robust: str) -> dict[str, str]
     )
 
 
-def outcome(figures: Mapping[str, Any]) -> dict[str, str]:
+def outcome(figures: Json) -> Json:
     """For the summary, where there are held-out rows to speak of."""
     if not (held := figures.get("held_out")):
         return {}
@@ -43,7 +41,7 @@ def outcome(figures: Mapping[str, Any]) -> dict[str, str]:
     return {"outcome": f"on held-out rows it has {' and '.join(parts)}"}
 
 
-def tables(figures: Mapping[str, Any], deviation: Any, by: str) -> list[dict[str, Any]]:
+def tables(figures: Json, deviation: Array, by: str) -> list[Json]:
     """Each has a title and rows. `by` is what the groups are."""
     found, robust = [], figures["robust"]
     if held := figures.get("held_out"):
@@ -60,10 +58,8 @@ def tables(figures: Mapping[str, Any], deviation: Any, by: str) -> list[dict[str
         ]
         found += [{"title": f"The same, by {by}", "rows": rows}] if rows else []
     outputs = figures["coefficients"]
-    names, weights = (
-        list(next(iter(outputs.values()))),
-        np.array([[*o.values()] for o in outputs.values()]),
-    )
+    names = list(next(iter(outputs.values())))
+    weights = np.array([[*output.values()] for output in outputs.values()])
     order = np.argsort(-abs(weights[:, 1:] * deviation).max(axis=0), kind="stable")[:_SHOWN] + 1
     rows = [
         {"feature ": names[i]}

@@ -5,7 +5,6 @@ import io
 from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -59,6 +58,11 @@ class TableModel:
     classes: list[str] | None
     encoding: Encoding
 
+    @property
+    def labelled(self) -> list[str]:
+        """The columns that may hold categories."""
+        return [self.target, *(column.name for column in self.encoding.columns if column.labels)]
+
     def predict(self, x: Array, values: Values) -> Predictions:
         out = scores(x, self.encoding.apply(values))
         known = values.table.has(self.target)
@@ -93,10 +97,8 @@ class TableModel:
     def coefficients(self, x: Array) -> dict[str, dict[str, float]]:
         """For the target or each class, by feature. Of two classes, the log-odds of the second."""
         weights, intercepts = in_own_units(x, self.encoding.mean, self.encoding.deviation)
-        outputs, names = (
-            (self.classes or [self.target])[-len(weights) :],
-            self.encoding.feature_names,
-        )
+        outputs = (self.classes or [self.target])[-len(weights) :]
+        names = self.encoding.feature_names
         return {
             output: {"(intercept)": float(first), **dict(zip(names, row.tolist(), strict=True))}
             for output, first, row in zip(outputs, intercepts, weights, strict=True)
@@ -111,14 +113,13 @@ class TableModel:
     def load(cls, folder: Path) -> tuple["TableModel", Array]:
         meta, arrays = storage.read_arrays(folder / MODEL)
         try:
-            return cls(meta["target"], meta["classes"], Encoding.from_stored(meta, arrays)), arrays[
-                "x"
-            ]
+            model = cls(meta["target"], meta["classes"], Encoding.from_stored(meta, arrays))
+            return model, arrays["x"]
         except KeyError as error:
             raise FolderError(f"{folder / MODEL} is damaged: it lacks {error}") from error
 
 
-def _errors(predicted: Array, truth: Any) -> dict[str, float]:
+def _errors(predicted: Array, truth: Array | None) -> dict[str, float]:
     if truth is None or not len(errors := (predicted - truth)[~np.isnan(truth)]):
         return {}
     square = float(errors @ errors) / len(errors)

@@ -2,17 +2,18 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from rayopt.core import checks
 from rayopt.core.errors import SettingsError
 from rayopt.core.findings import Finding
-from rayopt.core.oracle import Array
+from rayopt.core.oracle import Array, Json
 from rayopt.dro.models import by_class, scores
 from rayopt.dro.risks import RobustRisk
 from rayopt.dro.sets import UncertaintySet
+from rayopt.dro.solvers.newton import Certificate
 from rayopt.dro.table_model import TableModel
 from rayopt.dro.tables.columns import MOST_CATEGORIES, note_near_twins, present
 from rayopt.dro.tables.encoding import Encoding
@@ -33,13 +34,9 @@ class Examples(NamedTuple):
 
     @property
     def loss(self) -> str:
-        return (
-            "squared"
-            if self.classes is None
-            else "logistic"
-            if len(self.classes) == 2
-            else "softmax"
-        )
+        if self.classes is None:
+            return "squared"
+        return "logistic" if len(self.classes) == 2 else "softmax"
 
     @property
     def parts(self) -> Groups | None:
@@ -96,13 +93,14 @@ def read_examples(
     """Every column is a feature unless it is set aside. A run that goes on reads `like` it did."""
     table = values.table
     column = table.find(target)
+    classes: list[str] | None
     if like and like.classes:
         classes, targets = list(like.classes), like.codes(values)
         table.keep(known := (targets >= 0) | ~values.missing(column))
         if (targets := targets[known]).min() < 0:
             raise table.complaint(int(targets.argmin()), column, "the run began without this class")
     else:
-        classes, targets = _read_target(values, column, task)  # type: ignore[assignment]
+        classes, targets = _read_target(values, column, task)
     groups = present(*values.categories(table.find(group))) if group else None
     aside = {column, *map(table.find, [*drop, *([group] if group else [])])}
     if like:
@@ -132,7 +130,7 @@ class TableRisk(RobustRisk):
         super().__init__(examples.features, examples.targets, uncertainty, loss=examples.loss)
         self.examples, self.table_model = examples, model
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> Json:
         target = self.table_model and self.table_model.target
         return super().describe() | {"target": target, "rows": self.row_count}
 
@@ -141,7 +139,7 @@ class TableRisk(RobustRisk):
             self.table_model.save(folder, x)
 
     def review(self, x: Array, last: Mapping[str, float]) -> Iterator[Finding]:
-        objective = last.get("objective", np.nan)
+        objective, (gap, solved) = last.get("objective", np.nan), Certificate.of(last)
         if is_constant(x, self.examples):
             yield Finding(
                 "constant_model",
@@ -162,21 +160,20 @@ class TableRisk(RobustRisk):
                 "are far too sure",
                 "give --l1 or --l2, or leave --robust out",
             )
-        elif last.get("solved") and last["gap"] > 1e-3 * max(objective, 1):
+        elif solved and gap > 1e-3 * max(objective, 1):
             yield Finding(
                 "unproven",
-                f"the objective has stopped falling, but may lie up to {last['gap']:.3g} above "
-                "its minimum",
+                f"the objective has stopped falling, but may lie up to {gap:.3g} above its minimum",
                 "--l2 makes the problem easier, and the bound tighter",
             )
 
     def _guesses(self, x: Array) -> Array:
         return by_class(scores(x, self.features)).argmax(axis=1)
 
-    def figures(self, x: Array) -> dict[str, Any]:
+    def figures(self, x: Array) -> Json:
         """Of the fit on all rows."""
         losses, weights = self.losses(x), x[: self.intercepts.start]
-        found: dict[str, Any] = {
+        found: Json = {
             "robust_loss": self.uncertainty.value(losses),
             "mean_loss": float(losses.mean()),
             "zero_weights": int((weights == 0).sum()),

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from rayopt.core import checks
 from rayopt.core.errors import OracleError, SettingsError
-from rayopt.core.oracle import Array, Block, Cache, Oracle, Piece, Request, Rounds
+from rayopt.core.oracle import Array, Block, Cache, Json, Oracle, Piece, Request, Rounds
 
 Function = Callable[..., Any]
 #: For each query, the runs of inner samples that its gradient is the mean over.
@@ -65,10 +65,10 @@ class _Composite(Oracle):
     ) -> None:
         if (outer_gradient is None) != (inner_vjp is None):
             raise SettingsError("NumPy functions need both outer_gradient and inner_vjp")
-        if not callable(inner) or not callable(outer_gradient or outer):
+        if not callable(inner) or not callable(function := outer_gradient or outer):
             raise SettingsError("outer and inner must be functions")
         self.x0, self._chunk = checks.vector("x0", x0), checks.whole("chunk", chunk)
-        self._outer: Any = outer_gradient or outer
+        self._outer = function
         self._inner, self._vjp, self._objective = inner, inner_vjp, objective
         self._sample_inner, self._sample_outer = sample_inner, sample_outer
 
@@ -78,7 +78,7 @@ class _Composite(Oracle):
     def objective(self, x: Array) -> float | None:
         return float(self._objective(x.copy())) if self._objective else None
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> Json:
         return super().describe() | {"chunk": self._chunk}
 
     def _array(self, values: Any) -> Any:
@@ -145,19 +145,17 @@ class Composition(_Composite):
         base = int(request.reached) if min(q.eta for q in request.queries) > request.reached else 0
         top = max(query.eta for query in request.queries)
         # Shards keep nothing here, so no part is tied to one.
-        request = replace(request, reached=0, extendable=False, shared=base)
-        sums = np.sum(rounds.spread("inner_sums", request, _chunks(base, top, self._chunk)), axis=0)
+        request = replace(request, reached=0, extendable=False)
+        chunks = _chunks(base, top, self._chunk)
+        sums = np.sum(rounds.spread(self.inner_sums, request.sharing(base), chunks), axis=0)
         if base:
             sums += rounds.cache[base]
-        rounds.cache.update(
-            {query.eta: total for query, total in zip(request.queries, sums, strict=True)}
-        )
-        rounds.compute(
-            replace(request, shared=[t / q.eta for q, t in zip(request.queries, sums, strict=True)])
-        )
+        totals = list(zip((query.eta for query in request.queries), sums, strict=True))
+        rounds.cache.update(totals)
+        rounds.compute(request.sharing([total / eta for eta, total in totals]))
 
-    def inner_sums(self, request: Request, chunk: _Chunk, cache: Cache) -> Piece:
-        """On a shard: for each query, the sum of g over its new samples in one chunk."""
+    def inner_sums(self, request: Request[int], chunk: _Chunk, cache: Cache) -> Piece[Array]:
+        """On a shard: for each query, the sum of g over its samples in a chunk from `shared` on."""
         size, low = chunk.stop - chunk.start, max(request.shared - chunk.start, 0)
         samples = self._draw(self._sample_inner, request.rng(chunk.number, _INNER), size)
         sums: dict[int, Array] = {}
@@ -176,7 +174,7 @@ class Composition(_Composite):
         nothing = np.zeros_like(next(iter(sums.values())))
         return Piece(np.array([sums.get(p, nothing) for p in range(len(request.queries))]), work)
 
-    def compute(self, request: Request, block: Block, cache: Cache) -> Piece:
+    def compute(self, request: Request[list[Array]], block: Block, cache: Cache) -> Piece:
         samples = self._draw(self._sample_inner, request.rng(block.number, _JACOBIAN), block.size)
         outer, gradients = self._outer_samples(request, block), []
         for (x, _), mean in zip(request.queries, request.shared, strict=True):
@@ -244,7 +242,7 @@ class ConditionalComposition(_Composite):
 
     def _by_autograd(
         self, x: Array, outer: Any, samples: Function, top: int, windows: _Windows, size: int
-    ) -> Any:
+    ) -> list[Array]:
         import torch
 
         with torch.enable_grad():
@@ -260,15 +258,16 @@ class ConditionalComposition(_Composite):
 
     def _by_hand(
         self, x: Array, outer: Any, samples: Function, top: int, windows: _Windows, size: int
-    ) -> Any:
-        vjp: Any = self._vjp
+    ) -> list[Array]:
+        vjp = self._vjp
+        assert vjp is not None
         parts = [self._values((size, k), x.copy(), outer, s) for k, s in samples(0, top)]
         values = np.concatenate(parts, axis=1)
 
-        def gradient(low: int, high: int) -> Any:
+        def gradient(low: int, high: int) -> Array | float:
             v, eta = self._outer(values[:, low:high].mean(axis=1), outer), high - low
             return sum(
                 k / eta * np.asarray(vjp(x.copy(), outer, s, v)) for k, s in samples(low, high)
             )
 
-        return [sum(gradient(*window) for window in own) / len(own) for own in windows]
+        return [np.asarray(sum(gradient(*run) for run in own) / len(own)) for own in windows]

@@ -1,13 +1,14 @@
 """`TorchOracle`: a user's own module and loss, with autograd."""
 
 import copy
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
+from torch import Tensor, nn
 
 from rayopt.core import checks, storage
 from rayopt.core.errors import OracleError, SettingsError
@@ -16,9 +17,12 @@ from rayopt.core.oracle import (
     Arrays,
     Block,
     Cache,
+    Json,
+    Levels,
     Oracle,
     Piece,
     Request,
+    Sums,
     blame_floats,
     listed,
 )
@@ -48,11 +52,11 @@ class TorchOracle(Oracle):
 
     def __init__(
         self,
-        module: Any,
-        loss: Callable[[Any, Any, int, Any], Any],
+        module: nn.Module,
+        loss: Callable[[Any, Any, int, torch.Generator], Tensor],
         *,
-        eta: Iterable[float] | float | None = None,
-        objective: Callable[[Any], Any] | None = None,
+        eta: Levels | None = None,
+        objective: Callable[[Any], float | Tensor] | None = None,
         work: Callable[[Any], float] | None = None,
     ) -> None:
         if not callable(loss):
@@ -67,19 +71,19 @@ class TorchOracle(Oracle):
         self._buffers: Arrays = {}
         self._first_buffers = dict(self._flat.template.named_buffers())
         #: The copy that blocks use, and its parameters.
-        self._working: Any = None
+        self._working: tuple[nn.Module, list[Tensor]] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_working": None}
 
-    def grid(self) -> Any:
+    def grid(self) -> Levels | None:
         return self._levels
 
     def block_count(self, batch_size: int) -> int:
         # A call into torch costs as much as many samples do.
         return max(min(2, batch_size // self.least_block), batch_size // _BLOCK, 1)
 
-    def module(self, x: ArrayLike) -> Any:
+    def module(self, x: ArrayLike) -> nn.Module:
         """A new module with the parameters x, and the buffers as the last run left them."""
         module = self._flat.at(checks.vector("x", x, size=self.x0.size))
         self._set_buffers(module, self._buffers)
@@ -92,7 +96,7 @@ class TorchOracle(Oracle):
             torch.default_generator.manual_seed(0)
             return float(self._objective(self.module(x).eval()))
 
-    def _set_buffers(self, module: Any, changed: Arrays) -> None:
+    def _set_buffers(self, module: nn.Module, changed: Arrays) -> None:
         for name, first in self._first_buffers.items():
             owner, _, attribute = name.rpartition(".")
             value = (
@@ -106,10 +110,8 @@ class TorchOracle(Oracle):
             self._working = module, self._flat.parameters(module)
         module, parameters = self._working
         seeds = request.rng(block.number).integers(2**63, size=2).tolist()
-        piece, outside = (
-            Piece(np.empty((len(request.queries), self.x0.size)), 0),
-            torch.get_rng_state(),
-        )
+        piece = Piece(np.empty((len(request.queries), self.x0.size)), 0)
+        outside = torch.get_rng_state()
         try:
             for position, (x, eta) in enumerate(request.queries):
                 self._flat.put(parameters, x)
@@ -125,7 +127,7 @@ class TorchOracle(Oracle):
             torch.set_rng_state(outside)
         return piece
 
-    def _call(self, module: Any, eta: float, size: int, generator: Any) -> Any:
+    def _call(self, module: nn.Module, eta: float, size: int, generator: torch.Generator) -> Tensor:
         with torch.enable_grad():
             try:
                 loss = self._loss(module, eta, size, generator)
@@ -139,7 +141,7 @@ class TorchOracle(Oracle):
                 raise OracleError("the loss does not depend on the module that it was given")
             return loss.reshape(()) if loss.ndim else loss
 
-    def _changed(self, module: Any) -> Iterator[tuple[str, Array]]:
+    def _changed(self, module: nn.Module) -> Iterator[tuple[str, Array]]:
         """The buffers that are no longer the given module's, each as one row."""
         for name, value in module.named_buffers():
             if not torch.equal(value, self._first_buffers[name]):
@@ -153,10 +155,10 @@ class TorchOracle(Oracle):
         self._buffers = {**context, **{name: np.asarray(mean) for name, mean in means.items()}}
         return self._buffers
 
-    def metrics(self, sums: Any) -> dict[str, float]:
+    def metrics(self, sums: Sums) -> dict[str, float]:
         return {"loss": float(sums["loss"][0] / sums["loss"][1])}
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> Json:
         loss = getattr(self._loss, "__qualname__", type(self._loss).__name__)
         return super().describe() | {"module": type(self._flat.template).__name__, "loss": loss}
 

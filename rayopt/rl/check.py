@@ -1,11 +1,13 @@
 """`check_env`: the check that comes before any training, by itself."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Unpack
 
 from rayopt.config.options import PolicyOptions
 from rayopt.core.findings import Finding
+from rayopt.rl.actor_critic.oracle import EpisodeCollector
+from rayopt.rl.envs.source import EnvLike, Wrapper
 from rayopt.rl.options import env_arguments
 from rayopt.sampling.placement import PlacementArguments
 from rayopt.sampling.sampler import Sampler
@@ -21,10 +23,10 @@ class EnvReport:
 
 
 def check_env(
-    env: Any,
+    env: EnvLike,
     *,
     env_kwargs: Mapping[str, Any] | None = None,
-    wrappers: Sequence[Callable[[Any], Any]] = (),
+    wrappers: Sequence[Wrapper] = (),
     max_envs: int | None = None,
     shards: int | str = "auto",
     **placement: Unpack[PlacementArguments],
@@ -34,10 +36,8 @@ def check_env(
     What cannot be right raises an error. Given a number of `shards`, or a cluster, each shard
     replays them too. The arguments are those of `train`.
     """
-    from rayopt.rl.actor_critic.oracle import EpisodeCollector
-
     objects = {"env_kwargs": env_kwargs, "wrappers": wrappers}
-    oracle = EpisodeCollector(**env_arguments(env, PolicyOptions(max_envs=max_envs), **objects))
+    oracle = EpisodeCollector(**env_arguments(env, PolicyOptions(max_envs=max_envs), objects))
     facts = _facts(oracle)
     with Sampler(oracle, shards=shards, **placement) as sampler:
         if sampler.try_shards():
@@ -45,7 +45,7 @@ def check_env(
     return EnvReport(list(oracle.findings), facts, oracle.setup_work)
 
 
-def _facts(oracle: Any) -> dict[str, str]:
+def _facts(oracle: EpisodeCollector) -> dict[str, str]:
     source = oracle.source
     places = {"method": "action_masks()", "info": "info", "observation": "the observation"}
     replays = "yes, once its own generators are seeded too" if source.reseed else "yes"

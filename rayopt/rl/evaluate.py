@@ -1,29 +1,35 @@
 """`evaluate`: scoring the policy of a run folder."""
 
-import os
 from contextlib import nullcontext
 from pathlib import Path
-from typing import Any
 
 from rayopt.config.notes import original_directory
-from rayopt.config.options import PolicyOptions
+from rayopt.config.options import Arguments, PolicyOptions
 from rayopt.core import storage
 from rayopt.core.errors import SettingsError
+from rayopt.core.oracle import Json
+from rayopt.core.storage import File
+from rayopt.rl import evaluation, filming
+from rayopt.rl.envs.env_check import EnvCheck
+from rayopt.rl.envs.pool import EnvPool
+from rayopt.rl.envs.source import EnvLike, EnvSource
+from rayopt.rl.evaluation import Evaluation
 from rayopt.rl.options import env_arguments
+from rayopt.rl.policies.policy import load_policy
 from rayopt.runs.folder import RUN, restore
 
 
 def evaluate(
-    folder: str | os.PathLike[str],
+    folder: File,
     *,
     episodes: int = 100,
     seed: int = 0,
     horizon: int | None = None,
-    gif: str | os.PathLike[str] | None = None,
-    env: Any = None,
+    gif: File | None = None,
+    env: EnvLike | None = None,
     sampled: bool = False,
     max_envs: int | None = None,
-) -> Any:
+) -> Evaluation:
     """Score a run folder's policy on fresh episodes. The result has `mean`, `error` and `returns`.
 
     Args:
@@ -33,28 +39,24 @@ def evaluate(
         sampled: Draw the actions, in place of the most likely ones.
         max_envs: The most copies of the env to hold open. The default is that of the run.
     """
-    from rayopt.rl import evaluation, filming
-    from rayopt.rl.envs.env_check import Check
-    from rayopt.rl.envs.pool import EnvPool
-    from rayopt.rl.envs.source import EnvSource
-    from rayopt.rl.policies.policy import load_policy
-
     policy, folder = load_policy(folder), Path(folder).resolve()
     stored = storage.read_json(folder / RUN) if env is None or (folder / RUN).exists() else {}
     notes, trained = stored.get("notes", {}), stored.get("settings", {}).get("oracle", {})
     own, design, gif = env is None, policy.architecture, gif and Path(gif).resolve()
     with original_directory(notes) if own and "directory" in notes else nullcontext():
-        arguments = _own_env(folder, notes, trained) if own else env_arguments(env, PolicyOptions())
+        arguments = (
+            _own_env(folder, notes, trained)
+            if env is None
+            else env_arguments(env, PolicyOptions(), {})
+        )
         arguments |= {"max_envs": max_envs or trained.get("max_envs"), "masks": design.masked}
         source = EnvSource(**arguments)
         evaluation.require_fit(source, policy)
-        Check(source, design.random_actions, design.masked)
+        EnvCheck(source, design.random_actions, design.masked)
         pool = EnvPool(source)
         if own and (checkpoint := restore(folder)):
             pool.set_conditions(checkpoint.conditions)
-        found = evaluation.evaluate(
-            pool, policy, episodes=episodes, seed=seed, horizon=horizon, sampled=sampled
-        )
+        found = evaluation.evaluate(pool, policy, episodes, seed, horizon, sampled)
         if gif:
             filming.record_gif(
                 pool, policy, Path(gif), seed=seed, horizon=found.horizon, sampled=sampled
@@ -62,10 +64,10 @@ def evaluate(
     return found
 
 
-def _own_env(folder: Path, notes: Any, trained: Any) -> dict[str, Any]:
+def _own_env(folder: Path, notes: Json, trained: Json) -> Arguments:
     if notes.get("command") == "train":
         given = notes["arguments"]
-        return env_arguments(given["env"], PolicyOptions(**given["policy"]))
+        return env_arguments(given["env"], PolicyOptions(**given["policy"]), {})
     if trained["env_id"] and not trained["wrappers"]:
         found = {"env": trained["env_id"], "env_kwargs": trained["env_kwargs"]}
         return found | {"horizon": trained.get("time_limit")}

@@ -2,19 +2,20 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from rayopt.core import checks
 from rayopt.core.errors import SettingsError
 from rayopt.core.findings import Finding, Findings
-from rayopt.core.oracle import Array, Block, Query, Request
+from rayopt.core.oracle import Array, Block, Json, Query, Request, ShardMethod
 from rayopt.rl.envs import spaces
 from rayopt.rl.envs.pool import EnvPool
 from rayopt.rl.envs.source import EnvSource
 from rayopt.rl.policies.policy import Policy
 from rayopt.rl.rollouts import success_rate
+from rayopt.sampling.sampler import Sampler
 
 #: The random stream of scoring, far from those of a block's waves.
 _STREAM = 2**31
@@ -46,7 +47,7 @@ class Evaluation:
         count = len(self.returns)
         return float(self.returns.std(ddof=1)) / math.sqrt(count) if count > 1 else math.nan
 
-    def summary(self) -> dict[str, Any]:
+    def summary(self) -> Json:
         levels = (0, 5, 25, 50, 75, 95, 100)
         values = np.percentile(self.returns, levels).tolist()
         return {
@@ -59,6 +60,13 @@ class Evaluation:
             "sampled": self.sampled,
             **({} if self.success_rate is None else {"success_rate": self.success_rate}),
         }
+
+
+class Shards(NamedTuple):
+    sampler: Sampler
+    #: The oracle's method that does what `play` does, and the x that it builds the policy from.
+    play: ShardMethod[bool, Block, Array]
+    x: Array
 
 
 def require_fit(source: EnvSource, policy: Policy) -> None:
@@ -74,32 +82,26 @@ def require_fit(source: EnvSource, policy: Policy) -> None:
 def evaluate(
     pool: EnvPool,
     policy: Policy,
-    *,
     episodes: int,
     seed: int,
     horizon: int | None,
     sampled: bool = False,
-    sampler: Any = None,
-    x: Array | None = None,
-    method: str = "play",
+    shards: Shards | None = None,
 ) -> Evaluation:
-    """Play the episodes here, or through the oracle's `method` on a sampler's shards.
-
-    Shards build the policy from x, where that is more than the policy's own parameters.
-    """
+    """Play the episodes here, or on shards."""
     source = pool.source
     require_fit(source, policy)
     assumed = horizon is None and not source.time_limit
     horizon = checks.whole("horizon", source.horizon if horizon is None else horizon)
     episodes = checks.whole("episodes", episodes)
-    query = Query(policy.x if x is None else x, horizon)
+    query = Query(shards.x if shards else policy.x, horizon)
     request = Request((query,), episodes, checks.whole("seed", seed, least=0), 0, shared=sampled)
     size = source.lanes or min(25, math.ceil(episodes / 2))
     parts = [
         Block(i, min(size, episodes - start)) for i, start in enumerate(range(0, episodes, size))
     ]
-    if sampler:
-        totals = sampler.evaluate(method, request, parts)
+    if shards:
+        totals = shards.sampler.evaluate(shards.play, request, parts)
     else:
         with pool.borrowed():
             totals = [play(pool, policy, request, part) for part in parts]
@@ -118,8 +120,8 @@ def evaluate(
     return replace(found, findings=tuple(findings))
 
 
-def play(pool: EnvPool, policy: Policy, request: Request, part: Block) -> Array:
-    """Returns, lengths, cuts and successes.
+def play(pool: EnvPool, policy: Policy, request: Request[bool], part: Block) -> Array:
+    """Returns, lengths, truncations and successes. With `shared`, actions are drawn.
 
     Each lane plays one episode, so short ones are not over-counted.
     """
@@ -127,21 +129,21 @@ def play(pool: EnvPool, policy: Policy, request: Request, part: Block) -> Array:
     noise = request.rng(part.number, _STREAM + 1) if request.shared else None
     design, found = policy.architecture, []
     for count in pool.groups(part.size):
-        lockstep = pool.start(count, rng, design.masked)
+        batch = pool.start(count, rng, design.masked)
         totals, rewards = np.zeros((4, count)), np.zeros(count)
         network, head = policy.network.tiled(count), policy.head.tiled(count)
         try:
-            with lockstep.chance:
+            with batch.global_seed:
                 for t in range(1, horizon + 1):
-                    if not (alive := lockstep.alive):
+                    if not (alive := batch.alive):
                         break
-                    out = network(design.scaled(lockstep.observations))
-                    lockstep.step(head.action(policy.choose(out, noise)), rewards)
+                    out = network(design.scaled(batch.observations))
+                    batch.step(head.action(policy.choose(out, noise)), rewards)
                     totals[0] += rewards
-                    if len(lockstep.alive) < len(alive):
+                    if len(batch.alive) < len(alive):
                         totals[1, alive], rewards[:] = t, 0
         finally:
-            pool.take_back(lockstep)
-        totals[1:3, lockstep.alive], totals[3] = [[horizon], [1]], lockstep.successes
+            pool.take_back(batch)
+        totals[1:3, batch.alive], totals[3] = [[horizon], [1]], batch.successes
         found.append(totals)
     return np.concatenate(found, axis=1)

@@ -2,16 +2,17 @@
 
 import math
 from pathlib import Path
-from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
 from rayopt.core import storage
 from rayopt.core.errors import SettingsError
+from rayopt.core.oracle import Array
 from rayopt.rl.envs.batch import begin
+from rayopt.rl.envs.legacy import Env
 from rayopt.rl.envs.pool import EnvPool
-from rayopt.rl.envs.source import explain
+from rayopt.rl.envs.source import EnvSource, explain
 from rayopt.rl.policies.policy import Policy
 
 
@@ -28,15 +29,15 @@ def record_gif(
     stride, frames = math.ceil(horizon / 400), []
     try:
         pool.apply(env)
-        lockstep = begin(source, [env], [seed], design.masked)
-        with lockstep.chance:
+        batch = begin(source, [env], [seed], design.masked)
+        with batch.global_seed:
             for t in range(horizon):
                 if t % stride == 0:
                     frames.append(Image.fromarray(_render(env, source.name)))
                     frames[-1].thumbnail((400, 400))
-                out = policy.network(design.scaled(lockstep.observations))
-                lockstep.step(policy.head.action(policy.choose(out, rng)), np.zeros(1))
-                if not lockstep.alive:
+                out = policy.network(design.scaled(batch.observations))
+                batch.step(policy.head.action(policy.choose(out, rng)), np.zeros(1))
+                if not batch.alive:
                     break
     finally:
         source.close(env)
@@ -45,7 +46,7 @@ def record_gif(
     storage.write_atomic(path, lambda file: frames[0].save(file, "GIF", **options))
 
 
-def _rendering_env(source: Any) -> Any:
+def _rendering_env(source: EnvSource) -> Env:
     env = source.make()
     if env.render_mode == "rgb_array" and not source.lanes:
         return env
@@ -56,9 +57,9 @@ def _rendering_env(source: Any) -> Any:
     return source.make(render_mode="rgb_array")
 
 
-def _render(env: Any, name: str) -> Any:
+def _render(env: Env, name: str) -> Array:
     try:
-        return env.render()
+        return np.asarray(env.render())
     except gym.error.DependencyNotInstalled as error:
         raise explain(error, name) from error
     except Exception as error:  # each renderer fails in its own way without a display

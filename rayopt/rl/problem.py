@@ -1,22 +1,32 @@
 """What every policy oracle has: an env, a policy to train on it, an engine, and scoring."""
 
-import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from rayopt.core import checks
 from rayopt.core.errors import SettingsError
-from rayopt.core.oracle import Array, Block, Cache, Oracle, Piece, Request
+from rayopt.core.oracle import (
+    Array,
+    Block,
+    Cache,
+    Conditions,
+    Json,
+    Oracle,
+    Piece,
+    Request,
+    ShardMethod,
+)
+from rayopt.core.storage import File
 from rayopt.rl import evaluation, filming
 from rayopt.rl.envs import spaces
-from rayopt.rl.envs.env_check import Check
+from rayopt.rl.envs.env_check import EnvCheck
 from rayopt.rl.envs.pool import EnvPool
-from rayopt.rl.envs.source import EnvSource
+from rayopt.rl.envs.source import EnvLike, EnvSource, Wrapper
 from rayopt.rl.evaluation import Evaluation
 from rayopt.rl.kernel import classic, parity_check
 from rayopt.rl.kernel.dynamics import Dynamics
@@ -25,6 +35,13 @@ from rayopt.rl.policies.architecture import Architecture
 from rayopt.rl.policies.composite import make_head
 from rayopt.rl.policies.networks import MLP, Network
 from rayopt.rl.policies.policy import Policy, load_policy
+from rayopt.sampling.sampler import Sampler
+
+if TYPE_CHECKING:
+    from torch import nn
+
+#: The history's column for the mean length of the training episodes.
+LENGTH = "length"
 
 
 class PolicyProblem(Oracle):
@@ -39,7 +56,7 @@ class PolicyProblem(Oracle):
 
     def __init__(
         self,
-        env: Any,
+        env: EnvLike,
         *,
         hidden: Sequence[int] | None = None,
         deviation: float | None = None,
@@ -48,11 +65,11 @@ class PolicyProblem(Oracle):
         seed: int = 0,
         activation: str = "tanh",
         squash: bool = False,
-        network: Any = None,
+        network: "nn.Module | None" = None,
         dynamics: Dynamics | None = None,
         env_kwargs: Mapping[str, Any] | None = None,
-        wrappers: Sequence[Callable[[Any], Any]] = (),
-        start_from: Any = None,
+        wrappers: Sequence[Wrapper] = (),
+        start_from: File | Policy | None = None,
         max_envs: int | None = None,
         horizon: int | None = None,
         masks: bool = True,
@@ -70,7 +87,7 @@ class PolicyProblem(Oracle):
             deviation = checks.positive("deviation", deviation)
         #: Whether x0 is a trained policy.
         self.warm = start_from is not None
-        if self.warm:
+        if start_from is not None:
             if not isinstance(start_from, Policy):
                 start_from = load_policy(start_from, network=network)
             self._take(_restarted(start_from, hidden, deviation, learn_deviation))
@@ -83,12 +100,12 @@ class PolicyProblem(Oracle):
         self._wanted = engine, dynamics
         self.setup_work = self._examine()
 
-    def _design(self, hidden: Sequence[int], activation: str, network: Any, options: Any) -> None:
+    def _design(
+        self, hidden: Sequence[int], activation: str, network: "nn.Module | None", options: Json
+    ) -> None:
         source = self.source
-        head, inputs = (
-            make_head(source.action_space, **options),
-            spaces.width(source.observation_space),
-        )
+        head = make_head(source.action_space, **options)
+        inputs = spaces.width(source.observation_space)
         body: Network = MLP((inputs, *hidden, head.outputs), activation)
         if network is not None:
             from rayopt.rl.policies.torch_network import TorchNetwork
@@ -108,11 +125,12 @@ class PolicyProblem(Oracle):
     def _examine(self) -> int:
         """Check the env and choose the engine. Return the env steps that it took."""
         source, design, (wanted, dynamics) = self.source, self.architecture, self._wanted
-        self.check = Check(source, design.random_actions, design.masked)
+        self.check = EnvCheck(source, design.random_actions, design.masked)
         steps, reason = self.check.steps, "this is not a stock env with compiled dynamics"
         if dynamics is None and not source.wrappers:
-            dynamics = source.dynamics or classic.stock_dynamics(source)
-            if dynamics and not source.dynamics and wanted != "gymnasium":
+            given = source.dynamics if isinstance(source.dynamics, Dynamics) else None
+            dynamics = given or classic.stock_dynamics(source)
+            if dynamics and not given and wanted != "gymnasium":
                 difference, probes = parity_check.difference(
                     dynamics, classic.REACH[dynamics.step], source
                 )
@@ -166,32 +184,43 @@ class PolicyProblem(Oracle):
         seed: int = 0,
         horizon: int | None = None,
         sampled: bool = False,
-        sampler: Any = None,
+        sampler: Sampler | None = None,
     ) -> Evaluation:
         """Score x on fresh episodes of the real env, here or on a `sampler`'s shards.
 
         Actions are the most likely ones, or with `sampled` drawn as in training.
         """
+        shards = evaluation.Shards(sampler, self.play, np.array(x, float)) if sampler else None
         return evaluation.evaluate(
-            self._pool,
-            self.policy(x),
-            episodes=episodes,
-            seed=seed,
-            horizon=horizon,
-            sampled=sampled,
-            sampler=sampler,
-            x=np.array(x, dtype=np.float64),
+            self._pool, self.policy(x), episodes, seed, horizon, sampled, shards
         )
 
-    def rehearse(self, x: Array, **options: Any) -> Evaluation:
-        """A score to choose policies by, which is not published. It takes `evaluate`'s options."""
-        return self.evaluate(x, horizon=self.horizon, **options)
+    def _validate(
+        self,
+        x: Array,
+        *,
+        episodes: int = 100,
+        seed: int = 0,
+        sampled: bool = False,
+        sampler: Sampler | None = None,
+    ) -> Evaluation:
+        """A score to choose policies by, which is not published."""
+        shards = evaluation.Shards(sampler, self._validation, x) if sampler else None
+        return evaluation.evaluate(
+            self._pool, self.policy(x), episodes, seed, self.horizon, sampled, shards
+        )
 
-    def record(self, x: ArrayLike, path: str | os.PathLike[str], *, seed: int = 0) -> None:
+    @property
+    def _validation(self) -> ShardMethod[bool, Block, Array]:
+        return self.play
+
+    rehearse = _validate  # its released name
+
+    def record(self, x: ArrayLike, path: File, *, seed: int = 0) -> None:
         """Write a GIF of one episode."""
         filming.record_gif(self._pool, self.policy(x), Path(path), seed=seed, horizon=self.horizon)
 
-    def play(self, request: Request, part: Block, cache: Cache) -> Piece:
+    def play(self, request: Request[bool], part: Block, cache: Cache) -> Piece[Array]:
         """On a shard: one group of the episodes of `evaluate`."""
         totals = evaluation.play(self._pool, self.policy(request.queries[0].x), request, part)
         return Piece(totals, int(totals[1].sum()))
@@ -211,13 +240,13 @@ class PolicyProblem(Oracle):
             self._compiled.release()
         self._pool.close()
 
-    def set_conditions(self, conditions: Mapping[str, Any]) -> None:
+    def set_conditions(self, conditions: Conditions) -> None:
         self._pool.set_conditions(conditions)
 
     def surroundings(self) -> Mapping[str, Any]:
-        return self.source.surroundings.picture()
+        return self.source.external_state.picture()
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> Json:
         return {
             **super().describe(),
             **self.source.describe(),
@@ -239,14 +268,10 @@ def _restarted(
         raise SettingsError(
             f"start_from has hidden={network.sizes[1:-1]}, which cannot change; leave hidden out"
         )
-    if deviation is None and (learn or not len(policy.own)):
+    if deviation is None and (learn or not len(policy.log_std)):
         return policy
-    deviation = deviation or float(np.exp(policy.own.mean()))
-    options: Any = design.head_settings | {"deviation": deviation, "learn_deviation": learn}
-    head, weights = (
-        make_head(design.head.space, **options),
-        policy.x[: len(policy.x) - len(policy.own)],
-    )
-    return Policy(
-        replace(design, head=head, head_settings=options), np.append(weights, head.initial)
-    )
+    deviation = deviation or float(np.exp(policy.log_std.mean()))
+    options: Json = design.head_settings | {"deviation": deviation, "learn_deviation": learn}
+    head = make_head(design.head.space, **options)
+    x = np.append(policy.x[: len(policy.x) - len(policy.log_std)], head.initial)
+    return Policy(replace(design, head=head, head_settings=options), x)

@@ -1,7 +1,7 @@
 """Rollouts as arrays, and playing them on Gymnasium envs with one policy call a time step."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -34,8 +34,8 @@ class Rollouts(NamedTuple):
             return parts[0]
         steps = max(len(part.rewards) for part in parts)
         padded = [[longer(a, steps - len(a)) for a in part[:3]] for part in parts]
-        arrays: Any = [np.concatenate(same, axis=1) for same in zip(*padded, strict=True)]
-        return cls._make([*arrays, np.concatenate([part.lengths for part in parts])])
+        observations, samples, rewards = (np.concatenate(a, 1) for a in zip(*padded, strict=True))
+        return cls(observations, samples, rewards, np.concatenate([p.lengths for p in parts]))
 
     @property
     def live(self) -> Array:
@@ -53,18 +53,18 @@ class Wave:
         self, pool: EnvPool, policy: Policy, count: int, rng: np.random.Generator, raw: bool = False
     ) -> None:
         self.policy, self._pool, self._rng, self._raw = policy, pool, rng, raw
-        self.lockstep = pool.start(count, rng, policy.architecture.masked)
+        self.batch = pool.start(count, rng, policy.architecture.masked)
         self._steps = 0
         self._noise = np.zeros(0)
         self.rollouts = Rollouts(
-            np.zeros((0, *self.lockstep.observations.shape), dtype=np.float32),
+            np.zeros((0, *self.batch.observations.shape), dtype=np.float32),
             np.zeros((0, count, policy.head.width), dtype=np.float32),
             np.zeros((0, count)),
             np.zeros(count, dtype=np.int64),
         )
 
     def extend(self, horizon: int) -> None:
-        with self.lockstep.chance:
+        with self.batch.global_seed:
             self._extend(horizon)
 
     def finish(self, horizon: int) -> None:
@@ -72,10 +72,10 @@ class Wave:
         try:
             self.extend(horizon)
         finally:
-            self._pool.take_back(self.lockstep)
+            self._pool.take_back(self.batch)
 
     def _extend(self, horizon: int) -> None:
-        lockstep, policy, architecture = self.lockstep, self.policy, self.policy.architecture
+        batch, policy, architecture = self.batch, self.policy, self.policy.architecture
         observations, samples, rewards, lengths = self.rollouts
         count = len(lengths)
         network, head = policy.network.tiled(count), policy.head.tiled(count)
@@ -83,26 +83,26 @@ class Wave:
         t, clipped = self._steps, architecture.clip is not None
         high = np.full_like(shift, architecture.clip or np.inf)
         low, rows = -high, np.empty_like(shift)
-        while t < horizon and (alive := lockstep.alive):
+        while t < horizon and (alive := batch.alive):
             if t == len(rewards):
                 more = min(max(t, 256), horizon - t)
                 observations, samples, rewards = (
                     longer(a, more) for a in (observations, samples, rewards)
                 )
             if t % _NOISE_STEPS == 0:
-                self._noise = head.noise(self._rng, policy.own, (_NOISE_STEPS, count))
+                self._noise = head.noise(self._rng, policy.log_std, (_NOISE_STEPS, count))
             # Lanes that have ended stay in the batch, so that the others' bits do not change.
-            np.subtract(lockstep.observations, shift, rows)
+            np.subtract(batch.observations, shift, rows)
             rows *= scale
             if clipped:
                 np.maximum(np.minimum(rows, high, out=rows), low, out=rows)
-            observations[t] = lockstep.observations if self._raw else rows
+            observations[t] = batch.observations if self._raw else rows
             samples[t] = sample = head.sample(network(rows), self._noise[t % _NOISE_STEPS])
-            lockstep.step(head.action(sample), rewards[t])
+            batch.step(head.action(sample), rewards[t])
             t += 1
-            if len(lockstep.alive) < len(alive):
+            if len(batch.alive) < len(alive):
                 lengths[alive] = t
-        lengths[lockstep.alive] = self._steps = t
+        lengths[batch.alive] = self._steps = t
         self.rollouts = Rollouts(observations, samples, rewards, lengths)
 
 

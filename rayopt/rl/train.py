@@ -2,29 +2,42 @@
 
 import dataclasses
 import logging
-import os
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any, Literal, Unpack
 
+from rayopt.bias.models import BiasFunction
 from rayopt.config.launch import in_folder, launch
 from rayopt.config.notes import notes_of, stored_arguments
 from rayopt.config.options import (
+    Arguments,
     PolicyOptions,
     RunOptions,
     SolverOptions,
-    names_of,
-    sort_out,
+    picked,
     with_defaults,
 )
 from rayopt.config.solvers import build_solver
 from rayopt.core import checks
+from rayopt.core.spelling import require_known
+from rayopt.core.storage import File
 from rayopt.rl import selection
 from rayopt.rl.actor_critic import options as actor_critic
+from rayopt.rl.actor_critic.oracle import EpisodeCollector
+from rayopt.rl.envs.source import EnvLike, Wrapper
+from rayopt.rl.evaluation import Evaluation
+from rayopt.rl.kernel.dynamics import Dynamics
+from rayopt.rl.policies.policy import Policy
+from rayopt.rl.problem import PolicyProblem
 from rayopt.rl.reinforce import options as reinforce
 from rayopt.runs.folder import add_to_summary, restore
 from rayopt.runs.loop import Callback
 from rayopt.runs.result import Result
 from rayopt.sampling.placement import PlacementArguments
+from rayopt.solvers.parts.schedules import AutoStep, GrowingBatch, Schedule
+
+if TYPE_CHECKING:
+    from torch import nn
 
 _log = logging.getLogger(__name__)
 #: Arguments of the oracle that only Python can give.
@@ -33,29 +46,75 @@ _OBJECTS = ("env_kwargs", "wrappers", "network", "dynamics", "activation", "squa
 _PAPER_STEPS = 200
 
 
+class TrainOptions(PlacementArguments, total=False):
+    solver: str | None
+    eta: str | float | Iterable[float] | None
+    batch_size: str | int | GrowingBatch | None
+    update: Literal["sgd", "adam", "natural"] | None
+    bias: str | BiasFunction | None
+    slack: float
+    beta: float
+    tau: float | None
+    stage_steps: int
+    dual_step_size: float
+    l1: float | None
+    l2: float | None
+    baseline: Literal["state", "network", "time", "none"] | None
+    discount_weight: bool | None
+    median: bool
+    blocks: int | None
+    env_arg: Sequence[str]
+    wrapper: Sequence[str]
+
+
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Training(Result):
     #: The best policy seen, and that of the last iterate.
-    policy: Any
-    last_policy: Any
+    policy: Policy
+    last_policy: Policy
     #: Of `policy`, on episodes that played no part in choosing it. None after a signal.
-    evaluation: Any
+    evaluation: Evaluation | None
     target_return: float | None
 
 
 def train(
-    env: Any,
+    env: EnvLike,
     *,
     max_work: float | None = None,
+    steps: int | None = None,
+    max_seconds: float | None = None,
+    tolerance: float | None = None,
     target_return: float | None = None,
-    seed: int = 0,
-    shards: int | str = "auto",
-    out: str | os.PathLike[str] | bool | None = None,
-    start_from: Any = None,
-    max_envs: int | None = None,
+    seed: int = RunOptions.seed,
     sampled: bool = False,
+    out: File | bool | None = None,
+    resume: bool = False,
+    checkpoint_seconds: float = RunOptions.checkpoint_seconds,
+    tensorboard: bool = False,
     callback: Callback | None = None,
-    **options: Any,
+    progress: bool | None = None,
+    start_from: File | Policy | None = None,
+    hidden: str | int | Sequence[int] | None = None,
+    activation: Literal["tanh", "relu"] | None = None,
+    network: "nn.Module | None" = None,
+    deviation: float | None = None,
+    learn_deviation: bool | None = None,
+    squash: bool | None = None,
+    normalize: bool | None = None,
+    env_kwargs: Mapping[str, Any] | None = None,
+    wrappers: Sequence[Wrapper] | None = None,
+    max_envs: int | None = None,
+    horizon: int | None = None,
+    masks: bool = PolicyOptions.masks,
+    engine: Literal["auto", "compiled", "gymnasium"] = PolicyOptions.engine,
+    dynamics: Dynamics | None = None,
+    batch_steps: int | None = None,
+    discount: float | None = None,
+    gae: float | None = None,
+    step_size: str | Schedule | AutoStep | None = None,
+    damping: float | None = None,
+    shards: int | str = "auto",
+    **options: Unpack[TrainOptions],
 ) -> Training:
     """Train a policy on a Gymnasium env.
 
@@ -70,56 +129,62 @@ def train(
         start_from: A run folder or a policy to go on from, scaling included.
         max_envs: The most copies of the env that a process may hold open.
         sampled: Score drawn actions, and not the most likely ones.
-        callback: As for `minimize`.
-        options: Any flag of `rayopt train`, such as `hidden=(64, 64)` or `resume=True`; the
-            placement arguments of `minimize`; and `env_kwargs`, `wrappers`, `network`,
-            `dynamics`, `activation` and `squash`, as for `PolicyGradient`.
+        callback, progress: As for `minimize`.
+        hidden, discount: As the flags of `rayopt train`, like every argument not named here.
+        env_kwargs, wrappers, network, dynamics, activation, squash: As for `PolicyGradient`.
+        options: The remaining flags, most of which choose the paper's methods, and placement.
     """
-    groups = map(names_of, (PolicyOptions, SolverOptions, RunOptions))
-    *given, objects, placement = sort_out(
-        options, *groups, _OBJECTS, PlacementArguments.__annotations__
+    given = dict(locals())
+    require_known("train", options, [*given, *TrainOptions.__annotations__])
+    given |= options
+    run, objects = (
+        picked(RunOptions, given),
+        {n: given[n] for n in _OBJECTS if given[n] is not None},
     )
-    run = RunOptions(max_work=max_work, seed=seed, **given[2])
     # A run goes on with the defaults that it started with, whatever today's are.
-    stored = stored_arguments("train", out) if run.resume else {}
-    policy = with_defaults(
-        PolicyOptions(start_from=start_from, max_envs=max_envs, **given[0]),
-        stored.get("policy", {}),
-    )
-    method = with_defaults(SolverOptions(**given[1]), stored.get("method", {}))
+    stored = stored_arguments("train", out) if resume else {}
+    policy = with_defaults(picked(PolicyOptions, given), stored.get("policy", {}))
+    method = with_defaults(picked(SolverOptions, given), stored.get("method", {}))
     if target_return is not None:
         target_return = checks.finite("target_return", target_return)
+    oracle: PolicyProblem
     if cause := actor_critic.paper_option(policy, method, run):
         policy = reinforce.with_paper_defaults(policy)
-        oracle = reinforce.policy_oracle(env, policy, seed, **objects)
+        oracle = reinforce.policy_oracle(env, policy, seed, objects)
         method = reinforce.policy_solver_options(method, oracle)
         solver, how = build_solver(method), f"{method.solver} on the paper's estimator, for {cause}"
     else:
         policy, method = actor_critic.with_recipe_defaults(policy, method)
-        oracle, solver = actor_critic.build(env, policy, method, seed, **objects)
+        oracle, solver = actor_critic.build(env, policy, method, seed, objects)
         how = "the default recipe"
     name, endless = oracle.source.name, not run.bounded
     if endless and target_return is None:
         target_return = stored.get("target_return", oracle.source.threshold)
-    if target_return is not None and not cause:
+    if target_return is not None and isinstance(oracle, EpisodeCollector):
         oracle.goal = target_return
     if endless and cause:
         run = dataclasses.replace(run, steps=stored.get("run", {}).get("steps") or _PAPER_STEPS)
     run = in_folder(run, out, name)
     _log.info("%s: %s; %s engine (%s)", name, how, oracle.engine, oracle.engine_reason)
-    arguments = {"env": env, "target_return": target_return, "policy": policy, "method": method}
+    arguments: Arguments = {
+        "env": env,
+        "target_return": target_return,
+        "policy": policy,
+        "method": method,
+    }
     notes = {} if objects else notes_of("train", arguments | {"run": run, "sampled": sampled})
-    # A step of the real env costs as much as very many of the fused kernel.
-    spacing = 40 if cause and oracle.engine == "compiled" else 8
-    scorer = selection.PolicyJudge(
-        oracle, target_return, settle=endless, spacing=spacing, sampled=sampled
+    fused = bool(cause) and oracle.engine == "compiled"
+    scorer = selection.EvalCallback(
+        oracle, target_return, settle=endless, fused=fused, sampled=sampled
     )
     if run.resume and run.out and (earlier := restore(run.out)) and not earlier.memory:
-        scorer.inherited = earlier.state["x"]
+        scorer.inherited = earlier.x
     notes |= {"bookkeeping": selection.BOOKKEEPING}
-    result = launch(oracle, solver, run, placement | {"shards": shards}, notes, [callback], scorer)
+    names = {"shards", "progress", *PlacementArguments.__annotations__}
+    passed = {name: given[name] for name in names & given.keys()}
+    result = launch(oracle, solver, run, passed, notes, [callback], scorer)
     if result.folder and scorer.closing:
-        add_to_summary(result.folder, evaluation=scorer.closing.summary())
+        add_to_summary(result.folder, {"evaluation": scorer.closing.summary()})
     return Training(
         **vars(result),
         policy=oracle.policy(result.x if result.x_best is None else result.x_best),

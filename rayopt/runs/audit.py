@@ -1,5 +1,6 @@
 """Trying a user's gradient function for the two mistakes that nothing else would show."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dis import get_instructions
 from types import FunctionType
@@ -10,8 +11,9 @@ import numpy as np
 from rayopt.core.errors import ShardError
 from rayopt.core.oracle import Array, Block, Query, Request
 from rayopt.sampling.sampler import Sampler
-from rayopt.sampling.shard import Job
+from rayopt.sampling.shard import Job, in_order
 
+Function = Callable[..., Any]
 #: A draw number that no run reaches.
 _DRAW = 2**48
 _SMALL, _LARGE = 2, 16
@@ -19,19 +21,19 @@ _SEEDING = {"seed", "manual_seed", "default_rng", "RandomState", "Random"}
 _SUSPECT = {"sum", "nansum", "einsum", "random", "torch", *_SEEDING}
 
 
-def _names(function: Any, depth: int = 2) -> set[str]:
+def _names(function: Function, depth: int = 2) -> set[str]:
     """The names that a function reads, with those of the functions that it calls."""
     if not isinstance(function, FunctionType):
         return set()
     steps = [step for step in get_instructions(function) if step.opname.startswith("LOAD_")]
     names = {step.argval for step in steps if step.opname != "LOAD_CONST"} - {None}
-    callees = [function.__globals__.get(name) for name in names]
+    callees: list[Any] = [function.__globals__.get(name) for name in names]
     with suppress(ValueError):
         callees += [cell.cell_contents for cell in function.__closure__ or ()]
     return names.union(*(_names(callee, depth - 1) for callee in callees if depth))
 
 
-def above_suspicion(function: Any) -> bool:
+def above_suspicion(function: Function) -> bool:
     """Whether its code plainly takes a mean, or has no use for size. That spares it the calls."""
     if not isinstance(function, FunctionType) or (names := _names(function)) & _SUSPECT:
         return False
@@ -40,17 +42,14 @@ def above_suspicion(function: Any) -> bool:
     return bool(names & {"mean", "average"}) or (size not in names and size not in code.co_cellvars)
 
 
-def audit(function: Any, sampler: Sampler, x: Array, eta: float) -> None:
+def audit(function: Function, sampler: Sampler, x: Array, eta: float) -> None:
     """A few calls on the shards, charged to `cost.setup`."""
 
     def gradients(*blocks: Block) -> list[Array]:
         request = Request((Query(x.copy(), eta),), _LARGE, sampler.seed, _DRAW)
-        outputs = sampler.run(Job("compute", request, blocks, "blocks"))
+        outputs = sampler.run(Job.compute(request, blocks))
         sampler.ledger.setup += sum(output.work for output in outputs)
-        found = {
-            p: piece for out in outputs for p, piece in zip(out.positions, out.items, strict=True)
-        }
-        return [found[position].value[0] for position in range(len(blocks))]
+        return [piece.value[0] for piece in in_order(outputs)]
 
     def outweigh(large: list[Array], small: list[Array], factor: float) -> bool:
         return bool(min(map(np.linalg.norm, large)) > factor * max(map(np.linalg.norm, small)))
@@ -79,14 +78,9 @@ def audit(function: Any, sampler: Sampler, x: Array, eta: float) -> None:
     frozen = np.array_equal(first, other) and not (summed or np.allclose(first, large, 1e-5, 1e-12))
     frozen = frozen and bool(_SEEDING & _names(function))
     if frozen or not repeats:
-        sampler.findings.add(
-            "ignores_rng",
-            "the function ignores rng: "
-            + (
-                "it draws the same samples at every call"
-                if frozen
-                else "one seed gives two answers"
-            )
-            + ", so the bits are not repeatable and levels share no samples" * (not frozen),
-            "take all randomness from the argument rng",
-        )
+        cause = "it draws the same samples at every call"
+        if not frozen:
+            cause = "one seed gives two answers, so the bits are not repeatable and levels share "
+            cause += "no samples"
+        remedy = "take all randomness from the argument rng"
+        sampler.findings.add("ignores_rng", f"the function ignores rng: {cause}", remedy)

@@ -1,7 +1,6 @@
 """The limits that end a run."""
 
 from dataclasses import dataclass
-from typing import Any
 
 from rayopt.core import checks
 from rayopt.runs.checkpoint import Checkpoint
@@ -16,15 +15,10 @@ class Budget:
     tolerance: float | None
 
     @classmethod
-    def checked(cls, steps: Any, *limits: Any) -> "Budget":
-        names = ("max_work", "max_seconds", "tolerance")
-        return cls(
-            None if steps is None else checks.whole("steps", steps, least=0),
-            *(
-                None if v is None else checks.positive(n, v)
-                for n, v in zip(names, limits, strict=True)
-            ),
-        )
+    def checked(cls, steps: int | None, *limits: float | None) -> "Budget":
+        named = zip(("max_work", "max_seconds", "tolerance"), limits, strict=True)
+        rest = [None if limit is None else checks.positive(name, limit) for name, limit in named]
+        return cls(None if steps is None else checks.whole("steps", steps, least=0), *rest)
 
     @property
     def bounded(self) -> bool:

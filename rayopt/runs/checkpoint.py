@@ -1,28 +1,30 @@
 """All that a run needs to go on, and its form on disk."""
 
-from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from rayopt.core import storage
 from rayopt.core.errors import FolderError
 from rayopt.core.findings import Finding
-from rayopt.core.oracle import Array, Arrays
+from rayopt.core.oracle import Array, Arrays, Conditions, Json
+from rayopt.core.records import Entries
 from rayopt.runs.history import History
 from rayopt.runs.result import COLUMNS, Result, Status
 from rayopt.sampling.ledger import Cost, Ledger
 
 _FINDINGS = ("findings", "closing_findings")
+#: Fields that are stored as they are: by every release, and by those after the first.
+_PLAIN = ("settings", "weight", "draws", "budget", "seconds", "objective")
+_LATER = ("closing", "limit")
 
 
 @dataclass
 class Checkpoint:
-    settings: dict[str, Any]
+    settings: Json
     #: The solver's record. Read from a file, it is a plain mapping until a solver takes it up.
-    state: Mapping[str, Any]
+    state: Entries
     ledger: Ledger
     x_random: Array
     #: The total weight of the iterates that `x_random` was drawn from.
@@ -32,21 +34,25 @@ class Checkpoint:
     history: History = field(default_factory=lambda: History(dict.fromkeys(COLUMNS, ())))
     status: Status = Status.RUNNING
     #: The budget under which `status` came about.
-    budget: dict[str, Any] = field(default_factory=dict)
+    budget: Json = field(default_factory=dict)
     seconds: float = 0.0
     objective: float | None = None
     #: The steps and the work at which the history last got an objective.
     scored: tuple[float, float] = (0, 0)
-    #: What a `Judge` remembers, the iterate that it holds best, and the work of its last verdict.
-    #: That work is apart from the ledger, since a run that goes on gets a new verdict.
-    memory: Mapping[str, Any] = field(default_factory=dict)
+    #: What a `Judge` remembers, the iterate that it holds best, and the work of its last selection.
+    #: That work is apart from the ledger, since a run that goes on selects anew.
+    memory: Entries = field(default_factory=dict)
     x_best: Array | None = None
     closing: float = 0
-    conditions: Mapping[str, Any] = field(default_factory=dict)
+    conditions: Conditions = field(default_factory=dict)
     #: Those of the run's course, and those of its end, which a run that goes on leaves behind.
     findings: list[Finding] = field(default_factory=list)
     closing_findings: list[Finding] = field(default_factory=list)
     limit: str | None = None
+
+    @property
+    def x(self) -> Array:
+        return self.state["x"]
 
     def cost(self) -> Cost:
         cost = self.ledger.cost()
@@ -54,7 +60,7 @@ class Checkpoint:
 
     def result(self, folder: Path | None) -> Result:
         return Result(
-            x=self.state["x"].copy(),
+            x=self.x.copy(),
             x_random=self.x_random.copy(),
             status=self.status,
             steps=self.history.rows,
@@ -73,19 +79,7 @@ class Checkpoint:
         )
 
     def write(self, path: Path) -> None:
-        plain = (
-            "settings",
-            "weight",
-            "draws",
-            "status",
-            "budget",
-            "seconds",
-            "objective",
-            "scored",
-            "closing",
-            "limit",
-        )
-        meta = {name: getattr(self, name) for name in plain}
+        meta = {name: getattr(self, name) for name in (*_PLAIN, "status", "scored", *_LATER)}
         meta |= {"ledger": self.ledger.to_json(), "columns": list(self.history)}
         meta |= {name: [*map(asdict, getattr(self, name))] for name in _FINDINGS}
         if self.conditions:  # a reader of format 1 would go on without them
@@ -105,30 +99,24 @@ class Checkpoint:
         def group(prefix: str) -> dict[str, Array]:
             return {k.removeprefix(prefix): v for k, v in arrays.items() if k.startswith(prefix)}
 
-        def record(prefix: str) -> dict[str, Any]:
+        def record(prefix: str) -> Entries:
             return {name: v if v.ndim else v.item() for name, v in group(prefix).items()}
 
         try:
+            fields: Json = {name: meta[name] for name in _PLAIN}
+            fields |= {name: meta[name] for name in (*_LATER, "conditions") if name in meta}
+            fields |= {name: [Finding(**one) for one in meta.get(name, ())] for name in _FINDINGS}
             return cls(
-                settings=meta["settings"],
                 state=record("state/"),
                 ledger=Ledger.from_json(meta["ledger"]),
                 x_random=arrays["x_random"],
-                weight=meta["weight"],
-                draws=meta["draws"],
                 context=group("context/"),
                 history=History.from_arrays(meta["columns"], arrays),
                 status=Status(meta["status"]),
-                budget=meta["budget"],
-                seconds=meta["seconds"],
-                objective=meta["objective"],
                 scored=tuple(meta["scored"]),
                 memory=record("judge/"),
                 x_best=arrays.get("x_best"),
-                closing=meta.get("closing", 0),
-                limit=meta.get("limit"),
-                conditions=meta.get("conditions", {}),
-                **{name: [Finding(**one) for one in meta.get(name, ())] for name in _FINDINGS},
+                **fields,
             )
         except (KeyError, TypeError, ValueError) as error:
             raise FolderError(f"{path} is damaged ({error!r}); it was left as it is") from error

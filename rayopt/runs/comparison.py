@@ -2,19 +2,19 @@
 
 import dataclasses
 import itertools
-import os
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any, Unpack
+from typing import Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from rayopt.core import checks, storage
 from rayopt.core.errors import NonFiniteError, SettingsError
-from rayopt.core.oracle import Array, Block, Cache, Oracle, Piece, Request
+from rayopt.core.oracle import Array, Block, Cache, Json, Oracle, Piece, Request
+from rayopt.core.storage import File
 from rayopt.runs import folder as folders
 from rayopt.runs.driver import minimize
 from rayopt.runs.history import History
@@ -25,7 +25,7 @@ from rayopt.sampling.aggregate import MedianOfMeans
 from rayopt.sampling.placement import PlacementArguments
 from rayopt.sampling.sampler import Sampler
 from rayopt.sampling.shard import Job
-from rayopt.solvers.base import Sized
+from rayopt.solvers.base import AnySolver, Sized
 
 Monitor = Callable[[Array], Mapping[str, float]]
 _Key = tuple[str, float, int]
@@ -35,7 +35,7 @@ _BLOWN_UP = 1e6
 
 def compare(
     oracle: Oracle,
-    solvers: Mapping[str, Sized],
+    solvers: Mapping[str, AnySolver],
     *,
     max_work: float | None = None,
     steps: int | None = None,
@@ -46,11 +46,11 @@ def compare(
     x0: ArrayLike | None = None,
     blocks: int | None = None,
     aggregate: MedianOfMeans | None = None,
-    out: str | os.PathLike[str] | None = None,
+    out: File | None = None,
     resume: bool = False,
     shards: int | str = "auto",
     callback: Callable[[Trial], object] | None = None,
-    notes: Mapping[str, Any] | None = None,
+    notes: Json | None = None,
     **placement: Unpack[PlacementArguments],
 ) -> Comparison:
     """Run each solver on each seed and step size, with one whole run on a shard at a time.
@@ -65,11 +65,9 @@ def compare(
         out, resume: A folder that gets each trial as it ends, and whether to use those it holds.
         callback: Called with each finished `Trial`.
     """
-    if (
-        not isinstance(solvers, Mapping)
-        or not solvers
-        or not all(isinstance(s, Sized) for s in solvers.values())
-    ):
+    given = solvers if isinstance(solvers, Mapping) else {}
+    sized = {name: solver for name, solver in given.items() if isinstance(solver, Sized)}
+    if not given or len(sized) < len(given):
         raise SettingsError("solvers must map names to solvers, like {'AB-SG': rayopt.ABSG(...)}")
     if max_work is None and steps is None:
         raise SettingsError("give max_work, the budget of each run")
@@ -80,12 +78,12 @@ def compare(
     scales = sorted({float(checks.positive("sweep", scale)) for scale in sweep})
     if not (seeds and scales):
         raise SettingsError("seeds and sweep must not be empty")
-    options: dict[str, Any] = {"max_work": max_work, "steps": steps, "x0": x0}
+    options: Json = {"max_work": max_work, "steps": steps, "x0": x0}
     options |= {"blocks": blocks, "aggregate": aggregate}
-    dry_run: Any = options | {"steps": 0, "shards": 0}
-    for solver, scale in itertools.product(solvers.values(), scales):  # refuse before any work
+    dry_run: Json = options | {"steps": 0, "shards": 0}
+    for solver, scale in itertools.product(sized.values(), scales):  # refuse before any work
         minimize(oracle, solver.scaled(scale), **dry_run)
-    runner = _Runner(oracle, dict(solvers), options, monitor, checks.whole("points", points))
+    runner = _Runner(oracle, sized, options, monitor, checks.whole("points", points))
     settings = as_json(
         {"oracle": oracle.describe(), "names": list(solvers), "solvers": solvers, **options}
     )
@@ -102,7 +100,7 @@ def compare(
             # A part here is a whole run, which may well take longer than any block should.
             placement.setdefault("block_timeout", 86_400.0)
             sampler = Sampler(runner, shards=shards, **placement)
-            job = Job("trial", Request((), 1, 0, 0), missing)
+            job = Job.of(runner.trial, Request((), 1, 0, 0), missing)
             for output in stack.enter_context(sampler).pool.stream(job, sampler.ledger):
                 trial = output.items[0].value
                 done[trial.solver, trial.scale, trial.seed] = trial
@@ -125,7 +123,7 @@ class _Runner(Oracle):
 
     oracle: Oracle
     solvers: dict[str, Sized]
-    options: dict[str, Any]
+    options: Json
     monitor: Monitor | None
     points: int
 
@@ -135,7 +133,7 @@ class _Runner(Oracle):
     def prepare(self) -> None:
         self.oracle.prepare()
 
-    def trial(self, request: Request, key: _Key, cache: Cache) -> Piece:
+    def trial(self, request: Request, key: _Key, cache: Cache) -> Piece[Trial]:
         name, scale, seed = key
         solver, message = self.solvers[name].scaled(scale), ""
         scored: list[tuple[int, int]] = []

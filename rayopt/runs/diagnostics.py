@@ -52,10 +52,7 @@ def _divergence(findings: Findings, run: Checkpoint, x0: Array, factor: float) -
     norms = run.history["stationarity"]
     # A gradient may also grow for good reasons, as a policy's does, but x then stays near.
     near = np.linalg.norm(x0) + first["step_size"] * start
-    if (
-        np.abs(run.state["x"] - x0).max() > 5 * near
-        and norms[-1] > 2 * norms[(len(norms) - 1) // 2]
-    ):
+    if np.abs(run.x - x0).max() > 5 * near and norms[-1] > 2 * norms[(len(norms) - 1) // 2]:
         findings.add(
             "diverged",
             f"the run diverged: the gradient grew from {start:.3g} to {norms[-1]:.3g} in "

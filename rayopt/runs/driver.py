@@ -1,7 +1,6 @@
 """`minimize`: from its arguments to a run, fresh or resumed."""
 
 import dataclasses
-import os
 from collections.abc import Mapping
 from contextlib import ExitStack
 from pathlib import Path
@@ -11,27 +10,28 @@ from numpy.typing import ArrayLike
 
 from rayopt.core import checks, records
 from rayopt.core.errors import SettingsError
-from rayopt.core.oracle import Oracle
-from rayopt.core.spelling import spelt
+from rayopt.core.oracle import Json
+from rayopt.core.spelling import checked_kwargs
+from rayopt.core.storage import File
 from rayopt.runs import folder as folders
 from rayopt.runs.budget import Budget
 from rayopt.runs.checkpoint import Checkpoint
 from rayopt.runs.loop import Callback, Loop
 from rayopt.runs.progress import Bar
-from rayopt.runs.result import Judge, Result
-from rayopt.runs.settings import run_settings
+from rayopt.runs.result import Judge, Result, Tuned
+from rayopt.runs.settings import as_json, run_settings
 from rayopt.runs.signals import Interrupts
 from rayopt.sampling.aggregate import MedianOfMeans
 from rayopt.sampling.placement import Placement
 from rayopt.sampling.sampler import Sampler
 from rayopt.solvers.auto import Auto
-from rayopt.solvers.base import Solver
+from rayopt.solvers.base import OracleT, Solver
 
 
-@spelt
+@checked_kwargs
 def minimize(
-    oracle: Oracle,
-    solver: Solver | None = None,
+    oracle: OracleT,
+    solver: Solver[Any, OracleT] | None = None,
     *,
     x0: ArrayLike | None = None,
     steps: int | None = None,
@@ -43,13 +43,13 @@ def minimize(
     address: str | None = None,
     blocks: int | None = None,
     aggregate: MedianOfMeans | None = None,
-    out: str | os.PathLike[str] | None = None,
+    out: File | None = None,
     resume: bool = False,
     callback: Callback | None = None,
-    judge: Judge | None = None,
+    judge: Judge[Any, Any] | None = None,
     progress: bool | None = None,
     checkpoint_seconds: float = 30.0,
-    notes: Mapping[str, Any] | None = None,
+    notes: Json | None = None,
     resources_per_shard: Mapping[str, float] | None = None,
     spread: bool = Placement.spread,
     min_shards: int | None = None,
@@ -113,8 +113,13 @@ def minimize(
     folder = None if out is None else Path(out)
     with ExitStack() as stack:
         if folder:
+            tuning = as_json(
+                solver._tuning() | (judge._tuning() if isinstance(judge, Tuned) else {})
+            )
             stack.enter_context(
-                folders.claim(folder, folders.RUN, run.settings, resume=resume, notes=notes)
+                folders.claim(
+                    folder, folders.RUN, run.settings, resume=resume, notes=notes, tuning=tuning
+                )
             )
             if stored := folders.restore(folder):
                 run = dataclasses.replace(stored, state=records.restore(run.state, stored.state))

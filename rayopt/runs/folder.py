@@ -1,18 +1,17 @@
 """The run folder: who may write to it, and what is written."""
 
 import dataclasses
-import os
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from rayopt.core import storage
 from rayopt.core.errors import FolderError
-from rayopt.core.oracle import Oracle
+from rayopt.core.oracle import Json, Oracle
+from rayopt.core.storage import File
 from rayopt.runs.checkpoint import Checkpoint
 from rayopt.runs.result import Result
 from rayopt.runs.settings import differences, versions
@@ -21,27 +20,19 @@ from rayopt.runs.trials import COMPARISON
 RUN, CHECKPOINT, SUMMARY = "run.json", "checkpoint.npz", "summary.json"
 _HISTORY = "history.csv"
 CALIBRATION = "calibration.json"
-_OURS = (
-    RUN,
-    COMPARISON,
-    CALIBRATION,
-    CHECKPOINT,
-    SUMMARY,
-    _HISTORY,
-    storage.SOLUTION,
-    "policy.npz",
-    "model.npz",
-)
+_OURS = (RUN, COMPARISON, CALIBRATION, CHECKPOINT, SUMMARY, _HISTORY, storage.SOLUTION)
+_MODELS = ("policy.npz", "model.npz")
 
 
 @contextmanager
 def claim(
     folder: Path,
     name: str | None = None,
-    settings: Any = None,
+    settings: Json | None = None,
     *,
     resume: bool = False,
-    notes: Any = None,
+    notes: Json | None = None,
+    tuning: Json | None = None,
 ) -> Iterator[None]:
     """Lock a folder, and start its file `name` or check the settings stored there."""
     from filelock import FileLock, Timeout
@@ -58,25 +49,26 @@ def claim(
         raise FolderError(f"cannot use {folder} as a run folder: {error.strerror}") from error
     try:
         if name and resume and (folder / name).exists():
-            _check(folder, storage.read_json(folder / name), settings)
-        elif found := [ours for ours in _OURS if (folder / ours).exists()]:
+            _check(folder, storage.read_json(folder / name), settings, tuning or {})
+        elif found := [ours for ours in _OURS + _MODELS if (folder / ours).exists()]:
             advice = "resume it, or choose" if name in found else "choose"
             raise FolderError(f"{folder} already holds {found[0]}; {advice} another folder")
         elif name:
             content = {"settings": settings, "versions": versions(), "notes": notes or {}}
-            storage.write_json(folder / name, content)
+            storage.write_json(folder / name, content | {"tuning": tuning or {}})
         yield
     finally:
         lock.release()
 
 
-def _check(folder: Path, stored: Mapping[str, Any], settings: Mapping[str, Any]) -> None:
+def _check(folder: Path, stored: Json, settings: Json | None, tuning: Json) -> None:
     if changes := list(differences(stored.get("settings"), settings)):
         raise FolderError(
             f"cannot resume {folder} with changed settings: {'; '.join(changes[:3])}. "
             "Only the budget and the shards may change"
         )
-    if changes := list(differences(stored.get("versions", {}), versions())):
+    changes = list(differences(stored.get("versions", {}), versions()))
+    if changes := changes + list(differences(stored.get("tuning", {}), tuning)):
         warnings.warn(
             f"the bits may differ from an unbroken run's: {'; '.join(changes)}", stacklevel=2
         )
@@ -92,7 +84,7 @@ def restore(folder: Path) -> Checkpoint | None:
 def save(folder: Path, run: Checkpoint, oracle: Oracle) -> None:
     """The checkpoint goes first. Everything else can be written again from it."""
     run.write(folder / CHECKPOINT)
-    x = run.state["x"]
+    x = run.x
     storage.write_text(folder / _HISTORY, run.history.to_csv())
     storage.write_atomic(folder / storage.SOLUTION, lambda file: np.save(file, x))
     oracle.save(folder, x if run.x_best is None else run.x_best)
@@ -109,10 +101,10 @@ def save(folder: Path, run: Checkpoint, oracle: Oracle) -> None:
     storage.write_json(folder / SUMMARY, summary | known)
 
 
-def add_to_summary(folder: Path, **entries: Any) -> None:
+def add_to_summary(folder: Path, entries: Json) -> None:
     storage.write_json(folder / SUMMARY, storage.read_json(folder / SUMMARY) | entries)
 
 
-def load_result(folder: str | os.PathLike[str]) -> Result:
+def load_result(folder: File) -> Result:
     """The result of the run in a folder, as of its last checkpoint."""
     return Checkpoint.read(Path(folder) / CHECKPOINT).result(Path(folder))

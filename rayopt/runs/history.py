@@ -4,12 +4,15 @@ import csv
 import io
 import math
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from rayopt.core.oracle import Array
 from rayopt.core.text import spreadsheet_text
+
+if TYPE_CHECKING:
+    import pandas
 
 
 class History(Mapping[str, Array]):
@@ -72,7 +75,7 @@ class History(Mapping[str, Array]):
             writer.writerow("" if math.isnan(value) else value for value in row)
         return text.getvalue()
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> "pandas.DataFrame":
         """A pandas data frame. It needs pandas, which rayopt does not install."""
         import pandas
 

@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ import numpy as np
 
 from rayopt.core.errors import FolderError, NonFiniteError, RayoptError
 from rayopt.core.oracle import Array, FunctionOracle
+from rayopt.core.records import Entries
 from rayopt.runs import audit, diagnostics
 from rayopt.runs import folder as folders
 from rayopt.runs.budget import Budget
@@ -22,7 +24,7 @@ from rayopt.runs.signals import Interrupts
 from rayopt.sampling.ledger import exact
 from rayopt.sampling.sampler import Sampler
 from rayopt.sampling.threads import one_thread
-from rayopt.solvers.base import Report, Solver
+from rayopt.solvers.base import AnySolver, Report
 
 Callback = Callable[[Step], bool | None]
 _RANDOM_ITERATE_STREAM = 0
@@ -41,11 +43,11 @@ class _Overflow(NonFiniteError):
 class Loop:
     run: Checkpoint
     x0: Array
-    solver: Solver
+    solver: AnySolver
     sampler: Sampler
     budget: Budget
     callback: Callback | None
-    judge: Judge | None
+    judge: Judge[Any, Any] | None
     folder: Path | None
     interrupts: Interrupts
     bar: Bar
@@ -62,7 +64,7 @@ class Loop:
         run.findings = list(self.sampler.findings)
         try:
             self._loop(checkpoint_seconds)
-            self._hear_verdict()
+            self._select_best()
             self._conclude()
         except KeyboardInterrupt:
             run.status = Status.INTERRUPTED
@@ -126,29 +128,26 @@ class Loop:
         elif report.limit and not self.budget.bounded:
             run.status, run.limit = Status.SETTLED, report.limit
         if self.callback or self.judge:
-            self._call()
+            self._call(report)
 
     def _audit(self, report: Report) -> None:
         oracle, solver = self.sampler.oracle, self.solver
         if isinstance(oracle, FunctionOracle) and (
             solver.settles or not audit.above_suspicion(oracle.gradient)
         ):
-            lowest: Any = min(solver.levels or [report.sample.eta])
+            eta = report.sample.eta
+            lowest = min(solver.levels or [float(eta) if isinstance(eta, Fraction) else eta])
             audit.audit(oracle.gradient, self.sampler, self.x0, lowest)
 
-    def _commit(self, state: Any, report: Report, seconds: float) -> None:
+    def _commit(self, state: Entries, report: Report, seconds: float) -> None:
         run, sampler, sample = self.run, self.sampler, report.sample
         index = run.history.rows
         run.weight += report.weight
         if sampler.rng(_RANDOM_ITERATE_STREAM, index).random() * run.weight < report.weight:
-            run.x_random = run.state["x"]
+            run.x_random = run.x
         sampler.ledger.accept(sample.eta, sample.batch_size)
-        run.state, run.ledger, run.draws, run.context = (
-            state,
-            sampler.ledger,
-            sampler.draws,
-            sampler.context,
-        )
+        run.state, run.ledger = state, sampler.ledger
+        run.draws, run.context = sampler.draws, sampler.context
         run.history.append(
             {
                 "step": index,
@@ -172,14 +171,14 @@ class Loop:
         if steps >= 1.05 * run.scored[0] and work - run.scored[1] >= 5 * oracle.objective_work:
             run.scored = steps, work
             with one_thread(), np.errstate(over="ignore", invalid="ignore"):
-                objective = self.solver.objective(oracle, run.state["x"])
+                objective = self.solver.objective(oracle, run.x)
             if objective is not None:
                 run.history.amend({"objective": objective})
                 run.ledger.evaluation += oracle.objective_work
 
-    def _call(self) -> None:
+    def _call(self, report: Report) -> None:
         run = self.run
-        step = Step(run.history.rows - 1, run.state["x"].copy(), self.sampler, run.history)
+        step = Step(run.history.rows - 1, run.x.copy(), self.sampler, run.history, report)
         try:
             # A callback that is cut short loses its records, so only a second signal does that.
             with self.interrupts.allowed(after=2):
@@ -192,7 +191,7 @@ class Loop:
             run.status = Status.CALLBACK
         run.status = step.status or run.status
 
-    def _call_back(self, callback: Callback, step: Step) -> Any:
+    def _call_back(self, callback: Callback, step: Step) -> bool | None:
         sampler = self.sampler
         before, stage = sampler.oracle.surroundings(), sampler.stage
         answer = callback(step)
@@ -207,15 +206,16 @@ class Loop:
                 )
         return answer
 
-    def _hear_verdict(self) -> None:
+    def _select_best(self) -> None:
         run, sampler = self.run, self.sampler
         if self.judge is None or run.status is Status.INTERRUPTED:
             return
         sampler.ledger, start = run.ledger.copy(), time.monotonic()
-        # A signal now skips the verdict, and leaves the run as finished as it is.
+        # A signal now skips the selection, and leaves the run as finished as it is.
         with suppress(KeyboardInterrupt), self.interrupts.allowed():
-            verdict = self.judge.verdict(run.memory, run.state, run.status, sampler)
-            run.x_best, run.objective = verdict
+            # A judge of an earlier release has the method under another name.
+            select = getattr(self.judge, "verdict", None) or self.judge.select_best
+            run.x_best, run.objective = select(run.memory, run.state, run.status, sampler)
             run.closing = sampler.cost.evaluation - run.ledger.cost().evaluation
         run.seconds += time.monotonic() - start
         run.ledger.lost, run.ledger.faults = sampler.ledger.lost, sampler.ledger.faults
@@ -224,7 +224,7 @@ class Loop:
         run, findings, tolerance = self.run, self.sampler.findings, self.budget.tolerance
         if report := self.report:
             diagnostics.at_end(findings, run, self.x0, report.sample)
-            for one in self.sampler.oracle.review(run.state["x"], run.history.last()):
+            for one in self.sampler.oracle.review(run.x, run.history.last()):
                 findings.add(one.code, one.message, one.remedy)
             beyond = report.sample.beyond
             if tolerance and beyond > tolerance:
@@ -265,7 +265,7 @@ class Loop:
             try:
                 if self.judge is None:
                     with one_thread():
-                        run.objective = self.solver.objective(oracle, run.state["x"])
+                        run.objective = self.solver.objective(oracle, run.x)
             finally:
                 if self.folder:
                     folders.save(self.folder, run, oracle)

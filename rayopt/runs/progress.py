@@ -3,7 +3,7 @@
 import sys
 import time
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Self
 
 from rayopt.core.text import number
 
@@ -13,7 +13,7 @@ _WIDTH = 20
 
 
 def _in_notebook() -> bool:
-    shell: Any = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
+    shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
     return hasattr(shell, "kernel")
 
 

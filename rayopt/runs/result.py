@@ -1,20 +1,22 @@
 """What a run returns, and what a callback sees."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from enum import StrEnum
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar, runtime_checkable
 
 import numpy as np
 
 from rayopt.core.errors import SettingsError
 from rayopt.core.findings import Finding
-from rayopt.core.oracle import Array
+from rayopt.core.oracle import Array, Conditions, Json
+from rayopt.core.records import Entries, Record
 from rayopt.core.text import number
 from rayopt.runs.history import History
 from rayopt.sampling.ledger import Cost
 from rayopt.sampling.sampler import Sampler
+from rayopt.solvers.base import Report
 
 #: The columns that every history has. From `samples` on they are running totals.
 COLUMNS = (
@@ -69,18 +71,18 @@ class Result:
     objective: float | None
     #: Wall time, over all resumes.
     seconds: float
-    faults: Sequence[Mapping[str, Any]]
+    faults: Sequence[Json]
     #: The oracle, solver, seed and aggregation, as JSON.
-    settings: Mapping[str, Any]
+    settings: Json
     #: The solver's last state, with its measured bias under "bias.h".
-    state: Mapping[str, Any]
+    state: Entries
     folder: Path | None = None
     #: The iterate that was judged best, in a run of `train`.
     x_best: Array | None = None
     #: What is suspect about the run, each with its remedy.
     findings: list[Finding] = field(default_factory=list)
     #: What `Step.configure` had set by the end.
-    conditions: Mapping[str, Any] = field(default_factory=dict)
+    conditions: Conditions = field(default_factory=dict)
     #: Where a solver has settled by itself: what kept it from doing better.
     limit: str | None = None
 
@@ -93,7 +95,7 @@ class Result:
             "work": f"{number(self.cost.work)} in {self.steps:,} steps and {self.seconds:.1f} s",
             "folder": self.folder,
         }
-        shown = [*(("finding", one) for one in self.findings), *facts.items()]
+        shown = [*(("finding", str(one)) for one in self.findings), *facts.items()]
         lines = [f"  {name:<10}{number(value)}" for name, value in shown if value is not None]
         return "\n".join([type(self).__name__, *lines])
 
@@ -109,6 +111,8 @@ class Step:
     #: The run's sampler, for scoring on its shards.
     sampler: Sampler
     history: History
+    #: What the solver said of it.
+    report: Report
     status: Status | None = None
 
     @property
@@ -147,16 +151,26 @@ class Step:
         self.status = Status.SETTLED
 
 
-class Judge(Protocol):
+MemoryT = TypeVar("MemoryT", bound=Record)
+StateT = TypeVar("StateT", bound=Record, contravariant=True)
+
+
+class Judge(Protocol[MemoryT, StateT]):
     """Scores iterates during a run, and names the best. That one is what the oracle saves."""
 
-    def init(self) -> Any:
-        """What it remembers at first: a `Record`, which checkpoints keep."""
+    def init(self) -> MemoryT:
+        """What it remembers at first. Checkpoints keep that."""
 
-    def watch(self, memory: Any, state: Mapping[str, Any], step: Step) -> tuple[Any, Array | None]:
+    def watch(self, memory: MemoryT, state: StateT, step: Step) -> tuple[MemoryT, Array | None]:
         """After each step: the new memory, and the best iterate so far."""
 
-    def verdict(
-        self, memory: Any, state: Mapping[str, Any], status: Status, sampler: Sampler
+    def select_best(
+        self, memory: MemoryT, state: StateT, status: Status, sampler: Sampler
     ) -> tuple[Array, float]:
         """At the end of a run: the best iterate, and its objective."""
+
+
+@runtime_checkable
+class Tuned(Protocol):
+    def _tuning(self) -> Json:
+        """As `Solver._tuning`."""

@@ -4,15 +4,16 @@ import dataclasses
 import hashlib
 import json
 import platform
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from importlib import metadata
 from typing import Any
 
 import numpy as np
 
 from rayopt.bias.grid import Grid
+from rayopt.core.oracle import Array, Json
 from rayopt.sampling.sampler import Sampler
-from rayopt.solvers.base import Solver
+from rayopt.solvers.base import AnySolver
 
 #: A function cannot be stored, so a schedule or a bias function is known by its values here.
 _PROBES = (1, 2, 3, 10, 100, 1000)
@@ -39,7 +40,7 @@ def describe(value: Any) -> Any:
     return type(value).__name__
 
 
-def _sequence(values: Any) -> Any:
+def _sequence(values: Iterable[Any]) -> Any:
     if isinstance(values, np.ndarray):
         if values.size > 100:
             return (
@@ -49,14 +50,14 @@ def _sequence(values: Any) -> Any:
     return [describe(item) for item in values]
 
 
-def _value_at(function: Any, k: int) -> Any:
+def _value_at(function: Callable[[int], float], k: int) -> float | str | None:
     try:
         return describe(float(function(k)))
     except Exception:  # a schedule may be a short table, and a prox takes other arguments
         return None
 
 
-def run_settings(sampler: Sampler, solver: Solver, x0: Any) -> dict[str, Any]:
+def run_settings(sampler: Sampler, solver: AnySolver, x0: Array) -> Json:
     """Everything that decides the bits of a run."""
     settings = {
         "oracle": sampler.oracle.describe(),
@@ -69,7 +70,7 @@ def run_settings(sampler: Sampler, solver: Solver, x0: Any) -> dict[str, Any]:
     return as_json(settings)
 
 
-def as_json(settings: Mapping[str, Any]) -> dict[str, Any]:
+def as_json(settings: Json) -> Json:
     """The settings exactly as they would be read back from a file."""
     return dict(json.loads(json.dumps(describe(settings))))
 

@@ -2,16 +2,19 @@
 
 import signal
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, Self
+from types import FrameType
+from typing import Self
+
+Handler = Callable[[int, FrameType | None], None] | int | None
 
 
 class Interrupts:
     def __init__(self) -> None:
         self.count = 0
         self._allowed_after: int | None = None
-        self._handlers: dict[int, Any] = {}
+        self._handlers: dict[int, Handler] = {}
 
     def __enter__(self) -> Self:
         if threading.current_thread() is threading.main_thread():

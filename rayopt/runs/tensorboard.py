@@ -5,13 +5,14 @@ import os
 from typing import Self
 
 from rayopt.core.errors import SettingsError
+from rayopt.core.storage import File
 from rayopt.runs.result import Step
 
 
 class TensorBoard:
     """A `callback` that writes each row of the history. Close it, or use it in a `with` block."""
 
-    def __init__(self, folder: str | os.PathLike[str]) -> None:
+    def __init__(self, folder: File) -> None:
         try:
             from tensorboard.summary import Writer
         except ImportError as error:

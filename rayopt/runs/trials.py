@@ -2,15 +2,14 @@
 
 import dataclasses
 import math
-import os
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from rayopt.core import storage
+from rayopt.core.oracle import Json
+from rayopt.core.storage import File
 from rayopt.runs.history import History
 from rayopt.runs.result import Status
 from rayopt.sampling.ledger import Cost
@@ -56,15 +55,8 @@ class Trial:
     def read(cls, path: Path) -> "Trial":
         meta, arrays = storage.read_arrays(path)
         history, status = History.from_arrays(meta["columns"], arrays), Status(meta["status"])
-        return cls(
-            meta["solver"],
-            meta["scale"],
-            meta["seed"],
-            status,
-            Cost(**meta["cost"]),
-            history,
-            meta["message"],
-        )
+        key = meta["solver"], meta["scale"], meta["seed"]
+        return cls(*key, status, Cost(**meta["cost"]), history, meta["message"])
 
 
 @dataclass(frozen=True)
@@ -72,11 +64,11 @@ class Comparison:
     """Every trial of `compare`, those that diverged included."""
 
     trials: tuple[Trial, ...]
-    settings: Mapping[str, Any] = field(repr=False)
+    settings: Json = field(repr=False)
     folder: Path | None = None
 
     @classmethod
-    def load(cls, folder: str | os.PathLike[str]) -> "Comparison":
+    def load(cls, folder: File) -> "Comparison":
         settings = storage.read_json(Path(folder) / COMPARISON)["settings"]
         paths = sorted((Path(folder) / TRIALS).glob("[!.]*.npz"))
         return cls(tuple(map(Trial.read, paths)), settings, Path(folder))
@@ -103,7 +95,7 @@ class Comparison:
         sweeps = {name: self.sweep(name) for name in self.settings["names"]}
         return {name: min(sweep.values(), key=rank) for name, sweep in sweeps.items() if sweep}
 
-    def table(self) -> list[dict[str, Any]]:
+    def table(self) -> list[Json]:
         """A row for each solver, at its best step size. Figures are medians over seeds."""
         rows, metric = [], self.metric
         for name, trials in self.best().items():

@@ -1,6 +1,7 @@
 """Findings about the shards: too many for the blocks, or of more than one kind."""
 
 from collections import Counter
+from collections.abc import Sized
 
 from rayopt.core.findings import Findings
 from rayopt.core.oracle import Oracle
@@ -15,7 +16,7 @@ class Advice:
     def __init__(self, findings: Findings) -> None:
         self._findings, self._streak = findings, 0
 
-    def after_round(self, pool: Pool, parts: object, oracle: Oracle | None) -> None:
+    def after_round(self, pool: Pool, parts: Sized, oracle: Oracle | None) -> None:
         """`oracle` is None where it has no say in how a batch is cut."""
         if not (kinds := pool.cpu_kinds()):
             return

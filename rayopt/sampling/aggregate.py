@@ -2,18 +2,17 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import reduce
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from rayopt.core import checks
 from rayopt.core.errors import NonFiniteError
-from rayopt.core.oracle import Array, Arrays, Piece, Request
-from rayopt.core.spelling import Spelt
+from rayopt.core.oracle import Array, Arrays, Piece, Request, Sums
+from rayopt.core.spelling import CheckedKwargs
 from rayopt.sampling import tree
 from rayopt.sampling.median import geometric_median
 
@@ -30,7 +29,7 @@ class Estimate(ABC):
     """
 
     queries: int
-    sums: Mapping[str, Any]
+    sums: Sums
     rows: Arrays
 
     @abstractmethod
@@ -91,10 +90,10 @@ class MedianEstimate(Estimate):
     def of_sums(cls, request: Request, roots: Sequence[tree.Node]) -> "MedianEstimate":
         bad = sum(root.outvoted for root in roots)
         _require_majority(request, bad, roots[-1].stop, f"{bad} blocks")
-        roots = [root for root in roots if root.size]
-        found = cls([Piece(r.total, 0, 0, r.sums, tree.stack_rows(r.rows)) for r in roots], bad)
-        found._values /= np.array([[root.size] for root in roots], dtype=float)
-        return found
+        sums = [root for root in roots if root.size]
+        return cls(
+            [Piece(r.total / r.size, 0, 0, r.sums, tree.stack_rows(r.rows)) for r in sums], bad
+        )
 
     def _median(self, weights: int | ArrayLike) -> tuple[Array, Array]:
         mix = self._weights(weights)
@@ -129,7 +128,7 @@ def _require_majority(request: Request, bad: int, blocks: int, which: str) -> No
 
 
 @dataclass(frozen=True)
-class MedianOfMeans(Spelt):
+class MedianOfMeans(CheckedKwargs):
     """Aggregate by the geometric median of the means of groups (Minsker 2015).
 
     A group is one block, unless the run's own `blocks=` gives more blocks than there are groups.

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import Any
+from typing import overload
 
 from rayopt.core.oracle import Block
 
@@ -19,7 +19,11 @@ class Cut(Sequence[Block]):
     def __len__(self) -> int:
         return len(self._numbers)
 
-    def __getitem__(self, position: Any) -> Any:
+    @overload
+    def __getitem__(self, position: int) -> Block: ...
+    @overload
+    def __getitem__(self, position: slice) -> list[Block]: ...
+    def __getitem__(self, position: int | slice) -> Block | list[Block]:
         if isinstance(position, slice):
             return [self[number] for number in self._numbers[position]]
         return _block(self.batch_size, self._numbers.stop, self._numbers[position])

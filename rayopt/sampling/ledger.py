@@ -1,9 +1,10 @@
 """The cost ledger: what the paper counts, and what was really done."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
-from typing import Any
+
+from rayopt.core.oracle import Json
 
 #: Work is added up exactly, so that totals do not depend on the order of arrival.
 Work = int | Fraction
@@ -56,7 +57,7 @@ class Ledger:
     lost: Work = 0
     by_shard: dict[str, Work] = field(default_factory=dict)
     #: One JSON object for each fault that a pool survived.
-    faults: list[dict[str, Any]] = field(default_factory=list)
+    faults: list[Json] = field(default_factory=list)
 
     @property
     def work(self) -> float:
@@ -77,18 +78,17 @@ class Ledger:
         self.eta_batch += exact(eta) * batch_size
 
     def copy(self) -> "Ledger":
-        own: dict[str, Any] = {"by_shard": dict(self.by_shard), "faults": list(self.faults)}
-        return Ledger(**vars(self) | own)
+        return replace(self, by_shard=dict(self.by_shard), faults=list(self.faults))
 
     def _totals(self) -> dict[str, Work]:
         return {name: v for name, v in vars(self).items() if name not in ("by_shard", "faults")}
 
     def cost(self) -> Cost:
-        totals: dict[str, Any] = {name: _plain(value) for name, value in self._totals().items()}
+        totals: Json = {name: _plain(value) for name, value in self._totals().items()}
         by_shard = {name: _plain(work) for name, work in sorted(self.by_shard.items())}
         return Cost(work=self.work, by_shard=by_shard, **totals)
 
-    def to_json(self) -> dict[str, Any]:
+    def to_json(self) -> Json:
         return {
             "totals": {name: str(value) for name, value in self._totals().items()},
             "by_shard": {name: str(work) for name, work in self.by_shard.items()},
@@ -96,8 +96,8 @@ class Ledger:
         }
 
     @classmethod
-    def from_json(cls, stored: Mapping[str, Any]) -> "Ledger":
-        def parse(texts: Mapping[str, str]) -> dict[str, Any]:
+    def from_json(cls, stored: Json) -> "Ledger":
+        def parse(texts: Mapping[str, str]) -> Json:
             return {name: (Fraction if "/" in t else int)(t) for name, t in texts.items()}
 
         by_shard = parse(stored["by_shard"])

@@ -6,7 +6,8 @@ import time
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any, Protocol
+from types import ModuleType
+from typing import Protocol
 
 from rayopt.core.errors import SettingsError, ShardError
 from rayopt.core.oracle import Oracle
@@ -61,7 +62,7 @@ class AutoPool:
     ) -> None:
         self._oracle, self._placement, self._progress = oracle, placement, progress
         self._pool: Pool = LocalPool(oracle)
-        self._settled, self._cores = False, _group_room(placement) or cpu_count()
+        self._settled, self._cores = False, _group_capacity(placement) or cpu_count()
         self._rounds, self._saving, self._draw = 0, 0.0, -1
 
     def run(self, job: Job, ledger: Ledger) -> list[Output]:
@@ -123,24 +124,24 @@ def _ray_pool(oracle: Oracle, placement: Placement) -> Pool:
     return RayPool(oracle, placement)
 
 
-def _ray_in_use() -> Any:
+def _ray_in_use() -> ModuleType | None:
     ray = sys.modules.get("ray")
     return ray if ray and ray.is_initialized() else None
 
 
-def _group_room(placement: Placement) -> int | None:
+def _group_capacity(placement: Placement) -> int | None:
     """For how many shards the caller's placement group has room, if it is in one."""
     if not ((ray := _ray_in_use()) and ray.util.get_current_placement_group()):
         return None
-    from rayopt.sampling.ray.capacity import room_for
+    from rayopt.sampling.ray.capacity import capacity_for
 
-    return max(room_for(placement).count(), 1)
+    return max(capacity_for(placement).count(), 1)
 
 
 def _on_cluster(placement: Placement) -> bool:
-    if _group_room(placement):  # as many trials of a search are: shards must repay their start
-        return False
     ray = _ray_in_use()
+    if ray and ray.util.get_current_placement_group():
+        return False  # as many trials of a search are: shards must repay their start
     return bool(placement.cluster) or bool(ray and sum(n["Alive"] for n in ray.nodes()) > 1)
 
 

@@ -2,18 +2,33 @@
 
 import json
 import zlib
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, Self, Unpack
+from typing import Any, Generic, Self, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
+from typing_extensions import TypeVar
 
 from rayopt.core import checks, streams
 from rayopt.core.errors import SettingsError
 from rayopt.core.findings import Findings
-from rayopt.core.oracle import Array, Arrays, Block, Cache, Oracle, Piece, Query, Request
+from rayopt.core.oracle import (
+    Array,
+    Arrays,
+    Block,
+    Cache,
+    Conditions,
+    Oracle,
+    PartT,
+    Piece,
+    Query,
+    Request,
+    ShardMethod,
+    SharedT,
+    ValueT,
+)
 from rayopt.core.spelling import require_known
 from rayopt.sampling import tree
 from rayopt.sampling.advice import Advice
@@ -22,11 +37,13 @@ from rayopt.sampling.blocks import Cut
 from rayopt.sampling.ledger import Cost, Ledger
 from rayopt.sampling.placement import Placement, PlacementArguments
 from rayopt.sampling.pool import Pool, open_pool, starts_on_ray
-from rayopt.sampling.shard import Job, Output, checked, finite_leaf
+from rayopt.sampling.shard import Job, Output, checked, finite_leaf, in_order
 from rayopt.sampling.threads import one_thread
 
+OracleT = TypeVar("OracleT", bound=Oracle, default=Oracle, covariant=True)
 
-class Sampler:
+
+class Sampler(Generic[OracleT]):
     """Gradients from an oracle, on shards. Close it, or use it in a `with` block.
 
     Args:
@@ -46,7 +63,7 @@ class Sampler:
 
     def __init__(
         self,
-        oracle: Oracle,
+        oracle: OracleT,
         *,
         shards: int | str = "auto",
         blocks: int | None = None,
@@ -74,7 +91,7 @@ class Sampler:
         self.ledger = Ledger(setup=oracle.setup_work)
         self.draws = 0
         self.context: Arrays = {}
-        self.conditions: Mapping[str, Any] = {}
+        self.conditions: Conditions = {}
         self.findings = Findings()
         #: The share of the run that is done, where known. It tells "auto" whether Ray will pay.
         self.progress: float | None = None
@@ -158,11 +175,16 @@ class Sampler:
             self.aggregate.block_count() if self.aggregate else self.oracle.block_count(batch_size)
         )
 
-    def evaluate(self, method: str, request: Request, parts: Sequence[Any]) -> list[Any]:
+    def evaluate(
+        self,
+        method: ShardMethod[SharedT, PartT, ValueT] | str,
+        request: Request[SharedT],
+        parts: Sequence[PartT],
+    ) -> list[ValueT]:
         """Like `Rounds.spread`, but charged to `cost.evaluation` and not to `work`."""
-        outputs = self.run(Job(method, request, parts))
+        outputs = self.run(Job.of(method, request, parts))
         self.ledger.evaluation += sum(output.work for output in outputs)
-        return [piece.value for piece in _in_order(outputs)]
+        return [piece.value for piece in in_order(outputs)]
 
     @property
     def pool(self) -> Pool:
@@ -240,13 +262,18 @@ class Batch:
         return rounds.estimate
 
     def spread(
-        self, method: str, query: Query, shared: Any = None, parts: Sequence[Any] | None = None
-    ) -> list[Any]:
-        """What `oracle.method` makes of each block or part, for a solver with its own gradients."""
+        self,
+        method: ShardMethod[SharedT, PartT, ValueT] | str,
+        query: Query,
+        shared: SharedT | None = None,
+        parts: Sequence[PartT] | None = None,
+    ) -> list[ValueT]:
+        """What a method of the oracle makes of each part or block, for a solver's own use."""
         sampler = self._sampler
         queries = _freeze([query], sampler.oracle)
-        request = Request(queries, self.size, self._seed, self._draw, shared=shared)
-        return _Rounds(sampler, request, self, False).spread(method, request, parts or self.blocks)
+        request: Request = Request(queries, self.size, self._seed, self._draw, shared=shared)
+        given: Sequence[Any] = parts or self.blocks
+        return _Rounds(sampler, request, self, False).spread(method, request, given)
 
 
 def _freeze(queries: Iterable[Query], oracle: Oracle) -> tuple[Query, ...]:
@@ -263,11 +290,6 @@ def _freeze(queries: Iterable[Query], oracle: Oracle) -> tuple[Query, ...]:
     return tuple(frozen)
 
 
-def _in_order(outputs: Iterable[Output]) -> list[Piece]:
-    pieces = {p: item for out in outputs for p, item in zip(out.positions, out.items, strict=True)}
-    return [pieces[position] for position in range(len(pieces))]
-
-
 class _Rounds:
     """The rounds of one request: `rayopt.core.oracle.Rounds` on a sampler."""
 
@@ -280,14 +302,19 @@ class _Rounds:
         self._groups = median.group_count(count) if median else 1
         self._by_block = bool(median) and self._groups == count
 
-    def spread(self, method: str, request: Request, parts: Sequence[Any]) -> list[Any]:
-        return [piece.value for piece in _in_order(self._run(Job(method, request, parts)))]
+    def spread(
+        self,
+        method: ShardMethod[SharedT, PartT, ValueT] | str,
+        request: Request[SharedT],
+        parts: Sequence[PartT],
+    ) -> list[ValueT]:
+        return [piece.value for piece in in_order(self._run(Job.of(method, request, parts)))]
 
     def compute(self, request: Request) -> None:
         if self._by_block:
-            self._median(_in_order(self._run(Job("compute", request, self.blocks, "blocks"))))
+            self._median(in_order(self._run(Job.compute(request, self.blocks))))
         else:
-            outputs = self._run(Job("compute", request, self.blocks, "sum", groups=self._groups))
+            outputs = self._run(Job.compute(request, self.blocks, self._groups))
             self._sum([output.items for output in outputs])
 
     def supply(self, pieces: Sequence[Piece]) -> None:

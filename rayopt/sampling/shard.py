@@ -2,14 +2,27 @@
 
 import math
 import time
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from rayopt.core.errors import NonFiniteError, OracleError, RayoptError
-from rayopt.core.oracle import Array, Block, Cache, Oracle, Piece, Request
+from rayopt.core.oracle import (
+    Array,
+    Block,
+    Cache,
+    Conditions,
+    Oracle,
+    PartT,
+    Piece,
+    Request,
+    ShardMethod,
+    SharedT,
+    ValueT,
+)
 from rayopt.sampling import tree
 from rayopt.sampling.ledger import Work, exact
 from rayopt.sampling.threads import one_thread
@@ -22,15 +35,31 @@ _FEW = 4096
 class Job:
     """One round: call `oracle.method(request, part, cache)` for every part."""
 
+    #: The name under which it travels. Build a job with `of`, which checks the types.
     method: str
     request: Request
     parts: Sequence[Any]
     #: "values": any pieces. "blocks": checked gradients. "sum": finite gradients, added up.
     returns: Literal["values", "blocks", "sum"] = "values"
     #: For `Oracle.set_conditions`.
-    conditions: Mapping[str, Any] = field(default_factory=dict)
+    conditions: Conditions = field(default_factory=dict)
     #: How many sums there are. With more than one, a block that is not finite is left out.
     groups: int = 1
+
+    @classmethod
+    def of(
+        cls,
+        method: ShardMethod[SharedT, PartT, ValueT] | str,
+        request: Request[SharedT],
+        parts: Sequence[PartT],
+    ) -> "Job":
+        return cls(method if isinstance(method, str) else method.__name__, request, parts)
+
+    @classmethod
+    def compute(cls, request: Request, blocks: Sequence[Block], groups: int | None = None) -> "Job":
+        """`Oracle.compute`, for each block's gradients or else their sums in so many groups."""
+        name = Oracle.compute.__name__
+        return cls(name, request, blocks, "sum" if groups else "blocks", groups=groups or 1)
 
 
 @dataclass(eq=False)
@@ -47,7 +76,12 @@ class Output:
     seconds: float = 0.0
 
 
-def checked(value: Any, request: Request, block: Block) -> Array:
+def in_order(outputs: Iterable[Output]) -> list[Piece]:
+    pieces = {p: item for out in outputs for p, item in zip(out.positions, out.items, strict=True)}
+    return [pieces[position] for position in range(len(pieces))]
+
+
+def checked(value: Sequence[ArrayLike] | Array, request: Request, block: Block) -> Array:
     """A block's gradients as a (queries, d) array, or an error naming the block and η."""
     shape = len(request.queries), request.queries[0].x.size
     try:
@@ -138,7 +172,7 @@ class Shard:
 
     def _pieces(
         self, job: Job, positions: Sequence[int], budget: float, output: Output
-    ) -> Iterator[tuple[Any, Piece]]:
+    ) -> Iterator[tuple[Block, Piece]]:
         method, request = getattr(self.oracle, job.method), job.request
         start = time.perf_counter()
         for position in positions:

@@ -2,8 +2,8 @@
 
 import sys
 import threading
+from collections.abc import Callable
 from functools import lru_cache
-from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
@@ -26,7 +26,7 @@ class one_thread:
     """Limit BLAS, OpenMP and torch to one thread, and give the user's settings back after."""
 
     def __enter__(self) -> None:
-        self._outer, self._restore = _held.modules, list[tuple[Any, int]]()
+        self._outer, self._restore = _held.modules, list[tuple[Callable[[int], None], int]]()
         if self._outer == len(sys.modules):
             return
         torch = sys.modules.get("torch")

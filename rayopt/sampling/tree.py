@@ -5,13 +5,12 @@ adds up whichever whole subtrees it holds, the driver adds the rest, and the bit
 Under the median each group of blocks has a tree of its own.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from rayopt.core.oracle import Array, Arrays, Block, Piece
+from rayopt.core.oracle import Array, Arrays, Block, Piece, Sums
 
 
 @dataclass
@@ -24,7 +23,7 @@ class Node:
     total: Array
     #: Σ size × (inner products of the queries' gradients), from which the noise follows.
     products: Array
-    sums: Mapping[str, Any]
+    sums: Sums
     rows: list[Arrays]
     #: The samples in the total, and the blocks that were left out of it as not finite.
     size: int
@@ -57,7 +56,7 @@ def root(blocks: Sequence[Block], pieces: Sequence[Piece]) -> Node:
     return Node(0, count, both[0, :, :split], both[0, :, split:].copy(), sums[0], rows, sum(sizes))
 
 
-def add_sums(left: Mapping[str, Any], right: Mapping[str, Any]) -> dict[str, Any]:
+def add_sums(left: Sums, right: Sums) -> Sums:
     return {name: left.get(name, 0) + right.get(name, 0) for name in {**left, **right}}
 
 

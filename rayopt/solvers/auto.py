@@ -2,42 +2,29 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import ClassVar, Self
 
 import numpy as np
 
+from rayopt.bias.config import BiasConfig
 from rayopt.bias.grid import as_levels
 from rayopt.core.errors import NonFiniteError, SettingsError
-from rayopt.core.oracle import Array, Query
+from rayopt.core.oracle import Array, HasGrid, Json, Oracle, Query
 from rayopt.core.records import Record
 from rayopt.sampling.sampler import Sampler
+from rayopt.solvers.auto_config import AutoConfig
 from rayopt.solvers.base import Report, Solver
-from rayopt.solvers.eta.measured import Measured, Tracked
-from rayopt.solvers.eta.rules import Condition
+from rayopt.solvers.eta.measured import Measured, MeasuredState
+from rayopt.solvers.eta.rules import Condition, Search
 from rayopt.solvers.parts.bregman import ProximalStep
 from rayopt.solvers.parts.curvature import Curvature
 from rayopt.solvers.parts.estimators import Plain, Sample
 from rayopt.solvers.parts.regularizers import Regularizer
 
-#: The first batch, what each step adds to it while noise dominates, and the largest.
-_BATCH, _MORE, _GROWTH, _MOST = 4, 0.07, 0.015, 2**16
-#: The first move and the bound on the second, as shares of ‖x₀‖ or of 1, and that bound's growth.
-_FIRST, _SECOND, _LONGER = 1e-3, 1.0, 2.0
-#: The share of the secants' step size that is taken under noise.
-_CAUTION = 0.55
-#: Sample n counts in the answer as n to this power, less one.
-_RECENCY = 4.0
-#: The retreats in a row after which NaN is an error.
-_RETREATS = 6
-#: With no budget, these are enough: samples in the answer, the gradient's fall, and steps.
-_ENOUGH, _TINY, _LONGEST = 2**15, 1e-10, 20_000
-#: Chance alone makes a point seem on its way less often than this.
-_UNDERWAY = 0.3
 
-
-class State(Record):
+class AutoState(Record, stored_as={"mean_variance": "blur"}):
     #: The answer, and the weighted mean that it is the proximal point of.
     x: Array
     mean: Array
@@ -47,7 +34,7 @@ class State(Record):
     origin: Array
     #: The gradient mapping, averaged as the answer is.
     drift: Array
-    rule: Tracked
+    rule: MeasuredState
     curvature: Curvature
     size: float
     k: int = 0
@@ -57,7 +44,7 @@ class State(Record):
     mean_alpha: float = 0.0
     radius: float = 0.0
     #: The noise in `drift`.
-    blur: float = 0.0
+    mean_variance: float = 0.0
     #: The samples since the answer was last plainly out of date.
     samples: float = 0.0
     #: The step at which the next secant is due.
@@ -70,13 +57,13 @@ class State(Record):
     usual: float = 0.0
     least: float = math.inf
     improved: int = 0
-    #: The share of the later steps at which the point was still on its way.
+    #: The share of the later steps at which the point was `travelling`.
     travelled: float = 0.0
 
     @property
     def travelling(self) -> bool:
         """About an optimum the gradients cancel, so that their mean lies far below its noise."""
-        return float(self.drift @ self.drift) > self.blur > 0
+        return float(self.drift @ self.drift) > self.mean_variance > 0
 
 
 @dataclass(frozen=True)
@@ -88,7 +75,7 @@ class _WithSecant(Plain):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Auto(Solver):
+class Auto(Solver[AutoState]):
     """Proximal SGD that chooses its step, its batch and η, and answers with a mean of its points.
 
     Args:
@@ -103,6 +90,8 @@ class Auto(Solver):
 
     eta: Iterable[float] | None = None
     regularizer: Regularizer | None = None
+    _config: ClassVar[AutoConfig] = AutoConfig()
+    _bias_config: ClassVar[BiasConfig] = BiasConfig()
 
     def __post_init__(self) -> None:
         if self.eta is not None:
@@ -115,7 +104,10 @@ class Auto(Solver):
 
     @cached_property
     def _rule(self) -> Measured:
-        return Measured(tuple(self.eta or ()))
+        return Measured(tuple(self.eta or ()), self._bias_config)
+
+    def _tuning(self) -> Json:
+        return {"auto": self._config, "bias": self._bias_config}
 
     @property
     def levels(self) -> tuple[float, ...]:
@@ -125,34 +117,36 @@ class Auto(Solver):
     def settles(self) -> bool:
         return True
 
-    def fitted_to(self, oracle: Any) -> "Auto":
+    def fitted_to(self, oracle: Oracle) -> Self:
         if self.eta is not None:
             return self
-        if (levels := oracle.grid() if hasattr(oracle, "grid") else None) is None:
+        if (levels := oracle.grid() if isinstance(oracle, HasGrid) else None) is None:
             raise SettingsError(
                 "the levels of eta are not known; give the oracle eta=rayopt.Grid(low, high), or "
                 "pass the solver rayopt.Auto(eta=...)"
             )
-        return Auto(eta=levels, regularizer=self.regularizer)
+        return replace(self, eta=as_levels("eta", levels))
 
     def penalty(self, x: Array) -> float:
         return self._stepper.penalty(x)
 
-    def init(self, x: Array, sampler: Sampler) -> State:
+    def init(self, x: Array, sampler: Sampler) -> AutoState:
         for eta in self._rule.levels:
             sampler.oracle.check_eta(eta)
         self._stepper.check(x, sampler.oracle)
         blocks = sampler.blocks or (sampler.aggregate.block_count() if sampler.aggregate else 2)
-        size = max(_BATCH, blocks * sampler.oracle.least_block)
-        return State(x, x, x, x, x, np.zeros_like(x), self._rule.init(x), Curvature(), float(size))
+        size = max(self._config.first_batch, blocks * sampler.oracle.least_block)
+        return AutoState(
+            x, x, x, x, x, np.zeros_like(x), self._rule.init(x), Curvature(), float(size)
+        )
 
-    def step(self, state: State, sampler: Sampler) -> tuple[State, Report]:
-        for retreat in range(_RETREATS + 1):
+    def step(self, state: AutoState, sampler: Sampler) -> tuple[AutoState, Report]:
+        for retreat in range(self._config.backtracks + 1):
             try:
                 state, sample = self._sample(state, sampler)
                 break
             except NonFiniteError:
-                if retreat == _RETREATS or not state.k:
+                if retreat == self._config.backtracks or not state.k:
                     raise
             state = self._retreated(state)
         if retreat:
@@ -167,14 +161,14 @@ class Auto(Solver):
             stationarity = float(np.linalg.norm(self._mapping(state.point, sample.gradient, alpha)))
             state = self._answer(state, sample, alpha)
             state = self._advanced(state, moved, alpha, stationarity)
-        error = _error(state)
+        error = _error(state, self._config.averaging_power)
         limit = self._limit(state, sample, error, sampler.tolerance)
         return state, Report(sample, alpha, stationarity, alpha, limit=limit, error=error)
 
     def _mapping(self, x: Array, gradient: Array, alpha: float) -> Array:
         return self._stepper.mapping(x, gradient, alpha) if self.regularizer else gradient
 
-    def _sample(self, state: State, sampler: Sampler) -> tuple[State, Sample]:
+    def _sample(self, state: AutoState, sampler: Sampler) -> tuple[AutoState, Sample]:
         size, move = int(state.size), state.point - state.previous
         secant = state.k >= state.due and bool(move.any())
         alpha = state.alpha
@@ -182,83 +176,97 @@ class Auto(Solver):
         def mapping(gradient: Array) -> Array:
             return self._mapping(state.point, gradient, alpha) if alpha else gradient
 
-        view: Any = state.but(x=state.point)
         rule, sample = self._rule.follow(
-            view,
-            sampler,
-            size,
-            Condition(1 / 2, mapping),
+            state.rule,
+            Search(state.point, state.k, sampler, size, Condition(1 / 2, mapping), descend=True),
             _WithSecant(state.previous) if secant else Plain(),
-            descend=True,
             blocks=max(sampler.block_count(size), 2) if not sampler.blocks else None,
         )
-        curvature, due, before = state.curvature, state.due, state.rule.evidence
+        curvature, due, before = state.curvature, state.due, state.rule.moments
+        with_secant = partial(
+            curvature.including, rate=self._config.secant_rate, cosine=self._config.secant_cosine
+        )
         if secant:
             assert sample.estimate is not None
             change, noise = sample.estimate.gradient([1, -1]), sample.estimate.noise([1, -1])
-            curvature, due = curvature.including(move, change, noise, size), 2 * state.k
+            curvature, due = with_secant(move, change, noise, size), 2 * state.k
         elif state.k and move.any():
             # Without noise, the last step's gradient serves as well as one on the same samples.
-            change = rule.evidence.last - before.last
-            noise = 2 * rule.evidence.variance / size
-            if change @ change > 10 * noise:
+            change = rule.moments.last - before.last
+            noise = 2 * rule.moments.variance / size
+            if change @ change > self._config.free_secant * noise:
                 if self.regularizer or sample.eta != state.eta:
                     due = state.k + 1
                 else:
-                    curvature = curvature.including(move, change, 0, size)
-        return state.but(rule=rule, curvature=curvature, due=due, eta=float(sample.eta)), sample
+                    curvature = with_secant(move, change, 0, size)
+        return state.replace(rule=rule, curvature=curvature, due=due, eta=float(sample.eta)), sample
 
-    def _retreated(self, state: State) -> State:
-        move = (state.point - state.previous) / 4
+    def _retreated(self, state: AutoState) -> AutoState:
+        move = (state.point - state.previous) * self._config.backtrack_share
         radius = float(np.linalg.norm(move)) or state.radius
-        return state.but(point=state.previous + move, radius=radius, due=state.k, samples=0.0)
+        return state.replace(point=state.previous + move, radius=radius, due=state.k, samples=0.0)
 
-    def _step_size(self, state: State, sample: Sample) -> float:
+    def _step_size(self, state: AutoState, sample: Sample) -> float:
         norm = float(np.linalg.norm(sample.gradient))
         if not state.radius or not norm:
-            length = _FIRST * (float(np.linalg.norm(state.origin)) or 1)
+            length = self._config.first_move * (float(np.linalg.norm(state.origin)) or 1)
             return state.alpha or (length / norm if norm else length)
-        curvature, evidence = state.curvature, state.rule.evidence
-        noise = evidence.variance / sample.batch_size
+        curvature, moments = state.curvature, state.rule.moments
+        noise = moments.variance / sample.batch_size
         alpha = curvature.step_size(sample.batch_size)
         if noise:
-            alpha *= _CAUTION + (1 - _CAUTION) * evidence.signal / (evidence.signal + noise)
+            least = self._config.noisy_step
+            alpha *= least + (1 - least) * moments.signal / (moments.signal + noise)
             # At kinks, or where samples differ with x, a secant's noise says nothing of stability.
-            floor = 0.5 * state.reach / math.hypot(state.total, norm)
+            floor = self._config.floor_step * state.reach / math.hypot(state.total, norm)
             alpha = max(alpha, min(floor, curvature.step_size(math.inf)))
-        length = math.sqrt(float(evidence.last @ evidence.last)) or norm
+        length = math.sqrt(float(moments.last @ moments.last)) or norm
         return min(alpha, state.radius / length)
 
-    def _answer(self, state: State, sample: Sample, alpha: float) -> State:
-        evidence, size = state.rule.evidence, sample.batch_size
-        noise, square = evidence.variance / size, float(evidence.last @ evidence.last)
+    def _answer(self, state: AutoState, sample: Sample, alpha: float) -> AutoState:
+        moments, size = state.rule.moments, sample.batch_size
+        noise, square = moments.variance / size, float(moments.last @ moments.last)
         # The mean starts afresh as far as the gradient shows more than noise.
-        stale = max(evidence.signal, square - 4 * noise)
+        stale = max(moments.signal, square - 4 * noise)
         samples = size + state.samples * (noise / (noise + stale) if noise else 0.0)
-        rate = _RECENCY * size / (samples + (_RECENCY - 1) * size)
+        config, power = self._config, self._config.averaging_power
+        rate = power * size / (samples + (power - 1) * size)
         mean = state.mean + rate * (state.point - alpha * sample.gradient - state.mean)
         mean_alpha = state.mean_alpha + rate * (alpha - state.mean_alpha)
         x = self.regularizer.prox(mean, mean_alpha) if self.regularizer else mean
-        drift = state.drift + rate * (evidence.last - state.drift)
-        blur = (1 - rate) ** 2 * state.blur + rate**2 * noise
-        state = state.but(
-            x=x, mean=mean, mean_alpha=mean_alpha, samples=samples, drift=drift, blur=blur
+        drift = state.drift + rate * (moments.last - state.drift)
+        mean_variance = (1 - rate) ** 2 * state.mean_variance + rate**2 * noise
+        state = state.replace(
+            x=x,
+            mean=mean,
+            mean_alpha=mean_alpha,
+            samples=samples,
+            drift=drift,
+            mean_variance=mean_variance,
         )
         # On a long way, more steps do better than larger ones.
         if noise > stale and not state.travelling:
-            return state.but(size=min(state.size + max(_MORE, _GROWTH * state.size), _MOST))
+            return state.replace(
+                size=min(
+                    state.size + max(config.batch_increment, config.batch_growth * state.size),
+                    config.largest_batch,
+                )
+            )
         return state
 
-    def _advanced(self, state: State, moved: Array, alpha: float, stationarity: float) -> State:
+    def _advanced(
+        self, state: AutoState, moved: Array, alpha: float, stationarity: float
+    ) -> AutoState:
+        config, (old, new) = self._config, self._config.stationarity_weights
         length, radius = float(np.linalg.norm(moved - state.point)), state.radius
         if radius:
-            radius = max(_LONGER * length, radius / 1.5)
+            radius = max(config.radius_growth * length, radius / config.radius_decay)
         elif length:
-            radius = _SECOND / _FIRST * length
-        usual = stationarity if not state.first else 0.8 * state.usual + 0.2 * stationarity
+            radius = config.second_move / config.first_move * length
+        usual = stationarity if not state.first else old * state.usual + new * stationarity
         spike = stationarity > 2 * state.usual or length > 0.99 * state.radius
-        better, share = usual < 0.9 * state.least, min(5 / (state.k + 1), 1)
-        return state.but(
+        better, share = usual < config.improvement * state.least, min(5 / (state.k + 1), 1)
+        return state.replace(
             point=moved,
             previous=state.point,
             k=state.k + 1,
@@ -274,27 +282,36 @@ class Auto(Solver):
             travelled=state.travelled + share * (state.travelling - state.travelled),
         )
 
-    def _limit(self, state: State, sample: Sample, error: float, tolerance: float) -> str | None:
+    def _limit(
+        self, state: AutoState, sample: Sample, error: float, tolerance: float
+    ) -> str | None:
         """What keeps the run from doing better, once something does."""
-        evidence, top = state.rule.evidence, sample.eta == self._rule.levels[-1]
-        square = float(evidence.last @ evidence.last)
-        underway = state.travelled > _UNDERWAY and state.k < _LONGEST and state.size < _MOST
+        moments, top = state.rule.moments, sample.eta == self._rule.levels[-1]
+        config, square = self._config, float(moments.last @ moments.last)
+        underway = (
+            state.travelled > config.moving_share
+            and state.k < config.moving_steps
+            and state.size < config.largest_batch
+        )
         if state.k < 3 or underway or state.rule.level > self._rule.levels.index(sample.eta):
             return None
         done = (
-            state.samples >= _ENOUGH * (32 if tolerance else 1)
-            or state.k > 2 * state.improved + 500
-            or state.size == _MOST
+            state.samples >= config.enough_samples * (config.tolerance_samples if tolerance else 1)
+            or state.k > 2 * state.improved + config.patience
+            or state.size == config.largest_batch
         )
-        done |= math.sqrt(square) <= _TINY * state.first and error <= _TINY * state.first
+        done |= max(math.sqrt(square), error) <= config.enough_fall * state.first
         done |= (
-            top and bool(evidence.variance) and state.samples >= 256 and 4 * error < sample.beyond
+            top
+            and bool(moments.variance)
+            and state.samples >= config.top_samples
+            and 4 * error < sample.beyond
         )
         if not done:
             return None
         if top and sample.beyond > error:
             return f"the top of the grid limits it, with a bias of about {sample.beyond:.2g}"
-        if not evidence.variance:
+        if not moments.variance:
             return f"the gradient has no noise, and has come down to {math.sqrt(square):.2g}"
         return (
             f"noise limits it: {state.samples:,.0f} samples leave an error of about {error:.2g} in "
@@ -302,8 +319,8 @@ class Auto(Solver):
         )
 
 
-def _error(state: State) -> float:
+def _error(state: AutoState, power: float) -> float:
     """The gradient that is likely left at the answer, apart from any bias."""
-    evidence = state.rule.evidence
-    square = min(evidence.signal, float(evidence.last @ evidence.last))
-    return math.sqrt(_RECENCY / 2 * evidence.variance / state.samples + square)
+    moments = state.rule.moments
+    square = min(moments.signal, float(moments.last @ moments.last))
+    return math.sqrt(power / 2 * moments.variance / state.samples + square)

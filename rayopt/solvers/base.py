@@ -3,13 +3,19 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Any, Generic, Self
 
-from rayopt.core.oracle import Array, Oracle
-from rayopt.core.spelling import Spelt
+from typing_extensions import TypeVar
+
+from rayopt.core.oracle import Array, Json, Oracle
+from rayopt.core.records import Record
+from rayopt.core.spelling import CheckedKwargs
 from rayopt.sampling.sampler import Sampler
 from rayopt.solvers.parts.estimators import Sample
 from rayopt.solvers.parts.schedules import AutoStep, Schedule
+
+StateT = TypeVar("StateT", bound=Record, default=Any)
+OracleT = TypeVar("OracleT", bound=Oracle, default=Oracle, contravariant=True)
 
 
 @dataclass(frozen=True)
@@ -27,28 +33,30 @@ class Report:
     limit: str | None = None
     #: From a solver that averages: the stationarity that its answer is likely to have.
     error: float | None = None
+    #: Whether the solver expects nothing more of further steps. A stopping rule may go by it.
+    converged: bool = False
 
     @property
     def accuracy(self) -> float:
         return self.stationarity if self.error is None else self.error
 
 
-class Solver(Spelt, ABC):
+class Solver(CheckedKwargs, ABC, Generic[StateT, OracleT]):
     """Immutable settings. All that changes lies in the state, which is a `Record`."""
 
     @abstractmethod
-    def init(self, x: Array, sampler: Sampler) -> Any:
+    def init(self, x: Array, sampler: Sampler[OracleT]) -> StateT:
         """Check the settings against the problem, without sampling. The state has a field x."""
 
     @abstractmethod
-    def step(self, state: Any, sampler: Sampler) -> tuple[Any, Report]:
+    def step(self, state: StateT, sampler: Sampler[OracleT]) -> tuple[StateT, Report]:
         """One update. The given state and its arrays are left as they are."""
 
     def penalty(self, x: Array) -> float:
         """r(x)."""
         return 0.0
 
-    def objective(self, oracle: Oracle, x: Array) -> float | None:
+    def objective(self, oracle: OracleT, x: Array) -> float | None:
         """f(x) + r(x), where the oracle can compute f."""
         value = oracle.objective(x)
         return None if value is None else value + self.penalty(x)
@@ -68,13 +76,21 @@ class Solver(Spelt, ABC):
         """Whether it says when it can do no better, so that a run needs no budget."""
         return False
 
-    def fitted_to(self, oracle: Oracle) -> "Solver":
+    def fitted_to(self, oracle: OracleT) -> Self:
         """The same solver, with any settings that it leaves to the oracle filled in."""
         return self
 
+    def _tuning(self) -> Json:
+        """By name, the frozen configs of tuned numbers that it uses. A run folder keeps them."""
+        return {}
+
+
+#: One that was chosen by name, so that only its `init` can tell whether the oracle suits it.
+AnySolver = Solver[Any, Any]
+
 
 @dataclass(frozen=True, kw_only=True)
-class Sized(Solver):
+class Sized(Solver[StateT, OracleT]):
     """A solver with a step size, which a comparison can sweep."""
 
     step_size: Schedule | AutoStep

@@ -4,28 +4,30 @@ from abc import abstractmethod
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
+from rayopt.bias.config import BiasConfig
 from rayopt.bias.grid import as_levels
 from rayopt.core import checks
 from rayopt.core.errors import SettingsError
-from rayopt.core.oracle import Array
+from rayopt.core.oracle import Array, Json
 from rayopt.sampling.sampler import Sampler
-from rayopt.solvers.base import Report, Sized
-from rayopt.solvers.eta.measured import Bias, make_rule
+from rayopt.solvers.base import OracleT, Report, Sized
+from rayopt.solvers.eta.measured import Bias, Measured, make_rule
 from rayopt.solvers.eta.rules import Rule
+from rayopt.solvers.parts import deprecated
 from rayopt.solvers.parts.bregman import Geometry, ProximalStep
 from rayopt.solvers.parts.estimators import Sample
 from rayopt.solvers.parts.regularizers import Regularizer
 from rayopt.solvers.parts.schedules import AutoStep, GrowingBatch, at
-from rayopt.solvers.parts.state import State
-from rayopt.solvers.parts.updates import Update, smooth_update
+from rayopt.solvers.parts.state import MethodState
+from rayopt.solvers.parts.updates import GradientStep, Update, smooth_update
 
 
 @dataclass(frozen=True, kw_only=True)
-class Method(Sized):
+class Method(Sized[MethodState, OracleT]):
     """A gradient method: `estimate` joins an η rule to an estimator, and `stepper` moves x."""
 
     batch_size: int | Callable[[int], int] | GrowingBatch
@@ -34,7 +36,9 @@ class Method(Sized):
         self.first_alpha()
         if not isinstance(self.batch_size, GrowingBatch):
             at("batch_size", self.batch_size, 0, checks.whole)
-        if isinstance(self.step_size, AutoStep) and getattr(self, "update", None):
+        if isinstance(self.step_size, AutoStep) and not isinstance(
+            self.stepper, GradientStep | ProximalStep
+        ):
             raise SettingsError(
                 "an automatic step_size sizes plain steps only; with update, give a number"
             )
@@ -47,7 +51,9 @@ class Method(Sized):
         """How a gradient moves x."""
 
     @abstractmethod
-    def estimate(self, state: State, sampler: Sampler, size: int) -> tuple[State, Sample]:
+    def estimate(
+        self, state: MethodState, sampler: Sampler[OracleT], size: int
+    ) -> tuple[MethodState, Sample]:
         """The gradient estimate of step `state.k`, and the state with what it has learnt."""
 
     def first_alpha(self) -> float:
@@ -55,8 +61,9 @@ class Method(Sized):
             return float(self.step_size.start)
         return at("step_size", self.step_size, 0, checks.positive)
 
-    def alpha(self, state: State) -> float:
+    def alpha(self, state: MethodState) -> float:
         if isinstance(self.step_size, AutoStep):
+            assert state.step_size is not None
             return float(state.step_size.size)
         return at("step_size", self.step_size, state.k, checks.positive)
 
@@ -66,10 +73,10 @@ class Method(Sized):
     def penalty(self, x: Array) -> float:
         return self.stepper.penalty(x)
 
-    def init(self, x: Array, sampler: Sampler) -> State:
+    def init(self, x: Array, sampler: Sampler[OracleT]) -> MethodState:
         for eta in self.levels:
             sampler.oracle.check_eta(eta)
-        state = State(
+        state = MethodState(
             x,
             update=self.stepper.init(x),
             step_size=self.step_size.init(x) if isinstance(self.step_size, AutoStep) else None,
@@ -81,14 +88,14 @@ class Method(Sized):
         self.stepper.check(x, sampler.oracle)
         return state
 
-    def step(self, state: State, sampler: Sampler) -> tuple[State, Report]:
+    def step(self, state: MethodState, sampler: Sampler[OracleT]) -> tuple[MethodState, Report]:
         x, alpha = state.x, self.alpha(state)
         state, sample = self.estimate(state, sampler, self._size(state))
-        if isinstance(self.step_size, AutoStep):
+        if isinstance(self.step_size, AutoStep) and state.step_size:
             with np.errstate(over="ignore", invalid="ignore"):
                 norm = float(np.linalg.norm(self.mapping(state)(sample.gradient)))
             travel = self.step_size.adjust(state.step_size, x, norm)
-            state, alpha = state.but(step_size=travel), travel.size
+            state, alpha = state.replace(step_size=travel), travel.size
         # The driver reports overflow as divergence, so NumPy need not warn of it.
         with np.errstate(over="ignore", invalid="ignore"):
             moved, update = self.stepper.apply(state, sample, alpha, sampler.oracle)
@@ -96,19 +103,22 @@ class Method(Sized):
             stationarity = float(np.linalg.norm(mapping))
             # Coordinates that the prox holds still pass none of their noise on.
             noise = sample.noise * np.count_nonzero(mapping) / x.size
-        if isinstance(self.batch_size, GrowingBatch):
+        if isinstance(self.batch_size, GrowingBatch) and state.batch_size:
             growth = self.batch_size.adjust(state.batch_size, stationarity, noise)
-            state = state.but(batch_size=growth)
+            state = state.replace(batch_size=growth)
         last = {"alpha": alpha, "mapping": mapping, "stationarity": stationarity, "noise": noise}
-        state = state.but(x=moved, k=state.k + 1, update=update, **last)
+        state = state.replace(x=moved, k=state.k + 1, update=update, **last)
         return state, Report(sample, alpha, stationarity, self.weight(alpha))
 
-    def mapping(self, state: State) -> Callable[[Array], Array]:
+    def mapping(self, state: MethodState) -> Callable[[Array], Array]:
         """From a gradient, to the vector whose norm would be this step's stationarity."""
         return partial(self.stepper.mapping, state.x, alpha=self.alpha(state))
 
-    def _size(self, state: State) -> Any:
+    measure = deprecated.measure
+
+    def _size(self, state: MethodState) -> int:
         if isinstance(self.batch_size, GrowingBatch):
+            assert state.batch_size is not None
             return state.batch_size.size
         return at("batch_size", self.batch_size, state.k, checks.whole)
 
@@ -126,6 +136,7 @@ class Smooth(Method):
 class Adaptive(Method):
     eta: Iterable[float]
     bias: Bias = None
+    _bias_config: ClassVar[BiasConfig] = BiasConfig()
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -136,15 +147,18 @@ class Adaptive(Method):
         return as_levels("eta", self.eta)
 
     @cached_property
-    def rule(self) -> Rule:
-        return make_rule(self.levels, self.bias)
+    def rule(self) -> Rule[Any]:
+        return make_rule(self.levels, self.bias, None, self._bias_config)
 
-    def init(self, x: Array, sampler: Sampler) -> State:
-        return super().init(x, sampler).but(rule=self.rule.init(x))
+    def _tuning(self) -> Json:
+        return {"bias": self._bias_config} if isinstance(self.rule, Measured) else {}
+
+    def init(self, x: Array, sampler: Sampler) -> MethodState:
+        return super().init(x, sampler).replace(rule=self.rule.init(x))
 
 
 @dataclass(frozen=True, kw_only=True)
-class Proximal(Method):
+class Proximal(Method[OracleT]):
     regularizer: Regularizer | None = None
     geometry: Geometry = None
 

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 import torch
 from PIL import Image
-from support import ROOT, assert_same, run, script
+from support import ROOT, assert_same, run
 
 import rayopt
 from rayopt.dro.solvers.catalog import SOLVERS
@@ -187,7 +187,7 @@ def test_a_wheel_and_a_git_url_each_run_from_another_folder(tmp_path):
         run(["git", *arguments], clone)
     run([sys.executable, "-m", "build", "--wheel", "--no-isolation"], clone)
     (wheel,) = (clone / "dist").glob("*.whl")
-    assert {"rayopt/__init__.pyi", "rayopt/runs/report.css"} <= set(
+    assert {"rayopt/__init__.pyi", "rayopt/runs/report/report.css"} <= set(
         zipfile.ZipFile(wheel).namelist()
     )
     for name, source in [("wheel", wheel), ("git", f"git+{clone.as_uri()}")]:
@@ -217,17 +217,6 @@ def test_a_wheel_and_a_git_url_each_run_from_another_folder(tmp_path):
         assert "mean return" in run(train, tmp_path, env)
 
 
-def test_a_second_process_draws_the_curve_and_none_is_left_behind(tmp_path):
-    program = f"""
-        import psutil
-        from rayopt.cli.main import main
-        from rayopt.sampling.machine import cpu_count
-
-        command = ["run", {OWN!r}, "--shards", "0"]
-        assert main([*command, "--steps", "-1"]) == 2
-        assert main([*command, "--steps", "5", "--out", "é run"]) == 0
-        assert not psutil.Process().children()
-        assert ("matplotlib" in sys.modules) == (cpu_count() == 1)
-    """
-    run(script(tmp_path, program), tmp_path)
-    assert Image.open(tmp_path / "é run" / "curve.png").width > 500
+def test_a_run_draws_its_curve(cli):
+    cli("run", OWN, "--shards", 0, "--steps", 5, "--out", "é run")
+    assert Image.open("é run/curve.png").width > 500

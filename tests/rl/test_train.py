@@ -54,7 +54,7 @@ def test_a_warm_start_resumes_and_takes_a_new_deviation(cli):
     cli("resume", "broken", "--steps", 3, "--shards", 0)
     cli(*flags, "--steps", 3, "--out", "whole")
     assert_same(rayopt.load_result("broken"), rayopt.load_result("whole"))
-    assert np.exp(rayopt.load_policy("whole").own) == pytest.approx([0.1], rel=0.1)
+    assert np.exp(rayopt.load_policy("whole").log_std) == pytest.approx([0.1], rel=0.1)
 
 
 @anywhere

@@ -10,7 +10,7 @@ import zipfile
 
 import numpy as np
 import pytest
-from support import ROOT, assert_same, every_solver, noisy_gradient, quadratic, script
+from support import ROOT, assert_same, every_solver, noisy_gradient, problem, quadratic, script
 
 import rayopt
 from rayopt.core import storage
@@ -26,30 +26,18 @@ def contents(folder):
     return {path.name: path.read_bytes() for path in folder.iterdir() if path.name != ".lock"}
 
 
-def problem(name):
-    if name in every_solver():
-        return quadratic(), every_solver()[name]
-    rng = np.random.default_rng(0)
-    features = rng.normal(size=(60, 3))
-    labels = features[:, 0] > 0.2 * rng.logistic(size=60)
-    oracle = rayopt.RobustRisk(features, labels, rayopt.ChiSquare(1))
-    if name == "LBFGS":
-        return oracle, rayopt.LBFGS(eta=[8, 20, 60], regularizer=rayopt.L1(0.01))
-    return oracle, getattr(rayopt, name)(step_size=0.05, eta=10, dual_step_size=1e-3)
-
-
 @pytest.mark.parametrize("name", [*every_solver(), "DualSGD", "PrimalDual", "LBFGS"])
 def test_sigkill_at_random_moments_then_resume_gives_the_same_bits(name, tmp_path):
     # Most of the time goes into saving, so most kills land in the middle of a write.
     source = f"""
-    import os, time, rayopt, test_resume
+    import os, time, rayopt, support
 
     def callback(step):
         os.write(1, b".")
         if step.index == 158:
             time.sleep(100)
 
-    rayopt.minimize(*test_resume.problem({name!r}), steps=160, shards=0, out="run", resume=True,
+    rayopt.minimize(*support.problem({name!r}), steps=160, shards=0, out="run", resume=True,
                     checkpoint_seconds=0, callback=callback)
     """
     rng = random.Random(name)

@@ -80,11 +80,11 @@ def test_noise_is_not_taken_for_bias_where_levels_share_no_samples():
 
 
 def test_eta_goes_higher_where_it_costs_nothing():
-    free, dear = (
+    free, cost_rate = (
         solve(shifted, [0.0] * 10, work=work, steps=200).history["eta"][-1]
         for work in (lambda eta: 1, lambda eta: eta**2)
     )
-    assert free > 1.4 * dear
+    assert free > 1.4 * cost_rate
 
 
 def test_with_no_budget_it_stops_and_says_what_limits_it(tmp_path):

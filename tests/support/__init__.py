@@ -92,3 +92,15 @@ def alive(process):
         return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
     except psutil.NoSuchProcess:
         return False
+
+
+def problem(name):
+    if name in every_solver():
+        return quadratic(), every_solver()[name]
+    rng = np.random.default_rng(0)
+    features = rng.normal(size=(60, 3))
+    labels = features[:, 0] > 0.2 * rng.logistic(size=60)
+    oracle = rayopt.RobustRisk(features, labels, rayopt.ChiSquare(1))
+    if name == "LBFGS":
+        return oracle, rayopt.LBFGS(eta=[8, 20, 60], regularizer=rayopt.L1(0.01))
+    return oracle, getattr(rayopt, name)(step_size=0.05, eta=10, dual_step_size=1e-3)

@@ -3,44 +3,31 @@
 import math
 from abc import abstractmethod
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from rayopt.core import checks
-from rayopt.core.errors import SettingsError
 from rayopt.core.oracle import Array, Query
 from rayopt.core.records import Record
-from rayopt.sampling.sampler import Sampler
+from rayopt.dro.risks import Reweighting, RobustRisk
+from rayopt.dro.solvers.samples import RiskSampler, require_one_sample, require_robust_risk
 from rayopt.solvers.method import Proximal
 from rayopt.solvers.parts.estimators import Sample
 from rayopt.solvers.parts.schedules import Schedule, at
-from rayopt.solvers.parts.state import State
+from rayopt.solvers.parts.state import MethodState
 
 _ROW_STREAM = 2
-
-
-def require_one_sample(solver: object, batch_size: int) -> None:
-    if batch_size != 1:
-        raise SettingsError(
-            f"{type(solver).__name__} takes eta rows a step, so batch_size must be 1"
-        )
-
-
-def require_robust_risk(solver: object, sampler: Sampler) -> None:
-    if not hasattr(sampler.oracle, "uncertainty"):
-        raise SettingsError(f"{type(solver).__name__} works on a RobustRisk only")
 
 
 class Duals(Record):
     """`DualSGD`'s multipliers, or `PrimalDual`'s weights of all rows. None before any step."""
 
-    dual: Any = None
+    dual: Array | None = None
     q: Array | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Reweighted(Proximal):
+class _Reweighted(Proximal[RobustRisk]):
     eta: int
     dual_step_size: Schedule
     batch_size: int = 1
@@ -54,22 +41,25 @@ class _Reweighted(Proximal):
     def levels(self) -> tuple[float, ...]:
         return (checks.whole("eta", self.eta),)
 
-    def init(self, x: Array, sampler: Sampler) -> State:
+    def init(self, x: Array, sampler: RiskSampler) -> MethodState:
         require_robust_risk(self, sampler)
-        return super().init(x, sampler).but(estimator=Duals())
+        return super().init(x, sampler).replace(estimator=Duals())
 
     @abstractmethod
     def _density(
-        self, duals: Duals, oracle: Any, rows: Array, losses: Array, step: float
+        self, duals: Duals, oracle: RobustRisk, rows: Array, losses: Array, step: float
     ) -> tuple[Duals, Array]:
         """The dual variables after their step, and N q for each row."""
 
-    def estimate(self, state: State, sampler: Sampler, size: int) -> tuple[State, Sample]:
-        oracle: Any = sampler.oracle
+    def estimate(
+        self, state: MethodState, sampler: RiskSampler, size: int
+    ) -> tuple[MethodState, Sample]:
+        oracle = sampler.oracle
         step = at("dual_step_size", self.dual_step_size, state.k, checks.positive)
         rows = sampler.rng(_ROW_STREAM, state.k).choice(
             oracle.row_count, int(self.eta), replace=False
         )
+        assert isinstance(state.estimator, Duals)
         duals = state.estimator
 
         def weigh(losses: Array) -> Array:
@@ -80,9 +70,10 @@ class _Reweighted(Proximal):
                 duals, density = self._density(duals, oracle, rows, losses, step)
                 return density / len(rows)
 
-        estimate = sampler.batch(1).estimate([Query(state.x, self.eta)], shared=(rows, weigh))
+        shared = Reweighting(rows, weigh)
+        estimate = sampler.batch(1).estimate([Query(state.x, self.eta)], shared=shared)
         sample = Sample(estimate.gradient(), self.eta, 1, math.nan, estimate)
-        return state.but(estimator=duals), sample
+        return state.replace(estimator=duals), sample
 
 
 class DualSGD(_Reweighted):
@@ -95,7 +86,7 @@ class DualSGD(_Reweighted):
     """
 
     def _density(
-        self, duals: Duals, oracle: Any, rows: Array, losses: Array, step: float
+        self, duals: Duals, oracle: RobustRisk, rows: Array, losses: Array, step: float
     ) -> tuple[Duals, Array]:
         dual = oracle.uncertainty.dual_start(losses) if duals.dual is None else duals.dual
         density, dual = oracle.uncertainty.dual_step(losses, dual, step)
@@ -110,7 +101,7 @@ class PrimalDual(_Reweighted):
     """
 
     def _density(
-        self, duals: Duals, oracle: Any, rows: Array, losses: Array, step: float
+        self, duals: Duals, oracle: RobustRisk, rows: Array, losses: Array, step: float
     ) -> tuple[Duals, Array]:
         count = oracle.row_count
         q = np.full(count, 1 / count) if duals.q is None else duals.q

@@ -4,31 +4,35 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 
-from rayopt.bias.grid import as_levels
 from rayopt.core import checks
 from rayopt.core.errors import NonFiniteError
 from rayopt.core.oracle import Array, Query
 from rayopt.core.records import Record
-from rayopt.dro.solvers.dual import require_one_sample, require_robust_risk
+from rayopt.dro.risks import Reweighting, RobustRisk
 from rayopt.dro.solvers.line_search import NEGLIGIBLE, Point, search, slope_to
+from rayopt.dro.solvers.samples import (
+    RiskSampler,
+    draw_prefix,
+    require_one_sample,
+    require_robust_risk,
+    sample_at,
+    sample_sizes,
+)
 from rayopt.dro.solvers.secants import Secants
 from rayopt.sampling.aggregate import Estimate
-from rayopt.sampling.sampler import Batch, Sampler
 from rayopt.solvers.base import Report, Sized
 from rayopt.solvers.parts.bregman import ProximalStep
 from rayopt.solvers.parts.estimators import Sample
 from rayopt.solvers.parts.regularizers import Regularizer
 
-_ROW_STREAM = 3
 #: The most evaluations in a line search, and the most steps at a level below the top.
 _TRIALS, _STAY = 8, 25
 
 
-class _State(Record):
+class LBFGSState(Record):
     here: Point
     secants: Secants
     #: The samples of the levels below the top are prefixes of these rows.
@@ -41,7 +45,7 @@ class _State(Record):
 
 
 @dataclass(frozen=True, kw_only=True)
-class LBFGS(Sized):
+class LBFGS(Sized[LBFGSState, RobustRisk]):
     """L-BFGS for a `RobustRisk`, on a sample of η rows that stays fixed until it must grow.
 
     η rises by AB-SG's test, with the sample's error in place of h_b. That error is measured from
@@ -73,7 +77,7 @@ class LBFGS(Sized):
 
     @cached_property
     def levels(self) -> tuple[int, ...]:
-        return tuple(checks.whole("eta", eta) for eta in as_levels("eta", self.eta))
+        return sample_sizes(self.eta)
 
     @cached_property
     def _prox(self) -> ProximalStep:
@@ -82,15 +86,15 @@ class LBFGS(Sized):
     def penalty(self, x: Array) -> float:
         return self._prox.penalty(x)
 
-    def init(self, x: Array, sampler: Sampler) -> _State:
+    def init(self, x: Array, sampler: RiskSampler) -> LBFGSState:
         require_robust_risk(self, sampler)
         sampler.oracle.check_eta(self.levels[-1])
         sampler.cut(1)
         self._prox.check(x, sampler.oracle)
         here, secants = Point(x, math.inf, np.zeros_like(x)), Secants.empty(x.size, self.step_size)
-        return _State(here, secants, np.zeros(0, dtype=np.int64))
+        return LBFGSState(here, secants, np.zeros(0, dtype=np.int64))
 
-    def step(self, state: _State, sampler: Sampler) -> tuple[_State, Report]:
+    def step(self, state: LBFGSState, sampler: RiskSampler) -> tuple[LBFGSState, Report]:
         if not state.k:
             state = self._start(state, sampler)
         while state.level < len(self.levels) - 1 and (
@@ -106,7 +110,7 @@ class LBFGS(Sized):
             slope = slope_to(target, here, self.penalty)
             length, trial, estimate = search(evaluate, here, target, slope, _TRIALS)
             secants = self._learn(secants, here, trial)
-        state = state.but(
+        state = state.replace(
             here=trial if length else here, secants=secants, k=state.k + 1, stay=state.stay + 1
         )
         sample = Sample(here.gradient, self.levels[state.level], 1, math.nan, estimate, state.error)
@@ -122,54 +126,48 @@ class LBFGS(Sized):
             return Secants.empty(here.x.size, secants.scale * 0.1**_TRIALS)
         return better
 
-    def _mapping(self, state: _State) -> Array:
+    def _mapping(self, state: LBFGSState) -> Array:
         return self._prox.mapping(state.here.x, state.here.gradient, self.step_size)
 
-    def _start(self, state: _State, sampler: Sampler) -> _State:
-        oracle: Any = sampler.oracle
-        most = max((eta for eta in self.levels if eta < oracle.row_count), default=0)
-        rows = sampler.rng(_ROW_STREAM).choice(oracle.row_count, most, replace=False)
-        x = state.here.x
+    def _start(self, state: LBFGSState, sampler: RiskSampler) -> LBFGSState:
+        rows, x = draw_prefix(sampler, self.levels), state.here.x
         if self.regularizer and math.isinf(self.penalty(x)):
             x = self.regularizer.prox(x, self.step_size)
         error = math.inf if len(self.levels) > 1 else 0.0
-        return self._enter(state.but(rows=rows, error=error), sampler, x, 0)
+        return self._enter(state.replace(rows=rows, error=error), sampler, x, 0)
 
-    def _climb(self, state: _State, sampler: Sampler) -> _State:
+    def _climb(self, state: LBFGSState, sampler: RiskSampler) -> LBFGSState:
         before, level = self._mapping(state), state.level + 1
         state = self._enter(state, sampler, state.here.x, level)
         # Between nested samples of m and n rows, the variance is proportional to 1/m − 1/n.
         low, eta, top = (1 / self.levels[j] for j in (level - 1, level, -1))
         change = float(np.linalg.norm(self._mapping(state) - before))
-        return state.but(error=change * math.sqrt((eta - top) / (low - eta)))
+        return state.replace(error=change * math.sqrt((eta - top) / (low - eta)))
 
-    def _enter(self, state: _State, sampler: Sampler, x: Array, level: int) -> _State:
-        state = state.but(level=level, stay=0)
+    def _enter(self, state: LBFGSState, sampler: RiskSampler, x: Array, level: int) -> LBFGSState:
+        state = state.replace(level=level, stay=0)
         here = self._evaluate(state, sampler, x)[0]
         if not math.isfinite(here.value):
             raise NonFiniteError(
                 f"eta={self.levels[level]}: a row's loss is NaN or infinity; scale the features, "
                 "or start from another x0"
             )
-        return state.but(here=here)
+        return state.replace(here=here)
 
-    def _evaluate(self, state: _State, sampler: Sampler, x: Array) -> tuple[Point, Estimate]:
-        oracle: Any = sampler.oracle
+    def _evaluate(
+        self, state: LBFGSState, sampler: RiskSampler, x: Array
+    ) -> tuple[Point, Estimate]:
+        uncertainty = sampler.oracle.uncertainty
         eta, value = self.levels[state.level], math.inf
 
         def weigh(losses: Array) -> Array:
             nonlocal value
             if not np.isfinite(losses).all():  # too long a step, which the search will shorten
                 return np.zeros(eta)
-            weights: Array = oracle.uncertainty.weights(losses)
-            value = oracle.uncertainty.value_at(weights, losses)
+            weights = uncertainty.weights(losses)
+            value = uncertainty.value_at(weights, losses)
             return weights
 
-        rows: Any
-        if eta == oracle.row_count:
-            rows, batch = range(eta), sampler.batch(1)
-        else:  # shards keep the rows that they fetched for as long as the draw is the same
-            rows = state.rows[:eta]
-            batch = Batch(sampler, sampler.cut(1), sampler.seed, draw=state.level)
-        estimate = batch.estimate([Query(x, eta)], shared=(rows, weigh))
+        batch, rows = sample_at(sampler, state.rows, state.level, eta)
+        estimate = batch.estimate([Query(x, eta)], shared=Reweighting(rows, weigh))
         return Point(x, value + self.penalty(x), estimate.gradient()), estimate

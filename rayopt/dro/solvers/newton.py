@@ -6,27 +6,29 @@ anchor moves to the q found, as in the method of multipliers (Rockafellar 1976).
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from rayopt.bias.grid import as_levels
 from rayopt.core import checks
 from rayopt.core.errors import NonFiniteError, SettingsError
-from rayopt.core.oracle import Array, Query
+from rayopt.core.oracle import Array, Query, ShardMethod, SharedT, ValueT
 from rayopt.core.records import Record
+from rayopt.dro.models import Linear
+from rayopt.dro.risks import Reweighting, RobustRisk, Weighted
+from rayopt.dro.rows import Rows
 from rayopt.dro.solvers import quadratic
 from rayopt.dro.solvers.line_search import Point, search, slope_to
+from rayopt.dro.solvers.samples import RiskSampler, draw_prefix, sample_at, sample_sizes
 from rayopt.dro.solvers.secants import Secants
-from rayopt.sampling.sampler import Batch, Sampler
+from rayopt.sampling.sampler import Batch
 from rayopt.solvers.base import Report, Solver
 from rayopt.solvers.parts.estimators import Sample
 from rayopt.solvers.parts.regularizers import ElasticNet
 
-_ROW_STREAM = 3
 #: Above so many parameters, L-BFGS's model stands in for the Hessian.
 _DENSE, _MEMORY = 400, 40
 #: The smoothing, as a share of the objective: at first, what a move of the anchor keeps, and least.
@@ -38,7 +40,26 @@ _REACH = 10
 _STAY, _STALL = 25, 30
 
 
-class _State(Record):
+class Certificate(NamedTuple):
+    """A step's columns of the history: a bound on its gap, and 1 once that will do."""
+
+    gap: float = math.nan
+    solved: float = 0.0
+
+    @classmethod
+    def of(cls, row: Mapping[str, float]) -> "Certificate":
+        return cls(**{name: row[name] for name in cls._fields if name in row})
+
+
+class _Projection(NamedTuple):
+    losses: Array
+    anchor: Array
+    smoothing: float
+    weights: Array
+    pushed: Array
+
+
+class NewtonState(Record):
     #: Its value and gradient are those of the smoothed objective.
     here: Point
     secants: Secants
@@ -61,7 +82,7 @@ class _State(Record):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Newton(Solver):
+class Newton(Solver[NewtonState, RobustRisk]):
     """Proximal Newton steps for a linear `RobustRisk`, on a sample that grows to all its rows.
 
     Args:
@@ -82,22 +103,22 @@ class Newton(Solver):
 
     @cached_property
     def levels(self) -> tuple[int, ...]:
-        return tuple(checks.whole("eta", eta) for eta in as_levels("eta", self.eta))
+        return sample_sizes(self.eta)
 
-    def objective(self, oracle: Any, x: Array) -> float:
+    def objective(self, oracle: RobustRisk, x: Array) -> float:
         return oracle.objective(x) + ElasticNet(self.l1, self.l2, free=oracle.intercepts)(x)
 
-    def init(self, x: Array, sampler: Sampler) -> _State:
-        oracle: Any = sampler.oracle
-        if not hasattr(getattr(oracle, "model", None), "outputs"):
+    def init(self, x: Array, sampler: RiskSampler) -> NewtonState:
+        oracle = sampler.oracle
+        if not (isinstance(oracle, RobustRisk) and isinstance(oracle.model, Linear)):
             raise SettingsError("newton works on a RobustRisk with a linear model only")
         if self.levels[-1] != oracle.row_count:
             raise SettingsError(f"newton's eta must end at the {oracle.row_count} rows of the data")
         sampler.cut(1)
         none, here = np.zeros(0), Point(x, math.inf, np.zeros_like(x))
-        return _State(here, Secants.empty(x.size, 1.0), none.astype(int), none, none)
+        return NewtonState(here, Secants.empty(x.size, 1.0), none.astype(int), none, none)
 
-    def step(self, state: _State, sampler: Sampler) -> tuple[_State, Report]:
+    def step(self, state: NewtonState, sampler: RiskSampler) -> tuple[NewtonState, Report]:
         run = _Step(self, state, sampler)
         if not state.k:
             run.start()
@@ -106,7 +127,7 @@ class Newton(Solver):
         objective, state = run.objective(), run.state
         top, scale = state.level == len(self.levels) - 1, run.scale(objective)
         gained = objective < state.mark - 30 * self.accuracy * scale or not top
-        state = state.but(
+        state = state.replace(
             k=state.k + 1,
             stay=state.stay + 1,
             mark=objective if gained and top else state.mark,
@@ -118,26 +139,26 @@ class Newton(Solver):
         error = 0.0 if top else math.sqrt(before.x.size * scale / eta)  # roughly, of the gradient
         sample = Sample(before.gradient, eta, 1, math.nan, None, error)
         norm = float(np.linalg.norm(before.x - run.penalty.prox(before.x - before.gradient, 1.0)))
-        columns = {"gap": gap, "solved": float(solved)} | ({"objective": objective} if top else {})
-        return state, Report(sample, length, norm, 1.0, columns)
+        columns = Certificate(gap, float(solved))._asdict() | (
+            {"objective": objective} if top else {}
+        )
+        return state, Report(sample, length, norm, 1.0, columns, converged=solved)
 
 
 class _Step:
     """The work of one step, on a state that it replaces as it goes."""
 
-    def __init__(self, solver: Newton, state: _State, sampler: Sampler) -> None:
+    def __init__(self, solver: Newton, state: NewtonState, sampler: RiskSampler) -> None:
         self.state, self._solver, self._sampler = state, solver, sampler
-        oracle: Any = sampler.oracle
-        self._oracle = oracle
-        self._set = self._oracle.uncertainty
+        self._oracle, self._set = sampler.oracle, sampler.oracle.uncertainty
         self.penalty = ElasticNet(solver.l1, solver.l2, free=self._oracle.intercepts)
         self._covered = np.arange(state.here.x.size) < self._oracle.intercepts.start
         self._dense = state.here.x.size <= _DENSE
-        self._known: tuple[Any, ...] = (None,)
+        self._known: _Projection | None = None
 
     def _robust_loss(self) -> float:
         if math.isnan(self.state.robust):
-            self.state = self.state.but(robust=self._set.value(self.state.losses))
+            self.state = self.state.replace(robust=self._set.value(self.state.losses))
         return self.state.robust
 
     def objective(self) -> float:
@@ -148,13 +169,11 @@ class _Step:
         return max(abs(objective), 1e-2 * self.state.first) or 1.0
 
     def start(self) -> None:
-        total = self._oracle.row_count
-        most = max((eta for eta in self._solver.levels if eta < total), default=0)
-        rows = self._sampler.rng(_ROW_STREAM).choice(total, most, replace=False)
-        self.state = self.state.but(rows=rows, smoothing=math.inf)
+        rows = draw_prefix(self._sampler, self._solver.levels)
+        self.state = self.state.replace(rows=rows, smoothing=math.inf)
         self._enter(0)
         first = float(self.state.losses.mean())
-        self.state = self.state.but(first=first, smoothing=_FIRST * (first or 1.0))
+        self.state = self.state.replace(first=first, smoothing=_FIRST * (first or 1.0))
         self._refresh()
 
     def advance(self) -> float:
@@ -174,18 +193,18 @@ class _Step:
             wanted = self._solver.accuracy * scale
             if -slope <= max(0.1 * slack, wanted):
                 if slack <= max(wanted, 1e-3 * scale):
-                    self.state = state.but(floor=max(state.floor, self._bound(weights)))
+                    self.state = state.replace(floor=max(state.floor, self._bound(weights)))
                 if objective - self.state.floor <= wanted:
                     return 0.0
                 if slack > 0.3 * wanted:
                     smoothing = max(_KEPT * min(state.smoothing, scale), _LEAST * scale)
-                    self.state = self.state.but(anchor=weights, smoothing=smoothing)
+                    self.state = self.state.replace(anchor=weights, smoothing=smoothing)
                     self._refresh()
                     target, slope = self._target()
         return self._move(target, slope)
 
     def _move(self, target: Array, slope: float) -> float:
-        state, seen = self.state, dict[int, Any]()
+        state, seen = self.state, dict[int, tuple[Point, Array]]()
 
         def evaluate(x: Array) -> tuple[Point, None]:
             point, losses = self._evaluate(x)
@@ -198,15 +217,17 @@ class _Step:
             secants = state.secants.extended(
                 point.x - state.here.x, point.gradient - state.here.gradient, _MEMORY
             )
-            state = state.but(secants=secants if length else Secants.empty(target.size, 1.0))
+            state = state.replace(secants=secants if length else Secants.empty(target.size, 1.0))
         self.state = (
-            state.but(here=point, losses=seen[id(point)][1], robust=math.nan) if length else state
+            state.replace(here=point, losses=seen[id(point)][1], robust=math.nan)
+            if length
+            else state
         )
         return length
 
     def _enter(self, level: int) -> None:
         anchor = np.array([1 / self._solver.levels[level]])
-        self.state = self.state.but(level=level, stay=0, anchor=anchor, robust=math.nan)
+        self.state = self.state.replace(level=level, stay=0, anchor=anchor, robust=math.nan)
         self._refresh()
 
     def _refresh(self) -> None:
@@ -215,53 +236,54 @@ class _Step:
             raise NonFiniteError(
                 "a row's loss is NaN or infinity; scale the features or the target"
             )
-        self.state = self.state.but(here=here, losses=losses)
+        self.state = self.state.replace(here=here, losses=losses)
 
     def _weights(self, losses: Array) -> tuple[Array, Array]:
         """q, and the point whose projection it is."""
-        state = self.state
-        if not all(a is b for a, b in zip(self._known, (losses, state.anchor), strict=False)) or (
-            self._known[2] != state.smoothing
-        ):
+        state, known = self.state, self._known
+        same = known and known.losses is losses and known.anchor is state.anchor
+        if not (known and same and known.smoothing == state.smoothing):
             step = 1 / (state.smoothing * len(losses))
             pushed = state.anchor + step * losses
-            self._known = (
-                losses,
-                state.anchor,
-                state.smoothing,
-                self._set.project(pushed, step),
-                pushed,
+            weights = self._set.project(pushed, step)
+            self._known = known = _Projection(
+                losses, state.anchor, state.smoothing, weights, pushed
             )
-        return self._known[3:]
+        return known.weights, known.pushed
 
-    def _sample(self) -> tuple[Batch, Any]:
-        state, sampler = self.state, self._sampler
-        eta = self._solver.levels[state.level]
-        rows = range(eta) if eta == self._oracle.row_count else state.rows[:eta]
-        # Shards keep the rows that they fetched for as long as the draw is the same.
-        return Batch(sampler, sampler.cut(1), sampler.seed, draw=state.level), rows
+    def _sample(self) -> tuple[Batch, Rows]:
+        level = self.state.level
+        return sample_at(self._sampler, self.state.rows, level, self._solver.levels[level])
 
     def _evaluate(self, x: Array) -> tuple[Point, Array]:
-        (batch, rows), state, found = self._sample(), self.state, list[Any]()
+        (batch, rows), state = self._sample(), self.state
+        value, seen = math.inf, np.zeros(0)
 
         def weigh(losses: Array) -> Array:
+            nonlocal value, seen
+            seen = losses
             if not np.isfinite(losses).all() or losses.max() > 1e12 * (state.first or math.inf):
-                found[:] = math.inf, losses  # too long a step, which the search will shorten
-                return np.zeros(len(losses))
+                return np.zeros(len(losses))  # too long a step, which the search will shorten
             weights = self._weights(losses)[0]
             apart = weights - state.anchor
             held = state.smoothing * len(losses) / 2 * (apart @ apart) if state.first else 0.0
-            found[:] = self._set.value_at(weights, losses) - held, losses
+            value = self._set.value_at(weights, losses) - held
             return weights
 
-        gradient = batch.estimate([Query(x, len(rows))], shared=(rows, weigh)).gradient()
-        return Point(x, found[0] + self.penalty(x), gradient), found[1]
+        gradient = batch.estimate([Query(x, len(rows))], shared=Reweighting(rows, weigh)).gradient()
+        return Point(x, value + self.penalty(x), gradient), seen
 
-    def _summed(self, method: str, by_row: Array, shared: Any = None) -> list[Any]:
+    def _summed(
+        self,
+        method: ShardMethod[SharedT, Weighted, tuple[Array, ValueT]],
+        by_row: Array,
+        shared: SharedT | None = None,
+    ) -> tuple[Array, ValueT]:
         batch, rows = self._sample()
         parts = self._oracle.parts(rows, by_row)
         found = batch.spread(method, Query(self.state.here.x, len(rows)), shared, parts)
-        return [sum(terms) for terms in zip(*found, strict=True)]
+        totals: list[Any] = [sum(terms) for terms in zip(*found, strict=True)]
+        return totals[0], totals[1]
 
     def _target(self) -> tuple[Array, float]:
         """The minimum of the smoothed objective's model, and the slope toward it."""
@@ -274,7 +296,9 @@ class _Step:
             weights, pushed = self._weights(self.state.losses)
             moving, held = self._set.tangent(weights, pushed)
             outer = moving / (self.state.smoothing * len(weights))
-            hessian, gradients = self._summed("chunk_hessian", np.vstack([weights, outer, *held]))
+            hessian, gradients = self._summed(
+                self._oracle.chunk_hessian, np.vstack([weights, outer, *held])
+            )
             target = self._minimum(hessian - outer.max() * gradients.T @ gradients)
         return target, slope_to(target, here, self.penalty)
 
@@ -292,9 +316,9 @@ class _Step:
         state, l1, l2 = self.state, self._solver.l1, self._solver.l2
         x, step = state.here.x, np.zeros_like(state.here.x)
         if self._dense:
-            hessian = self._summed("chunk_hessian", np.vstack([weights, 0 * weights]))[0]
+            hessian = self._summed(self._oracle.chunk_hessian, np.vstack([weights, 0 * weights]))[0]
             step = self._minimum(hessian) - x
-        gradient, below = self._summed("chunk_tangents", weights[None], step)
+        gradient, below = self._summed(self._oracle.chunk_tangents, weights[None], step)
         excess = gradient - np.clip(gradient, -l1, l1) * self._covered
         bound = self._set.value_at(weights, state.losses) - below
         loose = ~self._covered if l1 or l2 else np.ones(len(x), dtype=bool)

@@ -3,20 +3,20 @@
 import contextlib
 from collections.abc import Callable, Collection
 from dataclasses import replace
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from rayopt.dro.tables.header import Record, names_in
-from rayopt.dro.tables.table import INDEX, Table, check_size, fold
+from rayopt.dro.tables.header import Row, names_in
+from rayopt.dro.tables.table import INDEX, Cells, Table, check_size, fold
 from rayopt.dro.tables.values import NO_NUMBER, Values, among, matches
 
 
 def read_bulk(
     start: Table,
-    header: Record,
+    header: Row,
     opened: Callable[[], IO[bytes]],
     encoding: str,
     decimal: str | None,
@@ -31,7 +31,7 @@ def read_bulk(
     plain = rf"^-?(0|[1-9]\d{{0,14}})([{mark}]\d+)?([eE][-+]?\d+)?$"
     numeric = set()
     for name, cells in zip(start.names, start.columns, strict=True):
-        cells = cells.filter(~among(cells, NO_NUMBER))
+        cells = pc.filter(cells, ~among(cells, NO_NUMBER))
         code = fold(name) in map(fold, labels) and not matches(cells, f"[{mark}]").any()
         if mark and len(cells) and matches(cells, plain).all() and not code:
             numeric.add(name)
@@ -43,8 +43,8 @@ def read_bulk(
 
 
 def _parse(
-    file: IO[bytes], start: Table, header: Record, encoding: str, mark: str, typed: set[str]
-) -> list[Any] | None:
+    file: IO[bytes], start: Table, header: Row, encoding: str, mark: str, typed: set[str]
+) -> list[Cells] | None:
     from pyarrow import csv
 
     (line, cells), names = header, names_in(header[1])
@@ -64,10 +64,8 @@ def _parse(
     parsing = csv.ParseOptions(delimiter=start.delimiter, newlines_in_values=_has_quotes(file))
     whole = csv.read_csv(file, reading, parsing, converting)
     check_size(start.path, whole.num_rows * whole.num_columns)
-    raw, blank = (
-        dict(zip(whole.column_names, whole.columns, strict=True)),
-        np.ones(whole.num_rows, dtype=bool),
-    )
+    raw = dict(zip(whole.column_names, whole.columns, strict=True))
+    blank = np.ones(whole.num_rows, dtype=bool)
     del whole
     columns = []
     for key, first in zip(keys, start.columns, strict=True):

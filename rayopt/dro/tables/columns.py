@@ -2,7 +2,6 @@
 
 import re
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -72,7 +71,8 @@ class Column:
                 )
             return mapped
         if self.kind == "number":
-            numbers: Any = values.numbers(column, required=True)
+            numbers = values.numbers(column, required=True)
+            assert numbers is not None
         else:
             numbers = values.moments(column, self.kind, self.order)[0]
         if (missing := np.isnan(numbers)).any():

@@ -12,7 +12,7 @@ from typing import IO
 
 from rayopt.core.errors import SettingsError
 from rayopt.dro.tables.bulk import read_bulk
-from rayopt.dro.tables.header import Record, filled, find_header, table_of
+from rayopt.dro.tables.header import Row, filled, find_header, table_of
 from rayopt.dro.tables.table import Table
 
 _MARKS = [
@@ -82,7 +82,7 @@ def _refuse_a_mixture(path: Path) -> None:
         )
 
 
-def _records(path: Path, encoding: str, delimiter: str) -> Iterator[Record]:
+def _records(path: Path, encoding: str, delimiter: str) -> Iterator[Row]:
     with io.TextIOWrapper(open_bytes(path), encoding, newline="") as text:
         reader, line = csv.reader(text, delimiter=delimiter, skipinitialspace=True), 1
         try:

@@ -2,12 +2,11 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from rayopt.core.errors import SettingsError
-from rayopt.core.oracle import Array
+from rayopt.core.oracle import Array, Json
 from rayopt.dro.tables import columns
 from rayopt.dro.tables.columns import Column
 from rayopt.dro.tables.table import check_size
@@ -69,15 +68,15 @@ class Encoding:
             features[start : start + step] = part.T
         return features
 
-    def to_stored(self) -> tuple[dict[str, Any], dict[str, Array]]:
-        meta: dict[str, Any] = {"columns": [(c.name, c.labels) for c in self.columns]}
+    def to_stored(self) -> tuple[Json, dict[str, Array]]:
+        meta: Json = {"columns": [(c.name, c.labels) for c in self.columns]}
         meta["details"] = [[c.kind, c.order, c.fill, c.marked] for c in self.columns]
         if any(c.marked or c.kind != "number" for c in self.columns):
             meta["format"] = 2  # a reader of format 1 would misread these
         return meta, {"mean": self.mean, "deviation": self.deviation}
 
     @classmethod
-    def from_stored(cls, meta: Mapping[str, Any], arrays: Mapping[str, Array]) -> "Encoding":
+    def from_stored(cls, meta: Json, arrays: Mapping[str, Array]) -> "Encoding":
         found, start = [], 0
         for position, (name, labels) in enumerate(meta["columns"]):
             # A model without details fills in the mean.

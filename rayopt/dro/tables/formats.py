@@ -1,7 +1,6 @@
 """Telling a table's format by its first bytes, and reading the binary ones."""
 
 import math
-import os
 import struct
 import zipfile
 import zlib
@@ -13,6 +12,7 @@ import pyarrow as pa
 
 from rayopt.core.errors import SettingsError
 from rayopt.core.oracle import Array
+from rayopt.core.storage import File
 from rayopt.dro.tables.delimited import open_bytes, read_delimited
 from rayopt.dro.tables.frames import column_of, text_of
 from rayopt.dro.tables.sheets import read_workbook
@@ -22,7 +22,7 @@ _IDX_TYPES = {8: "u1", 9: "i1", 11: ">i2", 12: ">i4", 13: ">f4", 14: ">f8"}
 
 
 def read_table(
-    path: str | os.PathLike[str],
+    path: File,
     *,
     wanted: Collection[str] = (),
     encoding: str | None = None,

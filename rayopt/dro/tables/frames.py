@@ -8,16 +8,16 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from rayopt.core.errors import SettingsError
-from rayopt.dro.tables.table import INDEX, Table, check_size
+from rayopt.dro.tables.table import INDEX, Cells, Table, check_size
 
 _NAME = "the data frame"
 
 
-def text_of(values: Any) -> Any:
+def text_of(values: pa.ChunkedArray) -> pa.ChunkedArray:
     return pc.utf8_trim_whitespace(pc.fill_null(pc.cast(values, pa.string()), ""))
 
 
-def column_of(values: Any) -> Any:
+def column_of(values: pa.ChunkedArray) -> Cells:
     """An Arrow column as numbers, with NaN where one is missing, or as text."""
     if pa.types.is_dictionary(values.type):
         values = values.cast(values.type.value_type)
@@ -29,7 +29,7 @@ def column_of(values: Any) -> Any:
     return values.to_numpy() if numeric else text_of(values)
 
 
-def _read(name: str, values: Any) -> Any:
+def _read(name: str, values: Any) -> Cells:
     if not isinstance(values, pa.ChunkedArray):
         try:
             values = pa.array(values, from_pandas=True)

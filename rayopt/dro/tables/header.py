@@ -3,7 +3,6 @@
 from collections.abc import Collection, Iterator
 from itertools import islice
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -16,16 +15,14 @@ from rayopt.dro.tables.values import matches
 
 _BATCH_CELLS = 200_000
 #: A row that is not blank, with the line on which it starts.
-Record = tuple[int, list[str]]
+Row = tuple[int, list[str]]
 
 
 def filled(cells: list[str]) -> bool:
     return any(cell.strip(" \t\xa0\x1a\ufeff") for cell in cells)
 
 
-def find_header(
-    records: Iterator[Record], wanted: Collection[str]
-) -> tuple[tuple[float, ...], int]:
+def find_header(records: Iterator[Row], wanted: Collection[str]) -> tuple[tuple[float, ...], int]:
     """How well the best row serves as the header, and its position.
 
     `wanted` names columns that the header should have, which tells it from a title.
@@ -49,14 +46,14 @@ def names_in(header: list[str]) -> list[str]:
     return [name.replace("\ufeff", "").strip() for name in header]
 
 
-def table_of(path: Path, records: Iterator[Record], header: int, delimiter: str | None) -> Table:
+def table_of(path: Path, records: Iterator[Row], header: int, delimiter: str | None) -> Table:
     top = list(islice(records, header + 1))
     if not top:
         raise SettingsError(f"{path} is empty")
     names = names_in(top[-1][1])
     while not names[-1]:
         names.pop()
-    chunks: list[list[Any]] = [[] for _ in names]
+    chunks: list[list[pa.Array]] = [[] for _ in names]
     lines, width, rows = [], len(names), 0
     while batch := list(islice(records, _BATCH_CELLS // width + 1)):
         for line, cells in batch:

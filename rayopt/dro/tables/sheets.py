@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from rayopt.core.errors import SettingsError
-from rayopt.dro.tables.header import Record, filled, find_header, table_of
+from rayopt.dro.tables.header import Row, filled, find_header, table_of
 from rayopt.dro.tables.table import MOST_BYTES, Table
 
 
@@ -34,7 +34,7 @@ def read_workbook(path: Path, wanted: Collection[str]) -> Table:
     return table
 
 
-def _records(sheet: Any) -> Iterator[Record]:
+def _records(sheet: Any) -> Iterator[Row]:
     sheet.reset_dimensions()  # some programs store a wrong size
     width = 0
     for line, row in enumerate(sheet.iter_rows(values_only=True), start=1):

@@ -6,9 +6,10 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
+import pyarrow as pa
 
 from rayopt.core.errors import SettingsError
 from rayopt.core.oracle import Array
@@ -17,6 +18,8 @@ from rayopt.core.oracle import Array
 MOST_BYTES, MOST_CELLS = 4 * 2**30, 500_000_000
 #: The name of a data frame's index of dates, where it has none.
 INDEX = "(index)"
+#: A column: NumPy numbers, or Arrow text.
+Cells: TypeAlias = Array | pa.ChunkedArray
 
 
 def fold(name: str) -> str:
@@ -36,8 +39,7 @@ class Table:
     #: Or other words for where it came from.
     path: Path | str
     names: list[str]
-    #: NumPy arrays of numbers, or Arrow arrays of text.
-    columns: list[Any]
+    columns: list[Cells]
     #: The line of the file for each row, where it has lines.
     line_of: Callable[[int], int] | None = None
     delimiter: str | None = None

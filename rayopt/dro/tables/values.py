@@ -1,7 +1,7 @@
 """What a column holds: numbers in one convention, dates or categories. No guess is silent."""
 
 import unicodedata
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pyarrow as pa
@@ -25,17 +25,17 @@ def _pattern(mark: str) -> str:
     return rf"^[-+\x{{2212}}]?((\d+|{grouped})([{mark}]\d*)?|[{mark}]\d+)([eE][-+]?\d+)?$"
 
 
-def matches(cells: Any, pattern: str) -> Array:
+def matches(cells: pa.ChunkedArray, pattern: str) -> Array:
     """A null matches any pattern."""
     found = pc.fill_null(pc.match_substring_regex(cells, pattern), True)
     return np.asarray(found.to_numpy(zero_copy_only=False))
 
 
-def among(cells: Any, texts: Any) -> Array:
+def among(cells: pa.ChunkedArray, texts: Sequence[str]) -> Array:
     return np.asarray(pc.is_in(cells, pa.array(texts)).to_numpy(zero_copy_only=False))
 
 
-def _convert(cells: Any, mark: str) -> Array:
+def _convert(cells: pa.ChunkedArray, mark: str) -> Array:
     if mark == ".":
         try:
             return np.asarray(pc.cast(cells, pa.float64()).to_numpy())
@@ -46,17 +46,17 @@ def _convert(cells: Any, mark: str) -> Array:
     return np.asarray(pc.cast(cells, pa.float64()).to_numpy())
 
 
-def _without_blanks(cells: Any) -> Any:
+def _without_blanks(cells: pa.ChunkedArray) -> pa.ChunkedArray:
     blank = among(cells, NO_NUMBER)
     return pc.if_else(blank, pa.scalar(None, cells.type), cells) if blank.any() else cells
 
 
-def _without_units(cells: Any) -> Any:
+def _without_units(cells: pa.ChunkedArray) -> pa.ChunkedArray:
     cells = pc.replace_substring_regex(cells, _CURRENCY, r"\1")
     return pc.replace_substring_regex(cells, _PERCENT, "")
 
 
-def label_of(number: Any) -> str:
+def label_of(number: float) -> str:
     return str(int(number)) if number == int(number) else str(number)
 
 
@@ -81,7 +81,7 @@ class Values:
 
     def free(self, column: int) -> None:
         """Let go of a column's cells, which take more memory as text than as numbers."""
-        self.table.columns[column] = None
+        self.table.columns[column] = np.zeros(0)
         pa.default_memory_pool().release_unused()
 
     def _find_convention(self) -> str | None:
@@ -109,7 +109,7 @@ class Values:
             self._fail(np.isinf(numbers), column, "CELL is too large a number")
         return numbers
 
-    def _fits(self, cells: Any) -> dict[str, Array]:
+    def _fits(self, cells: pa.ChunkedArray) -> dict[str, Array]:
         fits = {}
         for mark in self._decimal or ".,":
             fits[mark] = matches(cells, _pattern(mark))
@@ -195,13 +195,13 @@ class Values:
         return list(order), np.array([order[text] for text in spelled])[codes]
 
 
-def _distinct(cells: Any) -> tuple[list[str], Array]:
+def _distinct(cells: pa.ChunkedArray) -> tuple[list[str], Array]:
     """The different texts, and each cell's position among them, which for a null is −1."""
     encoded = pc.dictionary_encode(cells.cast(pa.large_string()).combine_chunks())
     return encoded.dictionary.to_pylist(), encoded.indices.fill_null(-1).to_numpy()
 
 
-def _has_slips(cells: Any, odd: Array) -> bool:
+def _has_slips(cells: pa.ChunkedArray, odd: Array) -> bool:
     """Whether these are numbers with a few others among them, and not codes such as 0, 1, 2, 3+."""
     present, strange = len(cells) - cells.null_count, int(odd.sum())
     kinds, all_kinds = (len(pc.unique(c.drop_null())) for c in (cells.filter(odd), cells))

@@ -63,7 +63,7 @@ class Critic(Record, prefix="critic."):
         return episodes.observations.shape[1], *_HIDDEN, len(self.level)
 
     def advantages(
-        self, episodes: Episodes, discounts: Array, decays: Array
+        self, episodes: Episodes, discounts: Array, gae_lambda: Array
     ) -> tuple[Array, Array]:
         """Generalised advantages (Schulman et al. 2016) and values, by step and discount."""
         layers, last = _layers(self.parameters, self._sizes(episodes)), episodes.ends - 1
@@ -73,25 +73,25 @@ class Critic(Record, prefix="critic."):
         found = np.asfortranarray(np.vstack(outputs), dtype=np.float64) * self.spread + self.level
         values, beyond = found[: episodes.steps], found[episodes.steps :]
         ahead = np.empty_like(values)
-        ahead[:-1], ahead[last] = values[1:], beyond * episodes.cut[:, None]
+        ahead[:-1], ahead[last] = values[1:], beyond * episodes.truncated[:, None]
         errors = episodes.rewards[:, None] + discounts * ahead - values
         # Past a cut, errors are taken to go on at their mean. If they stopped there, a value that
         # is off by a constant would make late steps look better or worse than early ones.
-        factors = discounts * decays
+        factors = discounts * gae_lambda
         rest = np.divide(factors, 1 - factors, out=np.zeros_like(factors), where=factors < 1)
-        errors[last[episodes.cut]] += rest * errors.mean(axis=0)
+        errors[last[episodes.truncated]] += rest * errors.mean(axis=0)
         return episodes.sum_ahead(errors, factors), values
 
     def fit(
         self,
         episodes: Episodes,
         discounts: Array,
-        decays: Array,
+        gae_lambda: Array,
         rng: np.random.Generator,
         size: int = 256,
     ) -> "Critic":
         """One pass of Adam over all the steps, `size` at a time, toward their λ-returns."""
-        advantages, values = self.advantages(episodes, discounts, decays)
+        advantages, values = self.advantages(episodes, discounts, gae_lambda)
         targets, sizes = advantages + values, self._sizes(episodes)
         level, spread = targets.mean(axis=0), targets.std(axis=0)
         spread = np.where(self.spread > 0, 0.8 * self.spread + 0.2 * spread, spread)

@@ -10,16 +10,16 @@ from rayopt.core.records import Record
 
 #: By level: η, the λ of the advantages, and the λ of the critic's targets.
 _HORIZONS = np.array([10, 100 / 3, 100, 1000 / 3, 2000])
-_DECAYS = np.array([0.8, 0.88, 0.92, 0.95, 0.99])
-_TARGET_DECAYS = np.array([0.8, 0.9, 0.95, 0.98, 0.99])
+_GAE_LAMBDAS = np.array([0.8, 0.88, 0.92, 0.95, 0.99])
+_CRITIC_LAMBDAS = np.array([0.8, 0.9, 0.95, 0.98, 0.99])
 #: The level that serves for want of evidence, and the lowest that a run starts from.
 _USUAL = 2
 #: The ages between which the pull shifts from the starting level to that one, unless the levels
 #: above it have gained more, by so many standard errors.
-_YOUTH, _DOUBT = (30, 60), (0.5, 1.5)
-#: The ticks that this comparison remembers.
+_EARLY_UPDATES, _DOUBT = (30, 60), (0.5, 1.5)
+#: The effective updates that this comparison remembers.
 _MEMORY = 100
-#: How far below its start the level may go in youth.
+#: How far below its start the level may go in those early updates.
 _LEEWAY = 0.3
 #: Steps for which the level holds still, while the critic has yet to tell the levels apart.
 _WARM_UP = 10
@@ -27,7 +27,7 @@ _WARM_UP = 10
 _PUSH, _PULL = 0.12, 0.08
 
 
-class Position(Record, prefix="horizon."):
+class DiscountState(Record, prefix="horizon."):
     #: Between two levels, the advantages are a mix of theirs.
     level: float = 0.0
     #: Where the level began.
@@ -41,18 +41,18 @@ class Position(Record, prefix="horizon."):
 
 
 @dataclass(frozen=True, eq=False)
-class Ladder:
+class DiscountGrid:
     horizons: Array
-    decays: Array
-    target_decays: Array
+    gae_lambda: Array
+    critic_lambda: Array
 
     @classmethod
-    def of(cls, limit: int, discount: float | None, gae: float | None) -> "Ladder":
+    def of(cls, limit: int, discount: float | None, gae: float | None) -> "DiscountGrid":
         """The levels for episodes of at most `limit` steps. A given discount leaves only one."""
         columns = [
             np.append(_HORIZONS[:-1], max(_HORIZONS[-1], 2 * limit)),
-            _DECAYS,
-            _TARGET_DECAYS,
+            _GAE_LAMBDAS,
+            _CRITIC_LAMBDAS,
         ]
         if discount is not None:
             horizon = 1 / (1 - discount) if discount < 1 else math.inf
@@ -70,17 +70,17 @@ class Ladder:
     def top(self) -> int:
         return len(self.horizons) - 1
 
-    def eta(self, position: Position, limit: int) -> int:
+    def eta(self, discount_state: DiscountState, limit: int) -> int:
         """Without a discount, credit reaches to the episode's limit."""
         if math.isinf(self.horizons[0]):
             return limit
-        return round(math.exp(self.shares(position) @ np.log(self.horizons)))
+        return round(math.exp(self.shares(discount_state) @ np.log(self.horizons)))
 
-    def shares(self, position: Position) -> Array:
+    def shares(self, discount_state: DiscountState) -> Array:
         """How much each level counts."""
-        return np.maximum(1 - np.abs(np.arange(self.top + 1) - position.level), 0)
+        return np.maximum(1 - np.abs(np.arange(self.top + 1) - discount_state.level), 0)
 
-    def start(self, lifetime: float) -> Position:
+    def start(self, lifetime: float) -> DiscountState:
         """At the steps that the first policy takes to end an episode.
 
         Where it cannot, nothing shows how far rewards reach, and a short horizon may teach a habit
@@ -88,39 +88,44 @@ class Ladder:
         """
         found = np.interp(math.log(lifetime), np.log(self.horizons), range(self.top + 1))
         level = float(min(max(found, _USUAL), self.top))
-        return Position(level, level)
+        return DiscountState(level, level)
 
-    def moved(self, position: Position, gains: Array, age: float, tempo: float) -> Position:
-        """Toward the levels with larger `gains`, and a little toward home, for `tempo` ticks."""
+    def moved(
+        self, discount_state: DiscountState, gains: Array, age: float, batch_scale: float
+    ) -> DiscountState:
+        """Toward the levels with larger `gains`, and a little toward home."""
         if not self.top:
-            return position
-        middle = min(max(position.level, 1), self.top - 1)
+            return discount_state
+        middle = min(max(discount_state.level, 1), self.top - 1)
         below, above = np.interp([middle - 1, middle + 1], range(self.top + 1), gains).tolist()
-        evidence, rate = float(above - below), max(1 - 0.9**tempo, tempo / (age + tempo))
-        square = position.square + rate * (evidence**2 - position.square)
-        below = position.below + rate * (below - position.below)
-        # Only a gain above is reason to climb. Where the long horizon finds nothing either, the
-        # short one's loss is often the price of a better habit.
+        evidence, rate = (
+            float(above - below),
+            max(1 - 0.9**batch_scale, batch_scale / (age + batch_scale)),
+        )
+        square = discount_state.square + rate * (evidence**2 - discount_state.square)
+        below = discount_state.below + rate * (below - discount_state.below)
+        # Only a gain above is reason to climb. A short horizon may lose return for a while as it
+        # moves to a better gait, so its loss alone is no evidence.
         evidence += min(below, 0.0)
-        level, fading = position.level, math.exp(-tempo / _MEMORY)
+        level, fading = discount_state.level, math.exp(-batch_scale / _MEMORY)
         ahead = float(gains[_USUAL + 1 :].mean() - gains[_USUAL])
         lead, lead_square = (
-            fading * position.lead + ahead,
-            fading**2 * position.lead_square + ahead**2,
+            fading * discount_state.lead + ahead,
+            fading**2 * discount_state.lead_square + ahead**2,
         )
         if age >= _WARM_UP and square:
             proof = lead / math.sqrt(lead_square) if lead_square else 0.0
-            share = max(np.interp(age, _YOUTH, [1, 0]), np.interp(proof, _DOUBT, [0, 1]))
-            home = _USUAL + float(share) * (position.start - _USUAL)
-            level += _PUSH * math.sqrt(tempo) * evidence / math.sqrt(square)
-            level -= (1 - (1 - _PULL) ** tempo) * (position.level - home)
-        # A habit that a short horizon teaches may be for good, so youth stays near its start.
-        least = float(np.interp(age, _YOUTH, [position.start - _LEEWAY, 0]))
+            share = max(np.interp(age, _EARLY_UPDATES, [1, 0]), np.interp(proof, _DOUBT, [0, 1]))
+            home = _USUAL + float(share) * (discount_state.start - _USUAL)
+            level += _PUSH * math.sqrt(batch_scale) * evidence / math.sqrt(square)
+            level -= (1 - (1 - _PULL) ** batch_scale) * (discount_state.level - home)
+        # A habit that a short horizon teaches may be for good, so it stays near its start at first.
+        least = float(np.interp(age, _EARLY_UPDATES, [discount_state.start - _LEEWAY, 0]))
         level = float(min(max(level, least), self.top))
-        return Position(level, position.start, square, float(below), lead, lead_square)
+        return DiscountState(level, discount_state.start, square, float(below), lead, lead_square)
 
-    def raised(self, position: Position) -> Position:
-        return position.but(level=min(position.level + 1, float(self.top)))
+    def raised(self, discount_state: DiscountState) -> DiscountState:
+        return discount_state.replace(level=min(discount_state.level + 1, float(self.top)))
 
 
 def gains(halves: Array, natural: Array) -> Array:

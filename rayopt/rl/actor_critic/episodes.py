@@ -9,24 +9,24 @@ from rayopt.core.records import Record
 from rayopt.rl.rollouts import Rollouts
 
 
-class Episodes(Record, prefix="episodes."):
+class Episodes(Record, prefix="episodes.", stored_as={"truncated": "cut"}):
     #: By step, one episode after another. Observations are flat and not scaled.
     observations: Array
     samples: Array
     rewards: Array
     #: By episode: its length, whether it was stopped before it terminated, and if so where.
     lengths: Array
-    cut: Array
+    truncated: Array
     last: Array
     #: By episode: 1 or 0 where the env said whether it succeeded, and else NaN.
     successes: Array
 
     @classmethod
-    def of(cls, rollouts: Rollouts, cut: Array, last: Array, successes: Array) -> "Episodes":
+    def of(cls, rollouts: Rollouts, truncated: Array, last: Array, successes: Array) -> "Episodes":
         rollouts = rollouts.cut(len(rollouts.rewards))
         observations, samples, rewards = (a.swapaxes(0, 1)[rollouts.live.T] for a in rollouts[:3])
-        last = np.where(cut[:, None], last, 0).astype(np.float32)
-        by_episode = rollouts.lengths, cut, last, successes
+        last = np.where(truncated[:, None], last, 0).astype(np.float32)
+        by_episode = rollouts.lengths, truncated, last, successes
         return cls(observations, samples, rewards.astype(np.float64), *by_episode)
 
     @classmethod
@@ -54,7 +54,7 @@ class Episodes(Record, prefix="episodes."):
         return np.add.reduceat(self.rewards, self.ends - self.lengths)
 
     @property
-    def silent(self) -> bool:
+    def no_signal(self) -> bool:
         """Whether nothing here tells one action from another."""
         same_reward = not np.ptp(self.rewards)
         return bool(same_reward and not (self.rewards[0] and np.ptp(self.lengths)))
@@ -79,7 +79,7 @@ class Episodes(Record, prefix="episodes."):
         ]
 
     def scaled(self, scale: Callable[[Array], Array]) -> "Episodes":
-        return self.but(observations=scale(self.observations), last=scale(self.last))
+        return self.replace(observations=scale(self.observations), last=scale(self.last))
 
     def sum_ahead(self, values: Array, factors: Array) -> Array:
         """Σ factorᵏ × value[t + k] up to the episode's end, with a column for each factor."""

@@ -9,7 +9,7 @@ from rayopt.core.oracle import Array
 from rayopt.rl.actor_critic.natural_gradient import Scores
 
 
-class Slopes(NamedTuple):
+class GradientStats(NamedTuple):
     steps: int
     #: Of the advantages, by level.
     mean: Array
@@ -21,7 +21,7 @@ class Slopes(NamedTuple):
     factors: list[Array]
 
     @classmethod
-    def of(cls, scores: Scores, advantages: Array) -> "Slopes":
+    def of(cls, scores: Scores, advantages: Array) -> "GradientStats":
         mean, deviation = advantages.mean(axis=0), advantages.std(axis=0)
         # Float32 then never meets a reward's units.
         standard = (advantages - mean) / np.where(deviation > 0, deviation, np.inf)
@@ -30,7 +30,7 @@ class Slopes(NamedTuple):
         return cls(len(advantages), mean, deviation, sums, barrier, scores.factors())
 
 
-def pooled(groups: Sequence[Slopes]) -> tuple[Array, Array]:
+def pooled(groups: Sequence[GradientStats]) -> tuple[Array, Array]:
     """The mean of all the advantages, and their deviation or else infinity."""
     steps = np.array([group.steps for group in groups])
     shares, means = steps / steps.sum(), np.array([group.mean for group in groups])
@@ -39,7 +39,7 @@ def pooled(groups: Sequence[Slopes]) -> tuple[Array, Array]:
     return mean, np.where(spread > 0, spread, np.inf)
 
 
-def halves(groups: Sequence[Slopes]) -> Array:
+def halves(groups: Sequence[GradientStats]) -> Array:
     """The mean gradient, with advantages standardised over all groups, as a sum of two halves.
 
     Its axes are the half, the level and the parameter.
@@ -53,7 +53,7 @@ def halves(groups: Sequence[Slopes]) -> Array:
     return found
 
 
-def mean_factors(groups: Sequence[Slopes]) -> list[Array]:
+def mean_factors(groups: Sequence[GradientStats]) -> list[Array]:
     steps = sum(group.steps for group in groups)
     layers = zip(*(group.factors for group in groups), strict=True)
     return [np.array(parts).sum(axis=0, dtype=float) / steps for parts in layers]

@@ -19,11 +19,11 @@ class Scores:
     def __init__(self, policy: Policy, rows: Array, samples: Array) -> None:
         self._policy, self._linear = policy, policy.network.linearize(rows)
         self.out, self._samples = self._linear.out, samples
-        self._by_out, self._by_own = policy.head.score(self.out, policy.own, samples)
+        self._by_out, self._by_log_std = policy.head.score(self.out, policy.log_std, samples)
         self._terms = self._linear.terms(self._by_out) if self._linear.terms else []
 
     def log_probabilities(self) -> Array:
-        return self._policy.head.log_probability(self.out, self._policy.own, self._samples)
+        return self._policy.head.log_probability(self.out, self._policy.log_std, self._samples)
 
     def gradients(self, weights: Array) -> Array:
         """A row for each column of weights."""
@@ -33,14 +33,14 @@ class Scores:
             parts += [np.array(by_weights), weights @ deltas]
         if not parts:
             parts = [np.array([self._linear.backward(self._by_out * w[:, None]) for w in weights])]
-        return np.concatenate([*parts, weights @ self._by_own], axis=1, dtype=np.float32)
+        return np.concatenate([*parts, weights @ self._by_log_std], axis=1, dtype=np.float32)
 
     def barrier_gradient(self) -> Array:
         """Of a log barrier that keeps every discrete action possible, summed over the steps."""
         slope = self._policy.head.barrier_slope(self.out)
         if not slope.any():
             return np.zeros(len(self._policy.x))
-        return np.pad(self._linear.backward(slope), (0, len(self._policy.own)))
+        return np.pad(self._linear.backward(slope), (0, len(self._policy.log_std)))
 
     def factors(self) -> list[Array]:
         """Summed second moments of each layer's deltas and inputs. A user's network has none."""
@@ -54,11 +54,13 @@ class Scores:
 
 def curvature(policy: Policy, rows: Array, direction: Array) -> float:
     """dᵀFd, as a mean over scaled observations."""
-    by_network, by_own = np.split(direction, [len(direction) - len(policy.own)])
+    by_network, by_log_std = np.split(direction, [len(direction) - len(policy.log_std)])
     linear = policy.network.linearize(rows)
     change = linear.forward(by_network)
-    square = np.sum(change * policy.head.fisher(linear.out, policy.own, change), dtype=np.float64)
-    return float(square / len(rows) + 2 * by_own @ by_own)
+    square = np.sum(
+        change * policy.head.fisher(linear.out, policy.log_std, change), dtype=np.float64
+    )
+    return float(square / len(rows) + 2 * by_log_std @ by_log_std)
 
 
 def inverse_fisher(

@@ -1,16 +1,16 @@
 """Whether `train`'s options leave it the recipe, and the recipe that they describe."""
 
-from typing import Any
-
 from rayopt.config.notation import numbers
-from rayopt.config.options import PolicyOptions, RunOptions, SolverOptions, with_defaults
+from rayopt.config.options import Arguments, PolicyOptions, RunOptions, SolverOptions, with_defaults
 from rayopt.core.errors import SettingsError
+from rayopt.core.oracle import Json
+from rayopt.rl.actor_critic.oracle import EpisodeCollector
+from rayopt.rl.actor_critic.solver import ActorCritic
+from rayopt.rl.envs.source import EnvLike
 from rayopt.rl.options import policy_arguments, with_policy_defaults
-from rayopt.solvers.base import Solver
 
 NAME = "actor-critic"
 _POLICY = {"learn_deviation": True, "normalize": True}
-_NETWORK = {"hidden": "64,64", "deviation": 0.6}
 
 
 def paper_option(policy: PolicyOptions, method: SolverOptions, run: RunOptions) -> str | None:
@@ -31,7 +31,7 @@ def paper_option(policy: PolicyOptions, method: SolverOptions, run: RunOptions) 
     return flag
 
 
-def _is_number(value: Any) -> bool:
+def _is_number(value: str | float) -> bool:
     return (
         not value.startswith("auto") if isinstance(value, str) else isinstance(value, int | float)
     )
@@ -40,23 +40,16 @@ def _is_number(value: Any) -> bool:
 def with_recipe_defaults(
     policy: PolicyOptions, method: SolverOptions
 ) -> tuple[PolicyOptions, SolverOptions]:
-    from rayopt.rl.actor_critic.solver import ActorCritic
-
-    policy = with_policy_defaults(policy, _POLICY, _NETWORK)
+    policy = with_policy_defaults(policy, EpisodeCollector, _POLICY)
     return policy, with_defaults(method, {"solver": NAME, "damping": ActorCritic.damping})
 
 
 def build(
-    env: Any, policy: PolicyOptions, method: SolverOptions, seed: int, **objects: Any
-) -> tuple[Any, Solver]:
-    from rayopt.rl.actor_critic.oracle import EpisodeCollector
-    from rayopt.rl.actor_critic.solver import ActorCritic
-
-    settings: dict[str, Any] = {
-        name: getattr(policy, name) for name in ("batch_steps", "discount", "gae")
-    }
+    env: EnvLike, policy: PolicyOptions, method: SolverOptions, seed: int, objects: Arguments
+) -> tuple[EpisodeCollector, ActorCritic]:
+    settings: Json = {name: getattr(policy, name) for name in ("batch_steps", "discount", "gae")}
     if method.step_size is not None:
         (settings["step_size"],) = numbers("--step-size", method.step_size, ":", "a number", [1])
     settings["damping"] = method.damping
     solver = ActorCritic(**settings)
-    return EpisodeCollector(**policy_arguments(env, policy, seed, **objects)), solver
+    return EpisodeCollector(**policy_arguments(env, policy, seed, objects)), solver

@@ -7,25 +7,25 @@ from numpy.typing import ArrayLike
 
 from rayopt.core import checks
 from rayopt.core.errors import NonFiniteError, SettingsError
-from rayopt.core.oracle import Array, Block, Cache, Piece, Request
-from rayopt.rl import evaluation
+from rayopt.core.oracle import Array, Block, Cache, Json, Piece, Request, ShardMethod
 from rayopt.rl.actor_critic.critic import Critic
 from rayopt.rl.actor_critic.episodes import Episodes
-from rayopt.rl.actor_critic.gradient_stats import Slopes
+from rayopt.rl.actor_critic.gradient_stats import GradientStats
 from rayopt.rl.actor_critic.natural_gradient import Scores
+from rayopt.rl.envs.source import EnvLike
 from rayopt.rl.kernel.layout import LANES
 from rayopt.rl.policies.policy import Policy
 from rayopt.rl.policies.scaling import CLIP, Moments
 from rayopt.rl.problem import PolicyProblem
 from rayopt.rl.rollouts import Wave
 
-#: The change of an action's log-probability at which `refine` lets go of it.
-_ENOUGH = 1.0
+#: The change of an action's log-probability at which `surrogate_gradient` lets go of it.
+_LOG_RATIO_CLIP = 1.0
 #: The most Gymnasium envs that play at once. More would gain little, and cost their making.
 _WAVE = 16
 
 
-class Lesson(NamedTuple):
+class CriticTargets(NamedTuple):
     """What a shard needs, besides a group of episodes, to learn from it."""
 
     critic: Critic
@@ -33,7 +33,22 @@ class Lesson(NamedTuple):
     scaling: tuple[Array, Array]
     #: γ and λ, by level.
     discounts: Array
-    decays: Array
+    gae_lambda: Array
+
+
+class CriticPass(NamedTuple):
+    episodes: Episodes
+    batch_size: int
+    seed: int
+
+
+class Surrogate(NamedTuple):
+    targets: CriticTargets
+    #: The x that played the episodes.
+    played: Array
+    #: An advantage is (those by level − mean) @ mix.
+    mean: Array
+    mix: Array
 
 
 class EpisodeCollector(PolicyProblem):
@@ -46,7 +61,7 @@ class EpisodeCollector(PolicyProblem):
     _HIDDEN, _DEVIATION = (64, 64), 0.6
     _GRADIENTS = False
 
-    def __init__(self, env: Any, *, normalize: bool = True, **options: Any) -> None:
+    def __init__(self, env: EnvLike, *, normalize: bool = True, **options: Any) -> None:
         super().__init__(env, **options)
         #: A return that is known to be within reach.
         self.goal = self.source.threshold
@@ -88,10 +103,10 @@ class EpisodeCollector(PolicyProblem):
             )
         wave = Wave(self._pool, policy, count, rng, raw=True)
         wave.finish(horizon)
-        ends = wave.lockstep
+        ends = wave.batch
         return Episodes.of(wave.rollouts, ~ends.terminated, ends.observations, ends.successes)
 
-    def collect(self, request: Request, block: Block, cache: Cache) -> Piece:
+    def collect(self, request: Request[float], block: Block, cache: Cache) -> Piece[Episodes]:
         """On a shard: episodes, until the block has about its steps. `shared` is a usual length."""
         (x, horizon), length = request.queries[0], request.shared
         policy, waves, steps = self.policy(x), list[Episodes](), 0
@@ -114,62 +129,68 @@ class EpisodeCollector(PolicyProblem):
                 )
         return Piece(episodes, steps)
 
-    def rehearse(self, x: Array, **options: Any) -> evaluation.Evaluation:
+    @property
+    def _validation(self) -> ShardMethod[bool, Block, Array]:
         # Dynamics that a user gave for another env may be only a model of it.
-        if self.engine != "compiled" or self._wanted[1]:
-            return super().rehearse(x, **options)
-        options |= {"horizon": self.horizon, "x": x, "method": "play_compiled"}
-        return evaluation.evaluate(self._pool, self.policy(x), **options)
+        return self.play_compiled if self._kernel and not self._wanted[1] else self.play
 
-    def play_compiled(self, request: Request, part: Block, cache: Cache) -> Piece:
+    def play_compiled(self, request: Request[bool], part: Block, cache: Cache) -> Piece[Array]:
         """On a shard: `play`, in the kernel."""
         (x, horizon), rng = request.queries[0], request.rng(part.number)
         found = self._play(self.policy(x), part.size, int(horizon), rng, not request.shared)
         return Piece(
-            np.array([found.returns, found.lengths, found.cut, found.successes]), found.steps
+            np.array([found.returns, found.lengths, found.truncated, found.successes]), found.steps
         )
 
-    def _seen(self, episodes: Episodes, lesson: Lesson) -> Episodes:
-        return episodes.scaled(self.architecture.rescaled(*lesson.scaling, clip=CLIP).scaled)
+    def _seen(self, episodes: Episodes, targets: CriticTargets) -> Episodes:
+        return episodes.scaled(self.architecture.rescaled(*targets.scaling, clip=CLIP).scaled)
 
-    def criticise(self, request: Request, part: tuple[Episodes, int, int], cache: Cache) -> Piece:
-        """On a shard: the critic after a pass over a group, given Adam's batch and a seed."""
-        (episodes, size, seed), lesson = part, request.shared
-        seen, rng = self._seen(episodes, lesson), np.random.default_rng(seed)
-        return Piece(lesson.critic.fit(seen, lesson.discounts, lesson.decays, rng, size), 0)
+    def fit_critic(
+        self, request: Request[CriticTargets], part: CriticPass, cache: Cache
+    ) -> Piece[Critic]:
+        """On a shard: the critic after a pass over a group."""
+        (episodes, size, seed), targets = part, request.shared
+        seen, rng = self._seen(episodes, targets), np.random.default_rng(seed)
+        return Piece(targets.critic.fit(seen, targets.discounts, targets.gae_lambda, rng, size), 0)
 
-    def _advantages(self, episodes: Episodes, lesson: Lesson) -> Array:
-        seen = self._seen(episodes, lesson)
-        return lesson.critic.advantages(seen, lesson.discounts, lesson.decays)[0]
+    def _advantages(self, episodes: Episodes, targets: CriticTargets) -> Array:
+        seen = self._seen(episodes, targets)
+        return targets.critic.advantages(seen, targets.discounts, targets.gae_lambda)[0]
 
     def _scores(self, x: Array, episodes: Episodes) -> Scores:
         policy = self.policy(x)
         return Scores(policy, policy.architecture.scaled(episodes.observations), episodes.samples)
 
-    def differentiate(self, request: Request, episodes: Episodes, cache: Cache) -> Piece:
-        """On a shard: the `Slopes` of a group."""
+    def differentiate(
+        self, request: Request[CriticTargets], episodes: Episodes, cache: Cache
+    ) -> Piece[GradientStats]:
+        """On a shard: the `GradientStats` of a group."""
         scores = self._scores(request.queries[0].x, episodes)
-        return Piece(Slopes.of(scores, self._advantages(episodes, request.shared)), 0)
+        return Piece(GradientStats.of(scores, self._advantages(episodes, request.shared)), 0)
 
-    def refine(self, request: Request, part: tuple[int, Episodes], cache: Cache) -> Piece:
+    def surrogate_gradient(
+        self, request: Request[Surrogate], part: tuple[int, Episodes], cache: Cache
+    ) -> Piece[tuple[Array, Array]]:
         """On a shard: a group's gradient away from the x that played it, by importance weights.
 
         A step whose action has gained or lost enough probability drops out, as in PPO (Schulman
         et al. 2017). So further steps go to the states that the first ones left out.
         """
-        (number, episodes), (lesson, played, mean, mix) = part, request.shared
+        (number, episodes), (targets, played, mean, mix) = part, request.shared
         if number not in cache:
-            advantages = (self._advantages(episodes, lesson) - mean) @ mix
+            advantages = (self._advantages(episodes, targets) - mean) @ mix
             cache[number] = advantages, self._scores(played, episodes).log_probabilities()
         (advantages, before), scores = cache[number], self._scores(request.queries[0].x, episodes)
         logs = scores.log_probabilities() - before
         weights = (
-            advantages * np.exp(np.minimum(logs, _ENOUGH)) * (logs * np.sign(advantages) < _ENOUGH)
+            advantages
+            * np.exp(np.minimum(logs, _LOG_RATIO_CLIP))
+            * (logs * np.sign(advantages) < _LOG_RATIO_CLIP)
         )
         return Piece((scores.gradients(weights[:, None])[0], scores.barrier_gradient()), 0)
 
     def remedy_for_idle(self, batch_size: int, blocks: int, shards: int) -> str:
         return f"set --batch-steps to {-(-batch_size // blocks) * (shards + shards % 2)} or more"
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> Json:
         return super().describe() | {"normalize": self.normalize}

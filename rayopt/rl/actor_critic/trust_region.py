@@ -16,8 +16,8 @@ _AIM, _SHRINK, _TRIES = 0.75, 0.75, 24
 _TAIL, _TAIL_BOUND = 0.01, 1.0
 #: Added to the Fisher matrix in sizing a step, since it vanishes for a policy that is sure.
 _FLOOR = 1e-3
-#: The most that a log-deviation moves in a step, for each unit of √(divergence × ticks). Less
-#: noise nearly always pays at once, so a free deviation shrinks before the policy has explored.
+#: The most that a log-deviation moves, for each unit of √(divergence × effective updates).
+#: Less noise nearly always pays at once, so a free deviation shrinks too early.
 _DEVIATION_PACE = 0.085
 #: The change of a log-deviation in a step that widens it, or takes that back.
 _WIDENING = 0.07
@@ -25,27 +25,33 @@ _WIDENING = 0.07
 _WIDEST = math.log(2)
 
 
-def sized(policy: Policy, rows: Array, direction: Array, bound: float, tempo: float) -> Array:
+def scale_to_kl(
+    policy: Policy, rows: Array, direction: Array, bound: float, batch_scale: float
+) -> Array:
     """The move along `direction` whose KL divergence is near the aim, to second order."""
     if not direction.any():
         return direction
     direction = direction / np.abs(direction).max()  # float32 must not meet a tiny one
     square = curvature(policy, rows, direction) + _FLOOR * direction @ direction
     move = direction * math.sqrt(2 * _AIM * bound / square)
-    if count := len(policy.own):
-        pace = _DEVIATION_PACE * math.sqrt(bound * tempo)
-        move[-count:] = np.clip(move[-count:], -pace, np.clip(_WIDEST - policy.own, 0, pace))
+    if count := len(policy.log_std):
+        limit = _DEVIATION_PACE * math.sqrt(bound * batch_scale)
+        move[-count:] = np.clip(move[-count:], -limit, np.clip(_WIDEST - policy.log_std, 0, limit))
     return move
 
 
-def widened(policy: Policy, move: Array, tempo: float, *, to: Array | float = _WIDEST) -> Array:
+def widened(
+    policy: Policy, move: Array, batch_scale: float, *, to: Array | float = _WIDEST
+) -> Array:
     """The same move, but with the log-deviations on their way to `to`."""
-    pace, move = _WIDENING * math.sqrt(tempo), move.copy()
-    move[len(policy.x) - len(policy.own) : len(policy.x)] = np.clip(to - policy.own, -pace, pace)
+    limit, move = _WIDENING * math.sqrt(batch_scale), move.copy()
+    move[len(policy.x) - len(policy.log_std) : len(policy.x)] = np.clip(
+        to - policy.log_std, -limit, limit
+    )
     return move
 
 
-def held(
+def kl_backtrack(
     policy_at: Callable[[Array], Policy], x: Array, move: Array, rows: Array, bound: float
 ) -> tuple[Array, float]:
     """x plus as much of `move` as the bound allows on these observations, and its divergence."""
@@ -55,7 +61,7 @@ def held(
         new = policy_at(x + move)
         new_out = new.network(new.architecture.scaled(rows))
         with np.errstate(over="ignore", invalid="ignore"):
-            each = old.head.divergence(out, old.own, new_out, new.own)
+            each = old.head.divergence(out, old.log_std, new_out, new.log_std)
             divergence, tail = float(each.mean()), np.sort(each)[int((1 - _TAIL) * len(each)) :]
         if divergence <= bound and tail.mean() <= max(_TAIL_BOUND, 2 * bound):
             return x + move, divergence

@@ -5,11 +5,14 @@ from typing import Any
 
 import numpy as np
 from gymnasium import spaces as gym_spaces
+from gymnasium.vector import VectorEnv
 
 from rayopt.core.oracle import Array
 from rayopt.rl.envs import seeding, spaces, step_api
+from rayopt.rl.envs.legacy import Env
 from rayopt.rl.envs.masks import Masks
 from rayopt.rl.envs.source import EnvSource
+from rayopt.rl.envs.step_api import Info
 
 #: Seeds stay below this, since many simulators keep one in a C int.
 SEEDS = 2**31
@@ -17,14 +20,14 @@ _NUMBERS = {float, int, np.float64, np.float32, np.int64}
 _FLAGS = {bool, np.bool_}
 
 
-class Lockstep(ABC):
+class EnvBatch(ABC):
     """`observations` has a flat row for each lane, and `alive` lists the lanes still running.
 
     A lane that was truncated keeps the observation at which that happened. With `masked`, a row
-    ends with its flat action mask. Step only within `with lockstep.chance`.
+    ends with its flat action mask. Step only within `with batch.global_seed`.
     """
 
-    def __init__(self, source: EnvSource, envs: list[Any], seeds: list[int], masked: bool) -> None:
+    def __init__(self, source: EnvSource, envs: list[Env], seeds: list[int], masked: bool) -> None:
         self.envs, self.alive, self._source = envs, list(range(len(seeds))), source
         self._space, self._masks = source.observation_space, Masks(source.action_space)
         self._place = source.mask_place if masked else None
@@ -32,9 +35,9 @@ class Lockstep(ABC):
         self.terminated = np.zeros(len(seeds), dtype=bool)
         self.observations = np.ones((len(seeds), inputs + masked * self._masks.width), np.float32)
         self._rows, self._legal = np.split(self.observations, [inputs], axis=1)
-        self._infos: list[Any] = [None] * len(seeds)
-        self.chance = seeding.Globals(seeds[0])
-        with self.chance:
+        self._infos: list[Info | None] = [None] * len(seeds)
+        self.global_seed = seeding.GlobalSeed(seeds[0])
+        with self.global_seed:
             if source.reseed:
                 for env, seed in zip(envs, seeds, strict=False):
                     seeding.reseed(env, seed)
@@ -52,7 +55,7 @@ class Lockstep(ABC):
         """What each lane's last info says of its success, or NaN."""
         return np.array([step_api.success(info) for info in self._infos])
 
-    def _read_masks(self, env: Any, observation: Any, info: Any, lanes: Any) -> Array:
+    def _read_masks(self, env: Env, observation: Any, info: Info, lanes: list[int]) -> Array:
         """The env's flat masks. Those of `lanes` must leave a choice."""
         assert self._place
         mask, name = self._masks.read(self._place, env, observation, info)
@@ -62,12 +65,12 @@ class Lockstep(ABC):
         return legal
 
 
-def begin(source: EnvSource, envs: list[Any], seeds: list[int], masked: bool) -> Lockstep:
+def begin(source: EnvSource, envs: list[Env], seeds: list[int], masked: bool) -> EnvBatch:
     """A lane for each seed: one in each env, or all in one vector env."""
     return (_Vector if source.lanes else _Copies)(source, envs, seeds, masked)
 
 
-class _Copies(Lockstep):
+class _Copies(EnvBatch):
     def _reset(self, seeds: list[int]) -> None:
         plain = isinstance(self._space, gym_spaces.Box) and len(self._space.shape) == 1
         self._shape = self._space.shape if plain else None
@@ -82,6 +85,7 @@ class _Copies(Lockstep):
     def step(self, actions: Any, rewards: Array) -> None:
         envs, rows, shape, infos, alive = self.envs, self._rows, self._shape, self._infos, []
         given = spaces.each(actions)
+        info: Info
         for lane in self.alive:
             answer = envs[lane].step(given[lane])
             try:
@@ -112,11 +116,13 @@ class _Copies(Lockstep):
         self.alive = alive
 
 
-class _Vector(Lockstep):
+class _Vector(EnvBatch):
     """Only each lane's first episode counts, so it matters little how the env resets itself."""
 
     def _reset(self, seeds: list[int]) -> None:
         (env,), count = self.envs, len(seeds)
+        assert isinstance(env, VectorEnv)
+        self._env = env
         mode = getattr(env, "autoreset_mode", None) or env.metadata.get("autoreset_mode")
         self._by_hand = getattr(mode, "value", mode) == "Disabled"
         # Lane i gets seed + i.
@@ -124,13 +130,13 @@ class _Vector(Lockstep):
         self._rows[:] = spaces.flatten(self._space, observations)[:count]
         self._note_masks(observations, info)
 
-    def _note_masks(self, observations: Any, info: Any) -> None:
+    def _note_masks(self, observations: Any, info: Info) -> None:
         if self._place:
-            self._all_legal = self._read_masks(self.envs[0], observations, info, self.alive)
+            self._all_legal = self._read_masks(self._env, observations, info, self.alive)
             self._legal[self.alive] = self._all_legal[self.alive]
 
     def step(self, actions: Any, rewards: Array) -> None:
-        env, count = self.envs[0], len(self.terminated)
+        env, count = self._env, len(self.terminated)
         padded = spaces.mapped(lambda part: part[np.arange(env.num_envs) % count], actions)
         if self._place:  # lanes that count for nothing go on stepping, and need legal actions too
             idle = np.setdiff1d(np.arange(env.num_envs), self.alive)

@@ -1,12 +1,12 @@
 """The check before training: does the env replay, on which copies, and what does it take."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from itertools import zip_longest
-from typing import Any
 
 from rayopt.core.errors import SettingsError
-from rayopt.rl.envs.replay import Actor, Script
+from rayopt.rl.envs.legacy import Env
+from rayopt.rl.envs.replay import Actor, ReplayCheck
 from rayopt.rl.envs.source import EnvSource
 
 #: By how much another kind of CPU may round differently, and a used Box2D world may differ.
@@ -14,17 +14,17 @@ _ROUNDING, _USED_WORLD = 1e-5, 0.5
 _SAME_BITS = "the same seed will not give the same bits"
 
 
-class Check:
+class EnvCheck:
     """Runs the check, and sets the source up for what it finds."""
 
     def __init__(self, source: EnvSource, actor: Actor, masked: bool) -> None:
-        self._source, self._script = source, Script(source, masked)
-        self._before = source.surroundings.picture()
+        self._source, self._replay = source, ReplayCheck(source, masked)
+        self._before = source.external_state.picture()
         source.replays, source.reseed, source.built_alike = True, False, False
         self._run(actor)
         self._forget_state()
-        self._before = source.surroundings.picture()
-        if name := self._script.non_finite():
+        self._before = source.external_state.picture()
+        if name := self._replay.non_finite():
             source.findings.add(
                 "non_finite",
                 f"{source.author} gave NaN or infinity as {name} under random actions",
@@ -33,17 +33,17 @@ class Check:
 
     @property
     def steps(self) -> int:
-        return self._script.steps
+        return self._replay.steps
 
     @property
     def outdated(self) -> bool:
         """Whether something that the env reads has been changed since."""
-        return self._source.surroundings.picture() != self._before
+        return self._source.external_state.picture() != self._before
 
-    def verify(self, env: Any) -> None:
+    def verify(self, env: Env) -> None:
         """On a shard: refuse a copy that behaves unlike the driver's."""
-        source, env = self._source, None if self._source.renew else env
-        if source.replays and (difference := self._script.difference(env, rounding=_ROUNDING)):
+        source, used = self._source, None if self._source.renew else env
+        if source.replays and (difference := self._replay.difference(used, rounding=_ROUNDING)):
             raise SettingsError(
                 f"{source.author} behaves there unlike the one that you built: {difference}. A "
                 "shard imports its code and builds it anew, so give it the same files, versions "
@@ -51,7 +51,7 @@ class Check:
             )
 
     def _forget_state(self) -> None:
-        self._source.surroundings.forget_changes(self._before)
+        self._source.external_state.forget_changes(self._before)
 
     def _run(self, actor: Actor) -> None:
         source = self._source
@@ -111,29 +111,29 @@ class Check:
             "give a function that builds it, which trains faster and can go to shards",
         )
 
-    def _compare(self, actor: Actor, opened: list[Any]) -> dict[str, str]:
+    def _compare(self, actor: Actor, opened: list[Env]) -> dict[str, str]:
         """The first difference of each comparison that has one. It closes what is `opened`."""
-        source, script = self._source, self._script
+        source, replay = self._source, self._replay
         found: dict[str, str | None] = {}
         try:
             if not (opened or source.renew):
                 opened.append(source.make())
             first = None if source.renew else opened[0]
-            script.record(first, actor)
+            replay.record(first, actor)
             self._forget_state()
             # In another order, or an env that counts its resets might come full circle.
-            found["reused"] = script.difference(first, backward=True)
+            found["reused"] = replay.difference(first, backward=True)
             if not (source.lent or source.renew or found["reused"]):
                 if source.cap == 1:
                     source.close(opened.pop())
                 opened.append(source.make())
-                found["fresh"] = script.difference(opened[-1])
+                found["fresh"] = replay.difference(opened[-1])
             if source.cap != 1 and not any(found.values()):
-                pair = [None, None] if source.renew else opened
+                pair: Sequence[Env | None] = [None, None] if source.renew else opened
                 found["turns"] = next(filter(None, self._by_turns(*pair)), None)
             if source.given is not None and not (source.lent or any(found.values())):
                 slack = _USED_WORLD if source.renew else 0
-                found["given"] = script.difference(source.lend(), rounding=slack)
+                found["given"] = replay.difference(source.lend(), rounding=slack)
         except Exception as error:
             error.add_note(f"rayopt: raised while checking {source.name} under random actions")
             raise
@@ -145,6 +145,6 @@ class Check:
                     stack.callback(source.close, opened.pop(), own=not tangled)
         return {name: difference for name, difference in found.items() if difference}
 
-    def _by_turns(self, first: Any, second: Any) -> Iterator[str | None]:
-        pairs = zip_longest(self._script.turns(first), self._script.turns(second, backward=True))
+    def _by_turns(self, first: Env | None, second: Env | None) -> Iterator[str | None]:
+        pairs = zip_longest(self._replay.turns(first), self._replay.turns(second, backward=True))
         return (difference for pair in pairs for difference in pair)

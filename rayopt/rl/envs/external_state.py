@@ -65,7 +65,7 @@ def _stamp(path: str) -> Any:
     return None
 
 
-class Surroundings:
+class ExternalState:
     """Found by following the names in the code of some classes and functions."""
 
     def __init__(self, roots: Iterable[Any]) -> None:

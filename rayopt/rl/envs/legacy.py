@@ -6,12 +6,16 @@ from typing import Any
 import gymnasium as gym
 
 from rayopt.core.errors import SettingsError
+from rayopt.core.oracle import Json
 from rayopt.rl.envs import step_api
+from rayopt.rl.envs.spaces import Space
 
 _NEEDED = ("reset", "step", "observation_space", "action_space")
+#: One copy of an env, which may be a vector of them.
+Env = gym.Env[Any, Any] | gym.vector.VectorEnv[Any, Any, Any]
 
 
-def modern(env: Any, name: str) -> Any:
+def modern(env: Any, name: str) -> Env:
     """The env itself, or an adapter where it cannot be called as Gymnasium's are."""
     if isinstance(env, gym.vector.VectorEnv):
         return env
@@ -33,7 +37,7 @@ def _takes_seed(env: Any) -> bool:
     return any(p.name == "seed" or p.kind is p.VAR_KEYWORD for p in parameters)
 
 
-def _space(space: Any) -> Any:
+def _space(space: Any) -> Space:
     """Gymnasium's counterpart of an old space. The two have the same names and attributes."""
     match type(space).__name__:
         case _ if isinstance(space, gym.Space):
@@ -60,7 +64,7 @@ class Legacy(gym.Env[Any, Any]):
         # An old wrapper takes any keyword, and passes it on.
         self._seeded = _takes_seed(env) and _takes_seed(getattr(env, "unwrapped", env))
 
-    def reset(self, *, seed: int | None = None, options: Any = None) -> Any:
+    def reset(self, *, seed: int | None = None, options: Json | None = None) -> Any:
         if self._seeded:
             return step_api.of_reset(self.env.reset(seed=seed))
         if callable(getattr(self.env, "seed", None)):

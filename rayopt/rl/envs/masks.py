@@ -10,11 +10,14 @@ from gymnasium import spaces as gym_spaces
 from rayopt.core.errors import SettingsError
 from rayopt.core.oracle import Array
 from rayopt.rl.envs import spaces, wrappers
+from rayopt.rl.envs.legacy import Env
+from rayopt.rl.envs.spaces import Space
+from rayopt.rl.envs.step_api import Info
 
 KEY, METHOD = "action_mask", "action_masks"
 
 
-def choices(space: Any) -> list[int]:
+def choices(space: Space) -> list[int]:
     """The number of values of each discrete part of an action."""
     if isinstance(space, gym_spaces.Tuple | gym_spaces.Dict):
         return [count for _, child in spaces.children(space) for count in choices(child)]
@@ -23,7 +26,7 @@ def choices(space: Any) -> list[int]:
     return [2] * math.prod(space.shape) if isinstance(space, gym_spaces.MultiBinary) else []
 
 
-def place_of(env: Any, observation: Any, info: Mapping[str, Any]) -> str | None:
+def place_of(env: Env, observation: Any, info: Info) -> str | None:
     """Where an env that has just been reset keeps its mask."""
     if isinstance(observation, Mapping) and KEY in observation:
         return "observation"
@@ -31,11 +34,11 @@ def place_of(env: Any, observation: Any, info: Mapping[str, Any]) -> str | None:
 
 
 class Masks:
-    def __init__(self, action_space: Any) -> None:
+    def __init__(self, action_space: Space) -> None:
         self._space, counts = action_space, np.array(choices(action_space), dtype=int)
         self.width, self._starts = int(counts.sum()), np.cumsum(counts) - counts
 
-    def read(self, place: str, env: Any, observation: Any, info: Any) -> tuple[Any, str]:
+    def read(self, place: str, env: Env, observation: Any, info: Info) -> tuple[Any, str]:
         """The mask as the env gives it, and what its author would call it."""
         if place == "method":
             return wrappers.call(env, METHOD), f"{METHOD}()"
@@ -71,9 +74,9 @@ class Masks:
                 part[lanes] = picks.reshape(len(lanes), *space.shape) + getattr(space, "start", 0)
 
 
-def _joined(space: Any, mask: Any, count: int) -> Array:
+def _joined(space: Space, mask: Any, count: int) -> Array:
     """A mask may come in parts, as for `Space.sample`. A list of several is a batch."""
-    if isinstance(mask, Mapping):
+    if isinstance(mask, Mapping) and isinstance(space, gym_spaces.Tuple | gym_spaces.Dict):
         parts = [(child, mask[key]) for key, child in spaces.children(space) if choices(child)]
     elif isinstance(mask, tuple | list) and count > 1 and len(mask) == count and not _split(mask):
         return np.concatenate([_joined(space, one, 1) for one in mask])

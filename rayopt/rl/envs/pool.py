@@ -1,13 +1,14 @@
 """The open copies of an env in one process."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any
 
 import numpy as np
 
+from rayopt.core.oracle import Conditions
 from rayopt.rl.envs import wrappers
-from rayopt.rl.envs.batch import SEEDS, Lockstep, begin
+from rayopt.rl.envs.batch import SEEDS, EnvBatch, begin
+from rayopt.rl.envs.legacy import Env
 from rayopt.rl.envs.source import EnvSource
 
 
@@ -17,11 +18,11 @@ class EnvPool:
     def __init__(self, source: EnvSource) -> None:
         self.source = source
         #: What a curriculum has set on every copy.
-        self.conditions: Mapping[str, Any] = {}
-        self._open: list[Any] = []
-        self._idle: list[Any] = []
+        self.conditions: Conditions = {}
+        self._open: dict[int, Env] = {}
+        self._idle: list[Env] = []
 
-    def __reduce__(self) -> Any:
+    def __reduce__(self) -> tuple[type["EnvPool"], tuple[EnvSource]]:
         return EnvPool, (self.source,)
 
     def groups(self, count: int) -> list[int]:
@@ -29,8 +30,8 @@ class EnvPool:
         width = self.source.lanes or self.source.cap or count
         return [min(width, count - start) for start in range(0, count, width)]
 
-    def start(self, count: int, rng: np.random.Generator, masked: bool) -> Lockstep:
-        envs: list[Any] = []
+    def start(self, count: int, rng: np.random.Generator, masked: bool) -> EnvBatch:
+        envs: list[Env] = []
         try:
             while len(envs) < (1 if self.source.lanes else count):
                 envs.append(self._idle.pop() if self._idle else self._make())
@@ -40,7 +41,7 @@ class EnvPool:
                 self._put_away(env)
             raise
 
-    def _make(self) -> Any:
+    def _make(self) -> Env:
         try:
             env = self.source.make()
         except Exception as error:
@@ -50,15 +51,15 @@ class EnvPool:
                     f"more, give max_envs={count} (--max-envs {count})"
                 )
             raise
-        self._open.append(env)
+        self._open[id(env)] = env
         self.apply(env)
         return env
 
-    def apply(self, env: Any) -> None:
+    def apply(self, env: Env) -> None:
         for name, value in self.conditions.items():
             wrappers.assign(env, name, value)
 
-    def set_conditions(self, conditions: Mapping[str, Any]) -> None:
+    def set_conditions(self, conditions: Conditions) -> None:
         if conditions == self.conditions:
             return
         if self.conditions.keys() - conditions.keys():  # only a new copy has its own values
@@ -67,7 +68,7 @@ class EnvPool:
         try:
             with self.borrowed():  # with none open, one is made to find a wrong name at once
                 if self._open:
-                    for env in self._open:
+                    for env in self._open.values():
                         self.apply(env)
                 elif conditions.keys() - before.keys():
                     self._make()
@@ -75,21 +76,20 @@ class EnvPool:
             self.conditions = before
             raise
 
-    def take_back(self, lockstep: Lockstep) -> None:
-        envs, lockstep.envs = lockstep.envs, []
+    def take_back(self, batch: EnvBatch) -> None:
+        envs, batch.envs = batch.envs, []
         for env in envs:
             self._put_away(env)
 
-    def _put_away(self, env: Any) -> None:
-        if any(env is one for one in self._open):  # unless `close` has been first
+    def _put_away(self, env: Env) -> None:
+        if id(env) in self._open:  # unless `close` has been first
             if self.source.renew:
-                self._open = [one for one in self._open if one is not env]
-                self.source.close(env)
+                self.source.close(self._open.pop(id(env)))
             else:
                 self._idle.append(env)
 
     @contextmanager
-    def lent(self) -> Iterator[Any]:
+    def lent(self) -> Iterator[Env]:
         """One copy. If its use fails, nothing stays open."""
         env = self._idle.pop() if self._idle else self._make()
         try:
@@ -111,7 +111,7 @@ class EnvPool:
 
     def close(self) -> None:
         """Every copy, also those that are lent out, and also if one of them raises."""
-        envs, self._open, self._idle = self._open, [], []
+        envs, self._open, self._idle = self._open.values(), {}, []
         with ExitStack() as stack:
             for env in envs:
                 stack.callback(self.source.close, env)

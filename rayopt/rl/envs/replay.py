@@ -4,15 +4,17 @@ import copy
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from rayopt.core.oracle import Array
 from rayopt.rl.envs.batch import SEEDS, begin
+from rayopt.rl.envs.legacy import Env
 from rayopt.rl.envs.source import EnvSource
 
-#: From a lockstep's rows to random actions.
+#: From a batch's rows to random actions.
 Actor = Callable[[Array, np.random.Generator], Any]
 #: The longest that two first episodes are, and then those of a thorough and of a brief script.
 _PILOT, _THOROUGH, _BRIEF = (2, 2), (112, 24, 24), (10,)
@@ -30,14 +32,14 @@ class Episode:
     moments: list[dict[str, Array]] = field(default_factory=list)
 
 
-class Script:
+class ReplayCheck:
     def __init__(self, source: EnvSource, masked: bool) -> None:
         self.source, self._masked = source, masked
         self.episodes: list[Episode] = []
         #: The env steps of all that has been played.
         self.steps = 0
 
-    def record(self, env: Any, actor: Actor) -> None:
+    def record(self, env: Env | None, actor: Actor) -> None:
         """Play new episodes: fewer and shorter ones where the env is slow."""
         rng, self.episodes = np.random.default_rng(0), []
         paces = [self._record(env, actor, rng, length) for length in _PILOT]
@@ -48,11 +50,13 @@ class Script:
                     self._record(env, actor, rng, length)
                 return
 
-    def _record(self, env: Any, actor: Actor, rng: np.random.Generator, length: int) -> list[float]:
+    def _record(
+        self, env: Env | None, actor: Actor, rng: np.random.Generator, length: int
+    ) -> list[float]:
         """The seconds of the reset, and of the fastest step."""
         episode, times = Episode(int(rng.integers(SEEDS))), [time.perf_counter()]
 
-        def act(_: int, rows: Array) -> Any:
+        def act(rows: Array) -> Any:
             episode.actions.append(actor(rows, rng))
             return episode.actions[-1]
 
@@ -62,38 +66,40 @@ class Script:
         self.episodes.append(episode)
         return [times[1] - times[0], float(np.diff(times[1:]).min())]
 
-    def _play(self, env: Any, *arguments: Any) -> Iterator[dict[str, Array]]:
+    def _play(
+        self, env: Env | None, seed: int, act: Callable[[Array], Any], length: int
+    ) -> Iterator[dict[str, Array]]:
         """With no env, on a new copy."""
-        own = self.source.make() if env is None else None
+        used = self.source.make() if env is None else env
         try:
-            yield from self._moments(own if env is None else env, *arguments)
+            yield from self._moments(used, seed, act, length)
         finally:
             if env is None:
-                self.source.close(own)
+                self.source.close(used)
 
     def _moments(
-        self, env: Any, seed: int, act: Callable[[int, Array], Any], length: int
+        self, env: Env, seed: int, act: Callable[[Array], Any], length: int
     ) -> Iterator[dict[str, Array]]:
         count = self.source.lanes or 1
-        lockstep, rewards = begin(self.source, [env], [seed] * count, self._masked), np.zeros(count)
+        batch, rewards = begin(self.source, [env], [seed] * count, self._masked), np.zeros(count)
         for t in range(length + 1):
-            rows = lockstep.observations
+            rows = batch.observations
             sums = np.abs(rows).sum(axis=1, dtype=float)
             yield {
                 "the reward": rewards.copy(),
-                "terminated": lockstep.terminated.copy(),
-                "truncated": ~np.isin(range(count), lockstep.alive) & ~lockstep.terminated,
+                "terminated": batch.terminated.copy(),
+                "truncated": ~np.isin(range(count), batch.alive) & ~batch.terminated,
                 "the observation": rows[:, :: -(-rows.shape[1] // _ENTRIES)].copy(),
                 "the sum of the observation's sizes": sums,
             }
-            if t == length or not lockstep.alive:
+            if t == length or not batch.alive:
                 return
-            self.steps += len(lockstep.alive)
-            with lockstep.chance:  # the env may write into its action
-                lockstep.step(copy.deepcopy(act(t, rows)), rewards)
+            self.steps += len(batch.alive)
+            with batch.global_seed:  # the env may write into its action
+                batch.step(copy.deepcopy(act(rows)), rewards)
 
     def turns(
-        self, env: Any, *, backward: bool = False, rounding: float = 0
+        self, env: Env | None, *, backward: bool = False, rounding: float = 0
     ) -> Iterator[str | None]:
         """Replay, and after each reset and step give None, or the difference that ends the replay.
 
@@ -101,8 +107,8 @@ class Script:
             rounding: An episode whose first difference is relatively so small is taken to agree.
         """
         for episode in self.episodes[:: -1 if backward else 1]:
-            actions = episode.actions
-            moments = self._play(env, episode.seed, lambda t, _, a=actions: a[t], len(actions))
+            actions = iter(episode.actions)
+            moments = self._play(env, episode.seed, partial(_next, actions), len(episode.actions))
             for t, wanted in enumerate(episode.moments):
                 where = f"{f'at step {t} ' if t else ''}after reset(seed={episode.seed})"
                 try:
@@ -117,13 +123,19 @@ class Script:
                 if rounding and _different(got, wanted, 0):
                     break
 
-    def difference(self, env: Any, **options: Any) -> str | None:
-        return next(filter(None, self.turns(env, **options)), None)
+    def difference(
+        self, env: Env | None, *, backward: bool = False, rounding: float = 0
+    ) -> str | None:
+        return next(filter(None, self.turns(env, backward=backward, rounding=rounding)), None)
 
     def non_finite(self) -> str | None:
         moments = (moment for episode in self.episodes for moment in episode.moments)
         bad = (name for m in moments for name, values in m.items() if not np.isfinite(values).all())
         return next(bad, None)
+
+
+def _next(actions: Iterator[Any], rows: Array) -> Any:
+    return next(actions)
 
 
 def _different(got: dict[str, Array], wanted: dict[str, Array], rounding: float) -> str | None:

@@ -9,7 +9,8 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from rayopt.rl.envs.external_state import Surroundings
+from rayopt.rl.envs.external_state import ExternalState
+from rayopt.rl.envs.legacy import Env
 from rayopt.rl.envs.wrappers import layers
 
 
@@ -22,7 +23,7 @@ def _numpy_state() -> Any:
 
 def _generators() -> dict[str, tuple[Callable[..., Any], ...]]:
     """How to seed, read and set each global generator."""
-    found: dict[str, Any] = {
+    found: dict[str, tuple[Callable[..., Any], ...]] = {
         "random": (random.seed, random.getstate, random.setstate),
         "numpy": (np.random.seed, _numpy_state, np.random.set_state),
     }
@@ -31,7 +32,7 @@ def _generators() -> dict[str, tuple[Callable[..., Any], ...]]:
     return found
 
 
-class Globals:
+class GlobalSeed:
     """Within it, the global generators follow a seed. It may be left and entered again."""
 
     def __init__(self, seed: int) -> None:
@@ -50,9 +51,9 @@ class Globals:
             put(state)
 
 
-def reseed(env: Any, seed: int) -> None:
+def reseed(env: Env, seed: int) -> None:
     """Seed every generator that the env holds or that its code names."""
-    parts = layers(env)
+    parts: list[Any] = layers(env)
     for number, layer in enumerate(parts):
         if isinstance(layer, gym.Env) and not isinstance(layer, gym.Wrapper):
             layer.np_random = np.random.default_rng([seed, number, 1])
@@ -78,7 +79,7 @@ def _held(owner: Any, depth: int) -> Iterator[Any]:
 
 @cache
 def _named(kind: type) -> list[Any]:
-    return [value for value in Surroundings([kind]).values() if _is_generator(value)]
+    return [value for value in ExternalState([kind]).values() if _is_generator(value)]
 
 
 def _is_generator(value: Any) -> bool:

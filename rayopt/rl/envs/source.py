@@ -17,13 +17,18 @@ from gymnasium.envs.registration import EnvSpec
 from rayopt.core import checks
 from rayopt.core.errors import SettingsError
 from rayopt.core.findings import Findings
+from rayopt.core.oracle import Json
 from rayopt.rl.envs import legacy, masks, seeding, step_api, wrappers
-from rayopt.rl.envs.external_state import Surroundings, adopt, frozen
+from rayopt.rl.envs.external_state import ExternalState, adopt, frozen
+from rayopt.rl.envs.legacy import Env
 from rayopt.rl.envs.scalar import ScalarFunctions
 
 #: Where an env has no time limit, episodes stop here.
 DEFAULT_HORIZON = 1000
 _EXTRAS = {"box2d": "box2d", "mujoco": "mujoco", "pygame": "classic-control", "ale": "atari"}
+#: What names an env: an id or its spec, a class or a factory, an instance, or dynamics.
+EnvLike = str | EnvSpec | Callable[..., Any] | Env | ScalarFunctions
+Wrapper = Callable[[Any], Env]
 
 
 def explain(error: Exception, name: str) -> SettingsError:
@@ -35,7 +40,7 @@ def explain(error: Exception, name: str) -> SettingsError:
     return SettingsError(f"cannot make {name}: {' '.join(str(error).split())}")
 
 
-def _find(name: str) -> Any:
+def _find(name: str) -> EnvLike:
     """The spec of `Id` or `module:Id`, or else the class, factory or dynamics `module:name`."""
     module, _, key = name.rpartition(":")
     try:
@@ -74,9 +79,9 @@ class EnvSource:
 
     def __init__(
         self,
-        env: Any,
+        env: EnvLike,
         env_kwargs: Mapping[str, Any] | None = None,
-        wrappers: Sequence[Callable[[Any], Any]] = (),
+        wrappers: Sequence[Wrapper] = (),
         *,
         max_envs: int | None = None,
         horizon: int | None = None,
@@ -104,7 +109,7 @@ class EnvSource:
 
     def _resolve(self, maker: Any) -> None:
         #: Set where the env is nothing but a user's compiled dynamics.
-        self.dynamics: Any = maker if isinstance(maker, ScalarFunctions) else None
+        self.dynamics = maker if isinstance(maker, ScalarFunctions) else None
         self.spec = maker if isinstance(maker, EnvSpec) else None
         #: Set where the user gave an instance.
         self.given: Any = None
@@ -124,7 +129,7 @@ class EnvSource:
         else:
             raise SettingsError(f"env must be an id, a class or a factory, got {maker!r}")
 
-    def _inspect(self, sample: Any, horizon: int | None) -> None:
+    def _inspect(self, sample: Env, horizon: int | None) -> None:
         parts = wrappers.layers(sample)
         #: The class that wrote `reset` and `step`, for messages.
         self.author = type(parts[-1]).__name__
@@ -132,13 +137,15 @@ class EnvSource:
             self._try_second(parts[-1])
         _refuse_statistics(parts)
         #: The number of copies in one instance of a user's own VectorEnv, or None.
-        self.lanes: int | None = (
-            sample.num_envs if isinstance(sample, gym.vector.VectorEnv) else None
-        )
-        self.observation_space = (
-            sample.single_observation_space if self.lanes else sample.observation_space
-        )
-        self.action_space = sample.single_action_space if self.lanes else sample.action_space
+        self.lanes: int | None = None
+        if isinstance(sample, gym.vector.VectorEnv):
+            self.lanes, self.action_space = sample.num_envs, sample.single_action_space
+            self.observation_space = sample.single_observation_space
+        else:
+            self.observation_space, self.action_space = (
+                sample.observation_space,
+                sample.action_space,
+            )
         if self.max_envs and self.cap:
             if self.max_envs < (self.lanes or 1):
                 raise SettingsError(
@@ -155,14 +162,14 @@ class EnvSource:
             self.time_limit, self.threshold = int(horizon), None
         #: Where episodes stop, unless another horizon is given.
         self.horizon = self.time_limit or DEFAULT_HORIZON
-        self.surroundings = Surroundings([*map(type, parts), self._maker, *self.wrappers])
+        self.external_state = ExternalState([*map(type, parts), self._maker, *self.wrappers])
         for name in self.kwargs:
-            self.surroundings.watch(f"env_kwargs[{name!r}]", partial(self.kwargs.get, name))
+            self.external_state.watch(f"env_kwargs[{name!r}]", partial(self.kwargs.get, name))
         for layer in [] if self.given is None else wrappers.layers(self.given):
             for name in (name for name in getattr(layer, "__dict__", ()) if name != "env"):
-                self.surroundings.watch(f"env.{name}", partial(getattr, layer, name, None))
+                self.external_state.watch(f"env.{name}", partial(getattr, layer, name, None))
 
-    def _try_second(self, first: Any) -> None:
+    def _try_second(self, first: Env) -> None:
         try:
             second = self.make()
         except Exception as error:
@@ -181,10 +188,10 @@ class EnvSource:
             )
         self.close(second)
 
-    def _find_mask(self, sample: Any) -> str | None:
+    def _find_mask(self, sample: Env) -> str | None:
         if not masks.choices(self.action_space):
             return None
-        with seeding.Globals(0):
+        with seeding.GlobalSeed(0):
             observation, info = step_api.of_reset(sample.reset(seed=0))
         if place := masks.place_of(sample, observation, info):
             reader = masks.Masks(self.action_space)
@@ -204,20 +211,20 @@ class EnvSource:
         """Use the user's instance itself from now on, and no copies of it."""
         self.lent, self.renew, self.cap = True, False, 1
 
-    def make(self, **extra: Any) -> Any:
+    def make(self, **extra: str) -> Env:
         if self.given is not None and self.lent:
             return self.lend()
         _route_mujoco_warnings(self.spec)
         try:
-            with seeding.Globals(0) if self.built_alike else nullcontext():
+            with seeding.GlobalSeed(0) if self.built_alike else nullcontext():
                 return self._wrapped(self._maker(**self.kwargs | extra))
         except (gym.error.Error, ImportError, TypeError) as error:
             raise explain(error, self.name) from error
 
-    def lend(self) -> Any:
+    def lend(self) -> Env:
         return self._wrapped(self.given)
 
-    def _wrapped(self, env: Any) -> Any:
+    def _wrapped(self, env: Any) -> Env:
         env = legacy.modern(env, self.name)
         try:
             for wrapper in self.wrappers:
@@ -227,20 +234,20 @@ class EnvSource:
             raise
         return env
 
-    def close(self, env: Any, *, own: bool = True) -> None:
+    def close(self, env: Env, *, own: bool = True) -> None:
         """The user's own object is left open."""
         if own and (self.sent or not self.lent):
             env.close()
 
     def __getstate__(self) -> dict[str, Any]:
-        values = self.surroundings.for_shards()
-        return vars(self) | {"surroundings": Surroundings([]), "sent": True, "_values": values}
+        values = self.external_state.for_shards()
+        return vars(self) | {"external_state": ExternalState([]), "sent": True, "_values": values}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         adopt(state.pop("_values"))
         vars(self).update(state)
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> Json:
         wrappers = [
             getattr(getattr(w, "func", w), "__name__", type(w).__name__) for w in self.wrappers
         ]
@@ -266,7 +273,7 @@ def _threshold(spec: EnvSpec | None) -> float | None:
     return None
 
 
-def _keeps_its_world(env: Any) -> bool:
+def _keeps_its_world(env: Env) -> bool:
     """Whether a Box2D world outlives a reset, in an env that itself remembers nothing.
 
     Such a world orders its contacts by its past, so only a new one replays.
@@ -277,7 +284,7 @@ def _keeps_its_world(env: Any) -> bool:
         return [value for value in attributes.values() if type(value).__name__ == "b2World"]
 
     def after_reset() -> dict[str, Any]:
-        with seeding.Globals(0):
+        with seeding.GlobalSeed(0):
             env.reset(seed=0)
         return {name: frozen(value) for name, value in attributes.items()}
 
@@ -287,7 +294,7 @@ def _keeps_its_world(env: Any) -> bool:
     return after_reset() == first and any(map(operator.is_, before, worlds()))
 
 
-def _refuse_statistics(parts: list[Any]) -> None:
+def _refuse_statistics(parts: list[Env]) -> None:
     for name in (type(layer).__name__ for layer in parts):
         if name in ("NormalizeObservation", "NormalizeReward"):
             raise SettingsError(

@@ -8,12 +8,18 @@ import numpy as np
 from gymnasium import spaces
 
 from rayopt.core.errors import SettingsError
-from rayopt.core.oracle import Array
+from rayopt.core.oracle import Array, Json
+
+Space = spaces.Space[Any]
 
 
-def children(space: Any) -> list[tuple[Any, Any]]:
+def children(space: "spaces.Tuple[Any] | spaces.Dict") -> list[tuple[Any, Space]]:
     """The (key, space) pairs of a Tuple or Dict."""
     return list(space.spaces.items() if isinstance(space, spaces.Dict) else enumerate(space.spaces))
+
+
+def shape_of(space: Space) -> tuple[int, ...]:
+    return space.shape or ()
 
 
 def mapped(function: Callable[[Any], Any], nested: Any) -> Any:
@@ -40,13 +46,13 @@ def each(actions: Any) -> Any:
     return list(zip(*map(each, actions), strict=True))
 
 
-def categories(space: Any) -> list[tuple[int, int]]:
+def categories(space: "spaces.Discrete[Any] | spaces.MultiDiscrete") -> list[tuple[int, int]]:
     """The first value and the number of values of each entry of a Discrete or MultiDiscrete."""
     counts = space.n if isinstance(space, spaces.Discrete) else space.nvec
     return list(zip(np.ravel(space.start).tolist(), np.ravel(counts).tolist(), strict=True))
 
 
-def width(space: Any) -> int:
+def width(space: Space) -> int:
     """The length of a flat observation."""
     if isinstance(space, spaces.Box | spaces.MultiBinary):
         return math.prod(space.shape)
@@ -60,7 +66,7 @@ def width(space: Any) -> int:
     )
 
 
-def one_hot_sizes(space: Any) -> Array:
+def one_hot_sizes(space: Space) -> Array:
     """For each entry of a flat observation, the length of its one-hot code, or 0 for a number."""
     if isinstance(space, spaces.Tuple | spaces.Dict):
         return np.concatenate([one_hot_sizes(child) for _, child in children(space)])
@@ -70,21 +76,21 @@ def one_hot_sizes(space: Any) -> Array:
     return np.zeros(width(space), dtype=int)
 
 
-def flatten(space: Any, observation: Any) -> Array:
+def flatten(space: Space, observation: Any) -> Array:
     """One observation as a row, or a batch as rows. Discrete values become one-hot."""
     if isinstance(space, spaces.Tuple | spaces.Dict):
         if isinstance(observation, list) and isinstance(observation[0], tuple | dict):
             return np.stack([flatten(space, one) for one in observation])
         parts = [flatten(child, observation[key]) for key, child in children(space)]
         return np.concatenate(parts, axis=-1)
-    values = np.asarray(observation)
-    batch = values.shape[: max(values.ndim - len(space.shape), 0)]
-    if len(batch) > 1 or values.shape[len(batch) :] != space.shape:
+    values, shape = np.asarray(observation), shape_of(space)
+    batch = values.shape[: max(values.ndim - len(shape), 0)]
+    if len(batch) > 1 or values.shape[len(batch) :] != shape:
         raise SettingsError(
-            f"expected one observation of shape {space.shape} or a batch, got {values.shape}"
+            f"expected one observation of shape {shape} or a batch, got {values.shape}"
         )
-    values = values.reshape(*batch, math.prod(space.shape))
-    if isinstance(space, spaces.Box | spaces.MultiBinary):
+    values = values.reshape(*batch, math.prod(shape))
+    if not isinstance(space, spaces.Discrete | spaces.MultiDiscrete):
         return values.astype(np.float32)
     hot = [
         values[..., i, None] == first + np.arange(n)
@@ -96,7 +102,7 @@ def flatten(space: Any, observation: Any) -> Array:
     return flat
 
 
-def to_json(space: Any) -> dict[str, Any]:
+def to_json(space: Space) -> Json:
     if isinstance(space, spaces.Tuple | spaces.Dict):
         kind = "Tuple" if isinstance(space, spaces.Tuple) else "Dict"
         return {"kind": kind, "spaces": [[key, to_json(child)] for key, child in children(space)]}
@@ -106,11 +112,12 @@ def to_json(space: Any) -> dict[str, Any]:
         return {"kind": "Discrete", "n": int(space.n), "start": int(space.start)}
     if isinstance(space, spaces.MultiDiscrete):
         return {"kind": "MultiDiscrete", "n": space.nvec.tolist(), "start": space.start.tolist()}
+    assert isinstance(space, spaces.Box)
     bounds = {"low": space.low.tolist(), "high": space.high.tolist()}
     return {"kind": "Box", "dtype": str(space.dtype), **bounds}
 
 
-def from_json(stored: dict[str, Any]) -> Any:
+def from_json(stored: Json) -> Space:
     match stored["kind"]:
         case "Tuple":
             return spaces.Tuple([from_json(child) for _, child in stored["spaces"]])

@@ -10,6 +10,9 @@ from gymnasium import spaces as gym_spaces
 from rayopt.core.errors import SettingsError
 from rayopt.core.oracle import Array
 from rayopt.rl.envs import spaces
+from rayopt.rl.envs.spaces import Space
+
+Info = Mapping[str, Any]
 
 
 def refuse(method: str, what: str, value: Any, wanted: str) -> NoReturn:
@@ -17,14 +20,14 @@ def refuse(method: str, what: str, value: Any, wanted: str) -> NoReturn:
     raise SettingsError(f"{method} returned {what} {shown:.80}; {wanted}")
 
 
-def of_reset(answer: Any) -> tuple[Any, Mapping[str, Any]]:
+def of_reset(answer: Any) -> tuple[Any, Info]:
     """The observation and the info. The old API has no info."""
     if isinstance(answer, tuple) and len(answer) == 2 and isinstance(answer[1], Mapping | None):
         return answer[0], answer[1] or {}
     return answer, {}
 
 
-def of_step(answer: Any, method: str) -> tuple[Any, float, bool, bool, Mapping[str, Any]]:
+def of_step(answer: Any, method: str) -> tuple[Any, float, bool, bool, Info]:
     """The five values of Gymnasium's API, from those or from the old API's four."""
     count = len(answer) if isinstance(answer, tuple | list) else 0
     if count not in (4, 5) or (count == 4 and not isinstance(answer[3], Mapping | None)):
@@ -63,7 +66,7 @@ def _numbers(value: Any) -> Array | None:
     return array if array.dtype.kind in "biuf" else None
 
 
-def row(space: Any, observation: Any, method: str) -> Array:
+def row(space: Space, observation: Any, method: str) -> Array:
     """One observation, flat."""
     try:
         if (flat := spaces.flatten(space, observation)).ndim == 1:
@@ -77,7 +80,7 @@ def row(space: Any, observation: Any, method: str) -> Array:
         refuse(method, "the observation", observation, f"it lies outside {space}")
 
 
-def _fitted(space: Any, value: Any, method: str, what: str) -> Any:
+def _fitted(space: Space, value: Any, method: str, what: str) -> Any:
     if isinstance(space, gym_spaces.Tuple | gym_spaces.Dict):
         parts = {}
         for key, child in spaces.children(space):
@@ -87,19 +90,19 @@ def _fitted(space: Any, value: Any, method: str, what: str) -> Any:
                 refuse(method, what, value, f"observation_space also has the entry {key!r}")
             parts[key] = _fitted(child, part, method, f"{what}[{key!r}] =")
         return parts
-    array = _numbers(value)
+    array, shape = _numbers(value), spaces.shape_of(space)
     if array is None:
-        refuse(method, what, value, f"it must be numbers of shape {space.shape}")
+        refuse(method, what, value, f"it must be numbers of shape {shape}")
     # Axes of length 1, or a flat array, leave no doubt about the order of the entries.
-    long = [[n for n in shape if n != 1] for shape in (array.shape, space.shape)]
+    long = [[n for n in axes if n != 1] for axes in (array.shape, shape)]
     plain = long[0] == long[1] or min(map(len, long)) <= 1
-    if not plain or array.size != math.prod(space.shape):
-        wanted = f"its shape is {array.shape}, and observation_space has {space.shape}"
+    if not plain or array.size != math.prod(shape):
+        wanted = f"its shape is {array.shape}, and observation_space has {shape}"
         refuse(method, what, value, wanted)
-    return array.reshape(space.shape)
+    return array.reshape(shape)
 
 
-def success(info: Any) -> float:
+def success(info: Info | None) -> float:
     """1 or 0 where the info says whether the episode has succeeded, and else NaN."""
     said = info.get("is_success", info.get("success")) if isinstance(info, Mapping) else None
     array = _numbers(said)

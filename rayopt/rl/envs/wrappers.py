@@ -5,10 +5,10 @@ from typing import Any
 import gymnasium as gym
 
 from rayopt.core.errors import SettingsError
-from rayopt.rl.envs.legacy import Legacy
+from rayopt.rl.envs.legacy import Env, Legacy
 
 
-def layers(env: Any) -> list[Any]:
+def layers(env: Env) -> list[Env]:
     """The env and all that it wraps in this process, outermost first."""
     if isinstance(env, gym.Wrapper | gym.vector.VectorWrapper | Legacy):
         return [env, *layers(env.env)]
@@ -17,23 +17,25 @@ def layers(env: Any) -> list[Any]:
     return [env]
 
 
-def _inner(env: Any) -> Any:
+def _inner(env: Env) -> gym.vector.SyncVectorEnv | gym.vector.AsyncVectorEnv | None:
     """The vector env that passes calls on to single envs, if this is one."""
-    passes = isinstance(env.unwrapped, gym.vector.SyncVectorEnv | gym.vector.AsyncVectorEnv)
-    return env.unwrapped if passes else None
+    inner = env.unwrapped
+    return (
+        inner if isinstance(inner, gym.vector.SyncVectorEnv | gym.vector.AsyncVectorEnv) else None
+    )
 
 
-def _holder(env: Any, name: str) -> Any:
+def _holder(env: Env, name: str) -> Env | None:
     return next((layer for layer in layers(env) if name in dir(layer)), None)
 
 
-def has(env: Any, name: str) -> bool:
+def has(env: Env, name: str) -> bool:
     # Asking an async env for what it lacks would end its workers.
     inner = _inner(env)
     return all(inner.call("has_wrapper_attr", name)) if inner else _holder(env, name) is not None
 
 
-def call(env: Any, name: str, *arguments: Any) -> Any:
+def call(env: Env, name: str, *arguments: Any) -> Any:
     """An attribute, or a method's answer. From a vector env, that of each of its envs."""
     if inner := _inner(env):
         return list(inner.call(name, *arguments))
@@ -41,7 +43,7 @@ def call(env: Any, name: str, *arguments: Any) -> Any:
     return found(*arguments) if callable(found) else found
 
 
-def assign(env: Any, name: str, value: Any) -> None:
+def assign(env: Env, name: str, value: Any) -> None:
     """Call the env's `set_NAME`, or else set its attribute."""
     if has(env, f"set_{name}"):
         call(env, f"set_{name}", value)
@@ -55,7 +57,7 @@ def assign(env: Any, name: str, value: Any) -> None:
         setattr(_holder(env, name), name, value)
 
 
-def time_limit(env: Any) -> int | None:
+def time_limit(env: Env) -> int | None:
     names = ("_max_episode_steps", "max_episode_steps")
     limits = [vars(layer).get(name) for layer in layers(env) for name in names]
     if isinstance(env.unwrapped, gym.vector.AsyncVectorEnv):

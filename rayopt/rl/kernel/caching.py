@@ -5,10 +5,8 @@ holds a digest of this package, and of the user's functions with all that they r
 """
 
 import hashlib
-import importlib
 import pickle
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
 from enum import Enum
 from functools import cache
 from pathlib import Path
@@ -16,9 +14,6 @@ from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
 from rayopt.rl.envs.external_state import names_in
-
-#: The newest Numba that `lean_loading` was checked against. Others load in their own way.
-_CHECKED = (0, 68)
 
 
 @cache
@@ -66,7 +61,9 @@ def _traits(value: Any, names: list[str], seen: set[int]) -> Iterator[bytes]:
             yield repr(value).encode()
 
 
-def renamed(function: Any, *depends_on: Any, names: Mapping[str, Any] | None = None) -> Any:
+def renamed(
+    function: Callable[..., Any], *depends_on: Any, names: Mapping[str, Any] | None = None
+) -> FunctionType:
     """A copy of `function`, with some global `names` set, whose cache entry follows its inputs."""
     digest = hashlib.sha256(_package())
     for value in depends_on:
@@ -77,7 +74,7 @@ def renamed(function: Any, *depends_on: Any, names: Mapping[str, Any] | None = N
     return copy
 
 
-def cached(compiler: Callable[..., Any], function: Any, **options: Any) -> Any:
+def cached(compiler: Callable[..., Any], function: FunctionType, **options: Any) -> Any:
     """`compiler(**options)(function)`, with a disk cache if any folder for one can be written."""
     try:
         return compiler(cache=True, **options)(function)
@@ -85,29 +82,3 @@ def cached(compiler: Callable[..., Any], function: Any, **options: Any) -> Any:
         if "cannot cache" not in str(error):
             raise
         return compiler(**options)(function)
-
-
-@contextmanager
-def lean_loading() -> Iterator[None]:
-    """While it is open, a load from the cache does not first import all that Numba can compile.
-
-    That takes a tenth of a short run, and the compiler does it anyway if the cache has no entry.
-    """
-    import numba
-    from numba.core.caching import Cache
-    from numba.core.runtime import rtsys
-
-    def load(self: Any, signature: Any, context: Any) -> Any:
-        # Loaded code finds the symbols of these two, and no other import defines any.
-        rtsys.initialize(context)
-        importlib.import_module("numba.cpython.hashing")
-        with self._guard_against_spurious_io_errors():
-            return self._load_overload(signature, context)
-
-    usual = Cache.load_overload
-    if numba.version_info.short <= _CHECKED:
-        Cache.load_overload = load
-    try:
-        yield
-    finally:
-        Cache.load_overload = usual

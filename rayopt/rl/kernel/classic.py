@@ -1,16 +1,15 @@
 """Gymnasium's classic-control envs, written as any user would write `Dynamics`."""
 
 import math
+from collections.abc import Callable
 from functools import cache
 from typing import Any
 
 from gymnasium.spaces import Box, Discrete
 
+from rayopt.rl.envs.scalar import Numbers, Transition
 from rayopt.rl.envs.source import EnvSource
 from rayopt.rl.kernel.dynamics import Dynamics
-
-Numbers = tuple[float, ...]
-Transition = tuple[Numbers, float, bool]
 
 
 def _clip(value: float, limit: float) -> float:
@@ -86,12 +85,8 @@ def _acrobot_step(state: Numbers, action: int, u: Numbers) -> Transition:
     rates = _ahead(_ahead(first, 1.0, fourth), 2.0, _ahead(second, 1.0, third))
     upper, lower, upper_spin, lower_spin = _ahead(state, 0.2 / 6, rates)
     up = math.cos(upper) + math.cos(upper + lower) < -1
-    state = (
-        _wrap(upper),
-        _wrap(lower),
-        _clip(upper_spin, 4 * math.pi),
-        _clip(lower_spin, 9 * math.pi),
-    )
+    spins = _clip(upper_spin, 4 * math.pi), _clip(lower_spin, 9 * math.pi)
+    state = _wrap(upper), _wrap(lower), spins[0], spins[1]
     return state, 0.0 if up else -1.0, up
 
 
@@ -141,7 +136,7 @@ _STOCK: dict[str, tuple[Any, ...]] = {
 
 
 #: By step: the corners of a box of states that reaches just past the env's goals and limits.
-REACH: dict[Any, Any] = {
+REACH: dict[Callable[..., Transition], tuple[list[float], list[float]]] = {
     pendulum_step: ([-4, -8], [4, 8]),
     _cart_step: ([-2.6, -2, -0.23, -2], [2.6, 2, 0.23, 2]),
     _acrobot_step: ([-3, -3, -9, -18], [3, 3, 9, 18]),

@@ -1,6 +1,6 @@
 """Dense layers on a tile: a row for each unit, a lane for each rollout."""
 
-from typing import Any
+from collections.abc import Sequence
 
 from numba import njit
 from numba.core.codegen import get_host_cpu_features
@@ -8,6 +8,8 @@ from numba.core.codegen import get_host_cpu_features
 from rayopt.rl.kernel.functions import OPTIONS, inline, tanh
 from rayopt.rl.kernel.layout import LANES
 from rayopt.rl.kernel.simd import (
+    Pointer,
+    Vector,
     fill,
     larger,
     load,
@@ -25,12 +27,12 @@ _FOUR, _EIGHT = (LANES, LANES) if "+avx512f" in get_host_cpu_features() else (16
 
 
 @inline
-def rows(start: Any, count: int) -> Any:
+def rows(start: Pointer, count: int) -> Pointer:
     return shifted(start, count * LANES)
 
 
 @inline
-def _store_four(start: Any, a: Any, b: Any, c: Any, d: Any) -> None:
+def _store_four(start: Pointer, a: Vector, b: Vector, c: Vector, d: Vector) -> None:
     store(start, 0, a)
     store(start, 1, b)
     store(start, 2, c)
@@ -39,7 +41,7 @@ def _store_four(start: Any, a: Any, b: Any, c: Any, d: Any) -> None:
 
 @helper
 def multiply(
-    out: Any, given: Any, w: Any, outputs: int, inputs: int, down: int, across: int
+    out: Pointer, given: Pointer, w: Pointer, outputs: int, inputs: int, down: int, across: int
 ) -> None:
     """out[j] = Σ_i w[j × down + i × across] × given[i]. Four outputs share each load."""
     zero, j = zeros(_FOUR), 0
@@ -63,7 +65,7 @@ def multiply(
 
 
 @helper
-def forward(units: Any, w: Any, sizes: Any, depth: int, relu: bool) -> None:
+def forward(units: Pointer, w: Pointer, sizes: Sequence[int], depth: int, relu: bool) -> None:
     """Fill in all layers after the observation, which is in the first rows of `units`."""
     for layer in range(depth):
         inputs, outputs = sizes[layer], sizes[layer + 1]
@@ -78,7 +80,9 @@ def forward(units: Any, w: Any, sizes: Any, depth: int, relu: bool) -> None:
 
 
 @helper
-def backward(deltas: Any, units: Any, w: Any, sizes: Any, depth: int, relu: bool) -> None:
+def backward(
+    deltas: Pointer, units: Pointer, w: Pointer, sizes: Sequence[int], depth: int, relu: bool
+) -> None:
     """Carry deltas back from the output layer. `deltas` and `units` point at that layer's rows,
     and `w` at the end of the weights."""
     for layer in range(depth - 1, 0, -1):
@@ -97,7 +101,13 @@ def backward(deltas: Any, units: Any, w: Any, sizes: Any, depth: int, relu: bool
 
 @helper
 def accumulate(
-    gradient: Any, deltas: Any, units: Any, outputs: int, inputs: int, steps: int, stride: int
+    gradient: Pointer,
+    deltas: Pointer,
+    units: Pointer,
+    outputs: int,
+    inputs: int,
+    steps: int,
+    stride: int,
 ) -> None:
     """Add one layer's Σ delta × input over lanes and `steps` times, which lie `stride` rows apart.
 
@@ -138,13 +148,15 @@ def accumulate(
 
 
 @inline
-def _add_column(gradient: Any, down: int, sums: Any) -> None:
+def _add_column(gradient: Pointer, down: int, sums: Pointer) -> None:
     for k in range(4):
         gradient[k * down] += total(load(sums, k))
 
 
 @helper
-def accumulate_rows(gradient: Any, deltas: Any, count: int, steps: int, stride: int) -> None:
+def accumulate_rows(
+    gradient: Pointer, deltas: Pointer, count: int, steps: int, stride: int
+) -> None:
     for j in range(count):
         a = fill(0)
         for t in range(0, steps * stride, stride):

@@ -2,10 +2,16 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+from numpy.typing import ArrayLike
 
 from rayopt.core import checks
 from rayopt.rl.envs.scalar import ScalarFunctions
+from rayopt.rl.envs.source import EnvLike
+
+if TYPE_CHECKING:
+    from numba.core.ccallback import CFunc
 
 
 class Dynamics(ScalarFunctions):
@@ -28,16 +34,16 @@ class Dynamics(ScalarFunctions):
         return {name: value for name, value in vars(self).items() if name != "compiled"}
 
     @cached_property
-    def compiled(self) -> tuple[Any, Any]:
+    def compiled(self) -> tuple["CFunc", "CFunc"]:
         from rayopt.rl.kernel.lanes import compile_lanes
 
         return compile_lanes(self)
 
     def check(
         self,
-        env: Any,
+        env: EnvLike,
         *,
-        state: Callable[[Any], Any] | None = None,
+        state: Callable[[Any], ArrayLike] | None = None,
         episodes: int = 64,
         tolerance: float = 1e-5,
     ) -> None:
@@ -52,4 +58,4 @@ class Dynamics(ScalarFunctions):
         """
         from rayopt.rl.kernel.dynamics_check import check
 
-        check(self, env, state, checks.whole("episodes", episodes), tolerance)
+        check(self, self.compiled, env, state, checks.whole("episodes", episodes), tolerance)

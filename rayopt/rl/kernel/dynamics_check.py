@@ -4,76 +4,80 @@ import ctypes
 from collections.abc import Callable
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
+from numba.core.ccallback import CFunc
+from numpy.typing import ArrayLike
 from scipy.stats import ks_2samp
 
 from rayopt.core.errors import SettingsError
 from rayopt.rl.envs import spaces
-from rayopt.rl.envs.source import EnvSource
+from rayopt.rl.envs.scalar import ScalarFunctions
+from rayopt.rl.envs.source import EnvLike, EnvSource
+from rayopt.rl.envs.spaces import Space
 from rayopt.rl.kernel.layout import ALIVE, LANES, OBSERVATION, REWARD
 
 
 class _Lane:
     """One episode of the compiled functions, in the first lane of a tile."""
 
-    def __init__(self, dynamics: Any, seed: int) -> None:
-        self._dynamics, self._time = dynamics, 0
+    def __init__(self, dynamics: ScalarFunctions, compiled: tuple[CFunc, CFunc], seed: int) -> None:
+        self._dynamics, self._step, self._time = dynamics, compiled[1], 0
         sizes = [OBSERVATION, dynamics.observation_size, dynamics.action_size, dynamics.state_size]
         self._tile = np.zeros((sum(sizes), LANES))
         _, self.observation, self._action, self.state = np.split(
             self._tile[:, 0], np.cumsum(sizes)[:-1]
         )
         self._keys = np.random.default_rng([1, seed]).integers(2**64, size=LANES, dtype=np.uint64)
-        self._call(dynamics.compiled[0])
+        self._call(compiled[0])
 
-    def _call(self, function: Any) -> None:
+    def _call(self, function: CFunc) -> None:
         tile = self._tile.ctypes.data_as(ctypes.POINTER(ctypes.c_double))
         function.ctypes(
             tile, self._keys.ctypes.data_as(ctypes.POINTER(ctypes.c_uint64)), self._time
         )
         self._time += 1
 
-    def step(self, action: Any) -> tuple[float, bool]:
+    def step(self, action: ArrayLike) -> tuple[float, bool]:
         self._tile[ALIVE, 0] = 1
         self._action[:] = np.ravel(action) - (self._dynamics.first_action or 0)
-        self._call(self._dynamics.compiled[1])
+        self._call(self._step)
         return float(self._tile[REWARD, 0]), not self._tile[ALIVE, 0]
 
 
 def check(
-    dynamics: Any,
-    given: Any,
-    state: Callable[[Any], Any] | None,
+    dynamics: ScalarFunctions,
+    compiled: tuple[CFunc, CFunc],
+    given: EnvLike,
+    state: Callable[[Any], ArrayLike] | None,
     episodes: int,
     tolerance: float,
 ) -> None:
     source = EnvSource(given)
     dynamics.require_spaces(source.observation_space, source.action_space)
     env, theirs, ours = source.make(), [], []
+    assert isinstance(env, gym.Env)
     horizon = source.horizon
     env.action_space.seed(0)
     for episode in range(episodes):
         first = spaces.flatten(source.observation_space, env.reset(seed=episode)[0])
-        twin, gain = _Lane(dynamics, episode), 0.0
+        twin, gain = _Lane(dynamics, compiled, episode), 0.0
         for t in range(horizon):
             action = env.action_space.sample()
             if state:
                 twin.state[:] = before = np.array(state(env.unwrapped), dtype=float)
             observation, reward, terminated, truncated, _ = env.step(action)
-            gain += reward
+            gain += float(reward)
             if state:
-                pairs = zip(
-                    ("reward", "terminated"), twin.step(action), (reward, terminated), strict=True
-                )
-                # No policy sees the observation that ends an episode, so the kernel skips it.
-                seen: Any = [
-                    (
-                        "observation",
-                        twin.observation,
-                        spaces.flatten(source.observation_space, observation),
-                    )
+                gained, ended = twin.step(action)
+                pairs: list[tuple[str, Any, Any]] = [
+                    ("reward", gained, reward),
+                    ("terminated", ended, terminated),
                 ]
-                for name, got, wanted in [*pairs, *([] if terminated else seen)]:
+                if not terminated:  # no policy sees that observation, so the kernel skips it
+                    seen = spaces.flatten(source.observation_space, observation)
+                    pairs.append(("observation", twin.observation, seen))
+                for name, got, wanted in pairs:
                     if not np.allclose(got, wanted, rtol=tolerance, atol=tolerance):
                         raise SettingsError(
                             f"episode {episode}, step {t}: from state {before} with action "
@@ -82,7 +86,7 @@ def check(
             if terminated or truncated:
                 break
         theirs.append([*first, gain])
-        ours.append(_random_episode(_Lane(dynamics, episode), env.action_space, horizon))
+        ours.append(_random_episode(_Lane(dynamics, compiled, episode), env.action_space, horizon))
     source.close(env)
     names = [f"entry {i} of the first observation" for i in range(dynamics.observation_size)]
     names += [] if state else ["the return"]
@@ -96,7 +100,7 @@ def check(
             )
 
 
-def _random_episode(lane: _Lane, action_space: Any, horizon: int) -> list[float]:
+def _random_episode(lane: _Lane, action_space: Space, horizon: int) -> list[float]:
     first, gain = lane.observation.copy(), 0.0
     for _ in range(horizon):
         reward, terminated = lane.step(action_space.sample())

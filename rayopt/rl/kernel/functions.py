@@ -7,6 +7,8 @@ import numpy as np
 from numba import njit
 
 from rayopt.rl.kernel.simd import (
+    Pointer,
+    Vector,
     exponent,
     larger,
     power_of_two,
@@ -23,7 +25,7 @@ _PI_REST = 1.2246467991473532e-16
 
 
 @inline
-def _sine(r: Any) -> Any:
+def _sine(r: float) -> float:
     """Taylor's series, good to 5e-14 for |r| ≤ π/2."""
     s = r * r
     tail = 1 / 6227020800 + s * (-1 / 1307674368000 + s * (1 / 355687428096000))
@@ -32,19 +34,19 @@ def _sine(r: Any) -> Any:
 
 
 @inline
-def sin(x: float) -> Any:
+def sin(x: float) -> float:
     turns = np.rint(x * (1 / math.pi))
     sign = 1 - 2 * turns + 4 * np.floor(turns / 2)
     return sign * _sine(x - turns * math.pi - turns * _PI_REST)
 
 
 @inline
-def cos(x: float) -> Any:
+def cos(x: float) -> float:
     return sin(x + math.pi / 2)
 
 
 @inline
-def tanh(x: Any) -> Any:
+def tanh(x: Vector) -> Vector:
     """A minimax rational function on vectors, with a relative error of 3e-7."""
     x = smaller(larger(x, -8.7), 8.7)
     s = x * x
@@ -54,7 +56,7 @@ def tanh(x: Any) -> Any:
 
 
 @inline
-def exp(x: Any) -> Any:
+def exp(x: Vector) -> Vector:
     """On vectors of at most 0."""
     x = larger(x, -80.0)
     power = rounded(x * (1 / math.log(2)))
@@ -64,7 +66,7 @@ def exp(x: Any) -> Any:
 
 
 @inline
-def _log(x: Any) -> Any:
+def _log(x: Vector) -> Vector:
     power = exponent(x * math.sqrt(2))
     mantissa = x * power_of_two(0 - power)
     r = (mantissa - 1) / (mantissa + 1)
@@ -73,7 +75,7 @@ def _log(x: Any) -> Any:
 
 
 @inline
-def normal(keys: Any, count: int) -> Any:
+def normal(keys: Pointer, count: int) -> Vector:
     """A vector of standard normal numbers, by Box and Muller."""
     radius, angle = uniforms(keys, count)
     r = (angle - 0.5) * math.pi

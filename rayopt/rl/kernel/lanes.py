@@ -2,6 +2,7 @@
 
 import math
 import sys
+from collections.abc import Callable
 from functools import cache, partial
 from types import CellType, FunctionType, ModuleType
 from typing import Any
@@ -9,15 +10,27 @@ from typing import Any
 import numba
 import numpy as np
 from llvmlite import ir
+from llvmlite.ir import IRBuilder, Value
 from numba import types
 from numba.core import cgutils
+from numba.core.ccallback import CFunc
 from numba.extending import intrinsic
 
 from rayopt.core.errors import SettingsError
 from rayopt.rl.envs.external_state import names_in
+from rayopt.rl.envs.scalar import Numbers, ScalarFunctions, Transition
 from rayopt.rl.kernel import caching, functions
 from rayopt.rl.kernel.layout import ALIVE, LANES, OBSERVATION, REWARD
-from rayopt.rl.kernel.simd import split_mix
+from rayopt.rl.kernel.simd import (
+    Context,
+    Lowered,
+    Pointer,
+    Signature,
+    Type,
+    Typing,
+    Values,
+    split_mix,
+)
 
 _SIGNATURE = types.void(types.CPointer(types.float64), types.CPointer(types.uint64), types.intp)
 _FAST = {"sin": functions.sin, "cos": functions.cos}
@@ -26,22 +39,22 @@ _LONG = ir.IntType(64)
 _KNOWN = {"numpy", "numba", *sys.stdlib_module_names}
 
 # Each set of dynamics gets its own copy of the two loops below, with these names filled in.
-reset: Any = None
-step: Any = None
-observe: Any = None
-draw: Any = None
-read_state: Any = None
-read_action: Any = None
+reset: Callable[[Numbers], Numbers]
+step: Callable[[Numbers, Numbers, Numbers], Transition]
+observe: Callable[[Numbers], Numbers]
+draw: Callable[[float, int], Numbers]
+read_state: Callable[[Pointer, int], Numbers]
+read_action: Callable[[Pointer, int], Numbers]
 STATE = 0
 
 
-def _reset_lanes(lanes: Any, keys: Any, t: int) -> None:
+def _reset_lanes(lanes: Pointer, keys: Pointer, t: int) -> None:
     for lane in range(LANES):
         _write(lanes, STATE, lane, reset(draw(keys[lane], t)), True)
         _write(lanes, OBSERVATION, lane, observe(read_state(lanes, lane)), True)
 
 
-def _step_lanes(lanes: Any, keys: Any, t: int) -> None:
+def _step_lanes(lanes: Pointer, keys: Pointer, t: int) -> None:
     for lane in range(LANES):
         alive = lanes[ALIVE * LANES + lane] != 0
         state, reward, ended = step(
@@ -57,50 +70,50 @@ def _step_lanes(lanes: Any, keys: Any, t: int) -> None:
         _write(lanes, OBSERVATION, lane, observe(read_state(lanes, lane)), True)
 
 
-def _cell(builder: Any, lanes: Any, row: Any, lane: Any) -> Any:
+def _cell(builder: IRBuilder, lanes: Value, row: Value, lane: Value) -> Value:
     return builder.gep(lanes, [builder.add(builder.mul(row, _LONG(LANES)), lane)])
 
 
 @intrinsic
-def _write(_: Any, lanes: Any, row: Any, lane: Any, values: Any, wanted: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, given: Any) -> None:
-        for i, value in enumerate(cgutils.unpack_tuple(builder, given[3])):
-            cell = _cell(builder, given[0], builder.add(given[1], _LONG(i)), given[2])
-            value = context.cast(builder, value, values[i], types.float64)
-            builder.store(builder.select(given[4], value, builder.load(cell)), cell)
+def _write(_: Typing, lanes: Type, row: Type, lane: Type, new: Type, wanted: Type) -> Lowered:
+    def emit(context: Context, builder: IRBuilder, sig: Signature, values: Values) -> None:
+        for i, value in enumerate(cgutils.unpack_tuple(builder, values[3])):
+            cell = _cell(builder, values[0], builder.add(values[1], _LONG(i)), values[2])
+            value = context.cast(builder, value, new[i], types.float64)
+            builder.store(builder.select(values[4], value, builder.load(cell)), cell)
 
-    return types.void(lanes, types.intp, types.intp, values, types.boolean), emit
+    return types.void(lanes, types.intp, types.intp, new, types.boolean), emit
 
 
-def _reader(row: int, count: int, first: int | None = None) -> Any:
+def _reader(row: int, count: int, first: int | None = None) -> Callable[[Pointer, int], Numbers]:
     """Reads `count` rows of a lane as a tuple or, with `first`, one row as a Discrete action."""
 
-    def emit(context: Any, builder: Any, signature: Any, given: Any) -> Any:
-        values = [
-            builder.load(_cell(builder, given[0], _LONG(row + i), given[1])) for i in range(count)
+    def emit(context: Context, builder: IRBuilder, sig: Signature, values: Values) -> Value:
+        found = [
+            builder.load(_cell(builder, values[0], _LONG(row + i), values[1])) for i in range(count)
         ]
         if first is not None:
-            return builder.add(builder.fptosi(values[0], _LONG), _LONG(first))
-        return context.make_tuple(builder, signature.return_type, values)
+            return builder.add(builder.fptosi(found[0], _LONG), _LONG(first))
+        return context.make_tuple(builder, sig.return_type, found)
 
     kind = types.UniTuple(types.float64, count) if first is None else types.int64
     return intrinsic(lambda _, lanes, lane: (kind(lanes, types.intp), emit))
 
 
-def _drawer(count: int) -> Any:
+def _drawer(count: int) -> Callable[[float, int], Numbers]:
     """Makes a step's uniform numbers. The compiler drops those that are not used."""
 
-    def emit(context: Any, builder: Any, signature: Any, given: Any) -> Any:
-        values = []
+    def emit(context: Context, builder: IRBuilder, sig: Signature, values: Values) -> Value:
+        found = []
         for i in range(count):
-            number = builder.add(builder.mul(given[1], _LONG(count)), _LONG(i + 1))
+            number = builder.add(builder.mul(values[1], _LONG(count)), _LONG(i + 1))
             odd = builder.or_(
-                builder.lshr(split_mix(builder, given[0], number, _LONG), _LONG(11)), _LONG(1)
+                builder.lshr(split_mix(builder, values[0], number, _LONG), _LONG(11)), _LONG(1)
             )
-            values.append(
+            found.append(
                 builder.fmul(builder.sitofp(odd, ir.DoubleType()), ir.DoubleType()(2.0**-53))
             )
-        return context.make_tuple(builder, signature.return_type, values)
+        return context.make_tuple(builder, sig.return_type, found)
 
     return intrinsic(
         lambda _, key, t: (types.UniTuple(types.float64, count)(key, types.intp), emit)
@@ -115,7 +128,7 @@ def _with_fast_functions(module: ModuleType) -> ModuleType:
 
 
 @functions.inline
-def _float(value: Any) -> Any:
+def _float(value: float) -> float:
     return value * 1.0  # Numba's own refuses a bool
 
 
@@ -147,7 +160,7 @@ def _jitted(value: Any, done: dict[Any, Any], used: frozenset[str] = frozenset()
     return done[value]
 
 
-def compile_lanes(dynamics: Any) -> tuple[Any, Any]:
+def compile_lanes(dynamics: ScalarFunctions) -> tuple[CFunc, CFunc]:
     """The C functions that reset and step a tile."""
     action = OBSERVATION + dynamics.observation_size
     state, done = action + dynamics.action_size, dict[Any, Any]()

@@ -10,7 +10,9 @@ from rayopt.rl.kernel.dynamics import Dynamics
 _PROBES, _TOLERANCE = 200, 1e-5
 
 
-def difference(twin: Dynamics, reach: Any, source: EnvSource) -> tuple[str | None, int]:
+def difference(
+    twin: Dynamics, reach: tuple[list[float], list[float]], source: EnvSource
+) -> tuple[str | None, int]:
     """The first difference, and the env steps taken. They start all over the box `reach`."""
     if source.action_space != twin.action_space:
         return f"its actions are {source.action_space}", 0
@@ -19,9 +21,11 @@ def difference(twin: Dynamics, reach: Any, source: EnvSource) -> tuple[str | Non
     try:
         for seed in range(_PROBES):
             u = tuple(np.random.default_rng(seed).random(twin.draws).tolist())
-            pairs = [("first observation", env.reset(seed=seed)[0], twin.observe(twin.reset(u)))]
+            pairs: list[tuple[str, Any, Any]] = [
+                ("first observation", env.reset(seed=seed)[0], twin.observe(twin.reset(u)))
+            ]
             state, action = rng.uniform(*reach).astype(np.float32), env.action_space.sample()
-            env.unwrapped.state = state.astype(float)
+            env.unwrapped.state = state.astype(float)  # type: ignore[union-attr]
             observation, reward, terminated, *_ = env.step(action)
             after, gain, ended = twin.step(tuple(state.tolist()), twin.plain_action(action), u)
             pairs += [

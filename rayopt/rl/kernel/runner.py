@@ -6,18 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from rayopt.core.oracle import Array
-from rayopt.rl.kernel.caching import lean_loading
 from rayopt.rl.kernel.dynamics import Dynamics
-from rayopt.rl.kernel.entry import (
-    Baseline,
-    Job,
-    announced,
-    floats,
-    load_kernel,
-    net_of,
-    without_chance,
-)
-from rayopt.rl.kernel.layout import ALIVE, LANES, OBSERVATION, aligned
+from rayopt.rl.kernel.entry import announced, floats, load_kernel, net_of, without_chance
+from rayopt.rl.kernel.layout import ALIVE, LANES, OBSERVATION, Baseline, KernelJob, aligned
 from rayopt.rl.policies.policy import Policy
 from rayopt.rl.rollouts import Rollouts
 
@@ -25,7 +16,7 @@ _NO_BASELINE = Baseline(floats([]), floats(np.zeros((0, 0))), 0.0, 0.0, 1e-30, 1
 
 
 class Tiles(NamedTuple):
-    """`size` rollouts, as far as they have been simulated. `Job` describes the arrays."""
+    """`size` rollouts, as far as they have been simulated. `KernelJob` describes the arrays."""
 
     size: int
     keys: Array
@@ -59,7 +50,7 @@ class Kernel:
         return Kernel, (self.dynamics, self._gradients)
 
     def prepare(self, policy: Policy) -> None:
-        with announced(), lean_loading():  # on no rollouts
+        with announced():  # on no rollouts
             self.run(policy, self.tiles(np.random.default_rng(0), 0, 1, record=False), [1])
 
     def release(self) -> None:
@@ -93,7 +84,7 @@ class Kernel:
         gradients: bool = False,
         rows: int = 0,
         likely: bool = False,
-    ) -> Job:
+    ) -> KernelJob:
         """Simulate up to the last of `horizons`. The job comes back with its outputs filled in."""
         from rayopt.rl.kernel.simulation import CHUNK, EXTRA_ROWS
 
@@ -101,7 +92,7 @@ class Kernel:
         # An odd stride keeps the time steps of one unit out of each other's cache sets.
         stride = (net.units + net.learned + EXTRA_ROWS) | 1
         tables = floats(np.zeros((1, 3, horizons[-1]))) if tables is None else tables
-        job = Job(
+        job = KernelJob(
             dynamics.compiled[0].address, dynamics.compiled[1].address, *tiles,
             np.array(horizons), tables,
             np.zeros((len(horizons) * gradients, len(policy.x))),

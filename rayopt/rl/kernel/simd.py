@@ -6,12 +6,18 @@ have only the arithmetic and `store`.
 """
 
 import operator
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol, Self, TypeAlias
 
 from llvmlite import ir
+from llvmlite.ir import IRBuilder, Value
 from numba import types
 from numba.core import cgutils
+from numba.core.base import BaseContext as Context
+from numba.core.datamodel import DataModelManager
+from numba.core.types import Type
+from numba.core.typing import Context as Typing
+from numba.core.typing import Signature
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from rayopt.rl.kernel.layout import LANES
@@ -20,6 +26,27 @@ _FLOAT, _INT, _LONG = ir.FloatType(), ir.IntType(32), ir.IntType(64)
 _VECTOR, _INTS, _LONGS = (ir.VectorType(kind, LANES) for kind in (_FLOAT, _INT, _LONG))
 #: A multiply and an add may fuse. Nothing else may be reordered.
 _FUSE = ("contract",)
+Values: TypeAlias = Sequence[Value]
+#: What an intrinsic returns: its signature, and the function that emits its code.
+Lowered: TypeAlias = tuple[Signature, Callable[[Context, IRBuilder, Signature, Values], Value]]
+
+
+class Vector(Protocol):
+    """A vector, as compiled code sees it."""
+
+    def __add__(self, other: Self | float) -> Self: ...
+    def __sub__(self, other: Self | float) -> Self: ...
+    def __mul__(self, other: Self | float) -> Self: ...
+    def __truediv__(self, other: Self | float) -> Self: ...
+    def __gt__(self, other: Self | float) -> Self: ...
+    def __radd__(self, other: float) -> Self: ...
+    def __rsub__(self, other: float) -> Self: ...
+    def __rmul__(self, other: float) -> Self: ...
+
+
+class Pointer(Protocol):
+    def __getitem__(self, position: int) -> float: ...
+    def __setitem__(self, position: int, value: float) -> None: ...
 
 
 class VectorType(types.Type):
@@ -33,50 +60,54 @@ vector = VectorType(LANES)
 
 @register_model(VectorType)
 class _VectorModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: Any) -> None:
+    def __init__(self, manager: DataModelManager, kind: VectorType) -> None:
         super().__init__(manager, kind, ir.VectorType(_FLOAT, kind.lanes))
 
 
-def _splat(builder: Any, value: Any, lanes: int = LANES) -> Any:
+def _splat(builder: IRBuilder, value: Value, lanes: int = LANES) -> Value:
     empty = ir.Constant(ir.VectorType(value.type, lanes), ir.Undefined)
     first = builder.insert_element(empty, value, _INT(0))
     return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_INT, lanes), None))
 
 
-def _vectors(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
-    result = signature.return_type
+def _vectors(context: Context, builder: IRBuilder, sig: Signature, values: Values) -> list[Value]:
+    result = sig.return_type
     return [
         value
         if kind == result
         else _splat(builder, context.cast(builder, value, kind, types.float32), result.lanes)
-        for value, kind in zip(values, signature.args, strict=True)
+        for value, kind in zip(values, sig.args, strict=True)
     ]
 
 
-def _binary(function: Any, emit: Callable[[Any, Any, Any], Any]) -> None:
+def _binary(function: Callable[..., Any], emit: Callable[[IRBuilder, Value, Value], Value]) -> None:
     @type_callable(function)
-    def typing(context: Any) -> Any:
+    def typing(context: Typing) -> Callable[[Type, Type], Type | None]:
         return lambda left, right: next(
             (k for k in (left, right) if isinstance(k, VectorType)), None
         )
 
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return emit(builder, *_vectors(context, builder, signature, values))
+    def lower(context: Context, builder: IRBuilder, sig: Signature, values: Values) -> Value:
+        return emit(builder, *_vectors(context, builder, sig, values))
 
     for kinds in [(VectorType, VectorType), (VectorType, types.Number), (types.Number, VectorType)]:
         lower_builtin(function, *kinds)(lower)
 
 
-def _where(builder: Any, test: str, left: Any, right: Any, yes: Any, no: Any) -> Any:
+def _where(
+    builder: IRBuilder, test: str, left: Value, right: Value, yes: Value, no: Value
+) -> Value:
     return builder.select(builder.fcmp_ordered(test, left, right), yes, no)
 
 
-def larger(value: Any, bound: Any) -> Any:
+def larger(value: Vector, bound: Vector | float) -> Vector:
     """The lane-wise maximum, in compiled code. A NaN value stays NaN."""
+    raise NotImplementedError
 
 
-def smaller(value: Any, bound: Any) -> Any:
+def smaller(value: Vector, bound: Vector | float) -> Vector:
     """The lane-wise minimum, in compiled code. A NaN value stays NaN."""
+    raise NotImplementedError
 
 
 _ONES, _ZEROS = ir.Constant(_VECTOR, [1.0] * LANES), ir.Constant(_VECTOR, [0.0] * LANES)
@@ -91,21 +122,21 @@ _binary(smaller, lambda b, value, bound: _where(b, "<", bound, value, bound, val
 
 
 @intrinsic
-def fill(_: Any, value: Any) -> Any:
+def fill(_: Typing, value: Type) -> Lowered:
     return vector(value), lambda *arguments: _vectors(*arguments)[0]
 
 
 @intrinsic(prefer_literal=True)
-def zeros(_: Any, lanes: Any) -> Any:
+def zeros(_: Typing, lanes: Type) -> Lowered:
     kind = VectorType(lanes.literal_value)
     return kind(lanes), lambda context, *_: context.get_value_type(kind)(None)
 
 
 @intrinsic(prefer_literal=True)
-def scratch(_: Any, count: Any) -> Any:
+def scratch(_: Typing, count: Type) -> Lowered:
     """A pointer to `count` rows on the stack."""
 
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def emit(context: Context, builder: IRBuilder, sig: Signature, values: Values) -> Value:
         space = cgutils.alloca_once(builder, ir.ArrayType(_VECTOR, count.literal_value))
         return builder.bitcast(space, _FLOAT.as_pointer())
 
@@ -113,47 +144,47 @@ def scratch(_: Any, count: Any) -> Any:
 
 
 @intrinsic
-def pointer(_: Any, array: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return context.make_array(signature.args[0])(context, builder, values[0]).data
+def pointer(_: Typing, array: Type) -> Lowered:
+    def emit(context: Context, builder: IRBuilder, sig: Signature, values: Values) -> Value:
+        return context.make_array(sig.args[0])(context, builder, values[0]).data
 
     return types.CPointer(array.dtype)(array), emit
 
 
 @intrinsic
-def shifted(_: Any, start: Any, count: Any) -> Any:
+def shifted(_: Typing, start: Type, count: Type) -> Lowered:
     """The pointer `count` numbers further on."""
     return start(start, types.intp), lambda c, builder, s, values: builder.gep(
         values[0], [values[1]]
     )
 
 
-def _row(builder: Any, start: Any, row: Any, kind: Any) -> Any:
+def _row(builder: IRBuilder, start: Value, row: Value, kind: ir.Type) -> Value:
     return builder.bitcast(builder.gep(start, [builder.mul(row, _LONG(LANES))]), kind.as_pointer())
 
 
-def _load(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    result = context.get_value_type(signature.return_type)
-    kind = ir.VectorType(context.get_value_type(signature.args[0].dtype), result.count)
+def _load(context: Context, builder: IRBuilder, sig: Signature, values: Values) -> Value:
+    result = context.get_value_type(sig.return_type)
+    kind = ir.VectorType(context.get_value_type(sig.args[0].dtype), result.count)
     loaded = builder.load(_row(builder, values[0], values[1], kind), align=4)
     return loaded if kind == result else builder.fptrunc(loaded, result)
 
 
 @intrinsic
-def load(_: Any, start: Any, row: Any) -> Any:
+def load(_: Typing, start: Type, row: Type) -> Lowered:
     """A row of float32 or float64."""
     return vector(start, types.intp), _load
 
 
 @intrinsic
-def load_part(_: Any, start: Any, row: Any, like: Any) -> Any:
+def load_part(_: Typing, start: Type, row: Type, like: Type) -> Lowered:
     """As many of a row's first lanes as `like` has."""
     return like(start, types.intp, like), _load
 
 
 @intrinsic
-def store(_: Any, start: Any, row: Any, value: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+def store(_: Typing, start: Type, row: Type, value: Type) -> Lowered:
+    def emit(context: Context, builder: IRBuilder, sig: Signature, values: Values) -> None:
         kind = ir.VectorType(context.get_value_type(start.dtype), value.lanes)
         stored = values[2] if kind == values[2].type else builder.fpext(values[2], kind)
         builder.store(stored, _row(builder, values[0], values[1], kind), align=4)
@@ -162,10 +193,10 @@ def store(_: Any, start: Any, row: Any, value: Any) -> Any:
 
 
 @intrinsic
-def total(_: Any, value: Any) -> Any:
+def total(_: Typing, value: Type) -> Lowered:
     """The sum of the lanes, added by halves."""
 
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def emit(context: Context, builder: IRBuilder, sig: Signature, values: Values) -> Value:
         part, size = values[0], LANES
         while size > 1:
             size //= 2
@@ -178,8 +209,8 @@ def total(_: Any, value: Any) -> Any:
     return types.float32(vector), emit
 
 
-def _unary(name: str) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+def _unary(name: str) -> Callable[[Vector], Vector]:
+    def emit(context: Context, builder: IRBuilder, sig: Signature, values: Values) -> Value:
         kind = ir.FunctionType(_VECTOR, [_VECTOR])
         function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{LANES}f32")
         return builder.call(function, values)
@@ -191,10 +222,10 @@ sqrt, rounded = _unary("sqrt"), _unary("rint")
 
 
 @intrinsic
-def exponent(_: Any, value: Any) -> Any:
+def exponent(_: Typing, value: Type) -> Lowered:
     """⌊log₂ value⌋ of positive values."""
 
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def emit(context: Context, builder: IRBuilder, sig: Signature, values: Values) -> Value:
         bits = builder.lshr(builder.bitcast(values[0], _INTS), _splat(builder, _INT(23)))
         return builder.sitofp(builder.sub(bits, _splat(builder, _INT(127))), _VECTOR)
 
@@ -202,17 +233,19 @@ def exponent(_: Any, value: Any) -> Any:
 
 
 @intrinsic
-def power_of_two(_: Any, value: Any) -> Any:
+def power_of_two(_: Typing, value: Type) -> Lowered:
     """2 ** value, for whole values from −126 to 127."""
 
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def emit(context: Context, builder: IRBuilder, sig: Signature, values: Values) -> Value:
         bits = builder.add(builder.fptosi(values[0], _INTS), _splat(builder, _INT(127)))
         return builder.bitcast(builder.shl(bits, _splat(builder, _INT(23))), _VECTOR)
 
     return vector(vector), emit
 
 
-def split_mix(builder: Any, key: Any, count: Any, constant: Callable[[int], Any]) -> Any:
+def split_mix(
+    builder: IRBuilder, key: Value, count: Value, constant: Callable[[int], Value]
+) -> Value:
     """Output number `count` of the SplitMix64 generator (Steele et al. 2014) seeded with `key`."""
     bits = builder.add(key, builder.mul(count, constant(0x9E3779B97F4A7C15)))
     for shift, factor in [(30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)]:
@@ -221,12 +254,12 @@ def split_mix(builder: Any, key: Any, count: Any, constant: Callable[[int], Any]
 
 
 @intrinsic
-def uniforms(_: Any, keys: Any, count: Any) -> Any:
+def uniforms(_: Typing, keys: Type, count: Type) -> Lowered:
     """Two vectors in (0, 1). They depend on each lane's key and on `count` alone, so a rollout
     can be taken up at any step."""
 
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        def constant(number: int) -> Any:
+    def emit(context: Context, builder: IRBuilder, sig: Signature, values: Values) -> Value:
+        def constant(number: int) -> Value:
             return _splat(builder, _LONG(number))
 
         seeds = builder.load(_row(builder, values[0], _LONG(0), _LONGS), align=8)
@@ -239,16 +272,16 @@ def uniforms(_: Any, keys: Any, count: Any) -> Any:
             halves.append(
                 builder.fmul(builder.sitofp(odd, _VECTOR), _splat(builder, _FLOAT(2.0**-24)))
             )
-        return context.make_tuple(builder, signature.return_type, halves)
+        return context.make_tuple(builder, sig.return_type, halves)
 
     return types.UniTuple(vector, 2)(keys, types.intp), emit
 
 
 @intrinsic
-def call(_: Any, address: Any, lanes: Any, keys: Any, step: Any) -> Any:
+def call(_: Typing, address: Type, lanes: Type, keys: Type, step: Type) -> Lowered:
     """Call compiled dynamics by address, so that one kernel serves them all."""
 
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+    def emit(context: Context, builder: IRBuilder, sig: Signature, values: Values) -> None:
         kind = ir.FunctionType(ir.VoidType(), [value.type for value in values[1:]])
         builder.call(builder.inttoptr(values[0], kind.as_pointer()), values[1:])
 

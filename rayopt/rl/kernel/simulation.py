@@ -4,13 +4,13 @@ It computes what `Estimator.gradient` does. Activations are kept only for the ti
 memory does not grow with the block.
 """
 
-from typing import Any
-
 from rayopt.rl.kernel import dense
 from rayopt.rl.kernel.dense import helper, rows
 from rayopt.rl.kernel.functions import exp, inline, normal, tanh
-from rayopt.rl.kernel.layout import ALIVE, LANES, OBSERVATION, REWARD
+from rayopt.rl.kernel.layout import ALIVE, LANES, OBSERVATION, REWARD, Baseline, KernelJob, Net
 from rayopt.rl.kernel.simd import (
+    Pointer,
+    Vector,
     call,
     fill,
     larger,
@@ -30,17 +30,14 @@ LIVE, STATE_VALUE, RETURN, COEFFICIENT, EXTRA_ROWS = 0, 1, 2, 3, 4
 
 
 @inline
-def _gaussian(net: Any, out: Any, samples: Any, actions: Any, keys: Any, t: int) -> None:
+def _gaussian(
+    net: Net, out: Pointer, samples: Pointer, actions: Pointer, keys: Pointer, t: int
+) -> None:
     """Draw actions, and put the score of the outputs in their place."""
     head = pointer(net.head)
     for j in range(net.outputs):
-        deviation, centre, half, low, high = (
-            head[5 * j],
-            head[5 * j + 1],
-            head[5 * j + 2],
-            head[5 * j + 3],
-            head[5 * j + 4],
-        )
+        deviation, centre, half = head[5 * j], head[5 * j + 1], head[5 * j + 2]
+        low, high = head[5 * j + 3], head[5 * j + 4]
         mean, noise = load(out, j), normal(keys, t * net.outputs + j + 1)
         score = noise * (1 / deviation)
         if net.squash:
@@ -55,7 +52,9 @@ def _gaussian(net: Any, out: Any, samples: Any, actions: Any, keys: Any, t: int)
 
 
 @inline
-def _categorical(net: Any, out: Any, samples: Any, actions: Any, keys: Any, t: int) -> None:
+def _categorical(
+    net: Net, out: Pointer, samples: Pointer, actions: Pointer, keys: Pointer, t: int
+) -> None:
     top, mass = load(out, 0), fill(0)
     for j in range(1, net.outputs):
         top = larger(top, load(out, j))
@@ -74,7 +73,7 @@ def _categorical(net: Any, out: Any, samples: Any, actions: Any, keys: Any, t: i
 
 
 @inline
-def _state_value(value: Any, z: Any) -> Any:
+def _state_value(value: Baseline, z: Pointer) -> Vector:
     linear, quadratic, size = pointer(value.linear), pointer(value.quadratic), len(value.quadratic)
     result = fill(0)
     for i in range(len(value.linear)):
@@ -86,7 +85,7 @@ def _state_value(value: Any, z: Any) -> Any:
 
 
 @helper
-def _simulate(net: Any, value: Any, job: Any, tile: int, steps: int) -> int:
+def _simulate(net: Net, value: Baseline, job: KernelJob, tile: int, steps: int) -> int:
     """Run a tile up to `steps`, going over the recorded part without the dynamics. Return the
     time by which all lanes had ended."""
     slot, inputs = tile % len(job.tape), net.sizes[0]
@@ -130,7 +129,9 @@ def _simulate(net: Any, value: Any, job: Any, tile: int, steps: int) -> int:
 
 
 @helper
-def _advantages(net: Any, value: Any, job: Any, tile: int, level: int, steps: int) -> Any:
+def _advantages(
+    net: Net, value: Baseline, job: KernelJob, tile: int, level: int, steps: int
+) -> float:
     """Write each step's coefficient, and return the tile's total reward."""
     tape, width = pointer(job.tape[tile % len(job.tape)]), job.tape.shape[2]
     tables, gain, rewards = job.tables[level], fill(0), fill(0)
@@ -151,7 +152,7 @@ def _advantages(net: Any, value: Any, job: Any, tile: int, level: int, steps: in
 
 
 @helper
-def _gradient(net: Any, job: Any, gradient: Any, steps: int) -> None:
+def _gradient(net: Net, job: KernelJob, gradient: Pointer, steps: int) -> None:
     stride, sizes, depth = job.units.shape[1], pointer(net.sizes), len(net.sizes) - 1
     deltas, last = pointer(job.deltas), net.units - net.outputs
     weights_end = shifted(pointer(net.weights), len(net.weights))
@@ -174,13 +175,10 @@ def _gradient(net: Any, job: Any, gradient: Any, steps: int) -> None:
 
 
 @helper
-def _pick_rows(net: Any, job: Any, tile: int, steps: int, filled: int) -> int:
+def _pick_rows(net: Net, job: KernelJob, tile: int, steps: int, filled: int) -> int:
     """Copy out live steps, spread evenly over time, as (observation, time, return)."""
-    wanted, inputs, extra = (
-        -(-len(job.rows) // len(job.keys)),
-        net.sizes[0],
-        net.units + net.learned,
-    )
+    wanted, inputs = -(-len(job.rows) // len(job.keys)), net.sizes[0]
+    extra = net.units + net.learned
     lanes = min(LANES, job.size - tile * LANES)
     for pick in range(min(wanted, steps * lanes)):
         t = int((pick + (tile + pick) * 0.6180339887 % 1) * steps / min(wanted, steps * lanes))
@@ -194,7 +192,7 @@ def _pick_rows(net: Any, job: Any, tile: int, steps: int, filled: int) -> int:
     return filled
 
 
-def run(net: Any, value: Any, job: Any) -> int:
+def run(net: Net, value: Baseline, job: KernelJob) -> int:
     """The entry point. The last of `job.horizons` is the largest. Return the rows filled."""
     filled, top = 0, len(job.horizons) - 1
     for tile in range(len(job.keys)):
@@ -210,7 +208,7 @@ def run(net: Any, value: Any, job: Any) -> int:
     return filled
 
 
-def play(net: Any, value: Any, job: Any) -> int:
+def play(net: Net, value: Baseline, job: KernelJob) -> int:
     """The entry point for rollouts alone, which spares compiling the gradient."""
     for tile in range(len(job.keys)):
         _simulate(net, value, job, tile, job.horizons[-1])

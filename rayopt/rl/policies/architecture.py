@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from rayopt.core.oracle import Array
+from rayopt.core.oracle import Array, Json
 from rayopt.rl.envs.masks import choices
+from rayopt.rl.envs.spaces import Space
 from rayopt.rl.policies import masking
 from rayopt.rl.policies.heads import Head
 from rayopt.rl.policies.networks import Network
@@ -17,9 +18,9 @@ from rayopt.rl.policies.networks import Network
 class Architecture:
     """All of a policy but its parameters."""
 
-    observation_space: Any
+    observation_space: Space
     head: Head
-    head_settings: dict[str, Any]
+    head_settings: Json
     network: Network
     #: The network sees (flat observation − shift) × scale, within ±clip.
     shift: Array

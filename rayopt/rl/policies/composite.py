@@ -1,6 +1,6 @@
 """The head of an action space, which for a Dict or a Tuple is a head for each of its parts."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -9,11 +9,12 @@ from gymnasium import spaces as gym_spaces
 from rayopt.core.errors import SettingsError
 from rayopt.core.oracle import Array
 from rayopt.rl.envs import spaces
+from rayopt.rl.envs.spaces import Space
 from rayopt.rl.policies.heads import Bernoulli, Categorical, Gaussian, Head
 
 
-def make_head(space: Any, *, deviation: float, learn_deviation: bool, squash: bool) -> Head:
-    def of_leaf(leaf: Any) -> Head:
+def make_head(space: Space, *, deviation: float, learn_deviation: bool, squash: bool) -> Head:
+    def of_leaf(leaf: Space) -> Head:
         if isinstance(leaf, gym_spaces.Box):
             return Gaussian(leaf, deviation, learn_deviation, squash)
         if isinstance(leaf, gym_spaces.Discrete | gym_spaces.MultiDiscrete):
@@ -33,50 +34,60 @@ def make_head(space: Any, *, deviation: float, learn_deviation: bool, squash: bo
 class Composite(Head):
     """The parts are independent given the observation. Their arrays lie side by side."""
 
-    def __init__(self, space: Any, parts: list[Head]) -> None:
+    def __init__(self, space: Space, parts: list[Head]) -> None:
         self.space, self.parts = space, parts
         self.initial = np.concatenate([part.initial for part in parts])
-        sizes = [[p.outputs, len(p.initial), p.width, p.noise_width] for p in parts]
-        ends = np.cumsum(sizes, axis=0)
-        self.outputs, _, self.width, _ = ends[-1].tolist()
-        self._cuts = dict(zip(("out", "own", "samples", "noise"), ends[:-1].T, strict=True))
+        self.outputs, self.width = sum(p.outputs for p in parts), sum(p.width for p in parts)
 
-    def _each(self, *given: tuple[str, Array]) -> Iterator[tuple[Any, ...]]:
-        """Each head with its share of some arrays, which come with the name of their kind."""
-        shares = [np.split(array, self._cuts[kind], axis=-1) for kind, array in given]
-        return zip(self.parts, *shares, strict=True)
+    def _split(self, array: Array, size: Callable[[Head], int]) -> list[Array]:
+        """Each part's share of an array."""
+        return np.split(array, np.cumsum([size(part) for part in self.parts[:-1]], dtype=int), -1)
 
-    def _ask(self, method: str, *given: tuple[str, Array]) -> list[Any]:
-        return [getattr(head, method)(*shares) for head, *shares in self._each(*given)]
+    def _outs(self, out: Array) -> list[Array]:
+        return self._split(out, lambda part: part.outputs)
 
-    def noise(self, rng: np.random.Generator, own: Array, shape: tuple[int, ...]) -> Array:
-        parts = [head.noise(rng, share, shape) for head, share in self._each(("own", own))]
+    def _stds(self, log_std: Array) -> list[Array]:
+        return self._split(log_std, lambda part: len(part.initial))
+
+    def _samples(self, samples: Array) -> list[Array]:
+        return self._split(samples, lambda part: part.width)
+
+    def _each(self, *shares: list[Array]) -> Iterator[tuple[Head, tuple[Array, ...]]]:
+        return zip(self.parts, zip(*shares, strict=True), strict=True)
+
+    def noise(self, rng: np.random.Generator, log_std: Array, shape: tuple[int, ...]) -> Array:
+        parts = [head.noise(rng, own, shape) for head, (own,) in self._each(self._stds(log_std))]
         return np.concatenate(parts, axis=-1, dtype=np.float32)
 
     def action(self, samples: Array) -> Any:
-        actions = iter(self._ask("action", ("samples", samples)))
+        actions = (head.action(*own) for head, own in self._each(self._samples(samples)))
         return spaces.mapped(lambda _: next(actions), self.space)
 
     def sample(self, out: Array, noise: Array) -> Array:
-        return np.hstack(self._ask("sample", ("out", out), ("noise", noise)), dtype=np.float32)
+        parts = self._each(self._outs(out), self._split(noise, lambda part: part.noise_width))
+        return np.hstack([head.sample(*own) for head, own in parts], dtype=np.float32)
 
     def mode(self, out: Array) -> Array:
-        return np.hstack(self._ask("mode", ("out", out)), dtype=np.float32)
+        parts = self._each(self._outs(out))
+        return np.hstack([head.mode(*own) for head, own in parts], dtype=np.float32)
 
-    def log_probability(self, out: Array, own: Array, samples: Array) -> Any:
-        return sum(self._ask("log_probability", ("out", out), ("own", own), ("samples", samples)))
+    def log_probability(self, out: Array, log_std: Array, samples: Array) -> Array:
+        parts = self._each(self._outs(out), self._stds(log_std), self._samples(samples))
+        return np.asarray(sum(head.log_probability(*own) for head, own in parts))
 
-    def score(self, out: Array, own: Array, samples: Array) -> tuple[Array, Array]:
-        scores = self._ask("score", ("out", out), ("own", own), ("samples", samples))
-        by_out, by_own = zip(*scores, strict=True)
-        return np.hstack(by_out), np.hstack(by_own)
+    def score(self, out: Array, log_std: Array, samples: Array) -> tuple[Array, Array]:
+        parts = self._each(self._outs(out), self._stds(log_std), self._samples(samples))
+        by_out, by_log_std = zip(*(head.score(*own) for head, own in parts), strict=True)
+        return np.hstack(by_out), np.hstack(by_log_std)
 
-    def fisher(self, out: Array, own: Array, tangent: Array) -> Array:
-        return np.hstack(self._ask("fisher", ("out", out), ("own", own), ("out", tangent)))
+    def fisher(self, out: Array, log_std: Array, tangent: Array) -> Array:
+        parts = self._each(self._outs(out), self._stds(log_std), self._outs(tangent))
+        return np.hstack([head.fisher(*own) for head, own in parts])
 
-    def divergence(self, out: Array, own: Array, new_out: Array, new_own: Array) -> Any:
-        given = ("out", out), ("own", own), ("out", new_out), ("own", new_own)
-        return sum(self._ask("divergence", *given))
+    def divergence(self, out: Array, log_std: Array, new_out: Array, new_log_std: Array) -> Array:
+        old = self._outs(out), self._stds(log_std)
+        parts = self._each(*old, self._outs(new_out), self._stds(new_log_std))
+        return np.asarray(sum(head.divergence(*own) for head, own in parts))
 
     def barrier_slope(self, out: Array) -> Array:
-        return np.hstack(self._ask("barrier_slope", ("out", out)))
+        return np.hstack([head.barrier_slope(*own) for head, own in self._each(self._outs(out))])

@@ -11,21 +11,24 @@ from typing import Any
 import numpy as np
 import torch
 from gymnasium import spaces as gym_spaces
+from torch import Tensor, nn
 
 from rayopt.core import storage
 from rayopt.core.errors import SettingsError
 from rayopt.rl.envs import masks, spaces
+from rayopt.rl.envs.spaces import Space
 from rayopt.rl.policies import masking
 from rayopt.rl.policies.architecture import Architecture
-from rayopt.rl.policies.heads import Categorical, Gaussian
+from rayopt.rl.policies.composite import Composite
+from rayopt.rl.policies.heads import Categorical, Gaussian, Head
 from rayopt.rl.policies.torch_network import trace
 
 
-def _flatten(space: Any, batch: Any) -> Any:
+def _flatten(space: Space, batch: Any) -> Tensor:
     if isinstance(space, gym_spaces.Tuple | gym_spaces.Dict):
         return torch.cat([_flatten(child, batch[key]) for key, child in spaces.children(space)], 1)
     rows = batch.reshape(batch.shape[0], -1)
-    if isinstance(space, gym_spaces.Box | gym_spaces.MultiBinary):
+    if not isinstance(space, gym_spaces.Discrete | gym_spaces.MultiDiscrete):
         return rows.float()
     entries = enumerate(spaces.categories(space))
     return torch.cat(
@@ -33,20 +36,24 @@ def _flatten(space: Any, batch: Any) -> Any:
     ).float()
 
 
-class _Mode(torch.nn.Module):
+class _Mode(nn.Module):
     """From the outputs of a head that has no parts, to its most likely actions."""
 
-    first_: torch.Tensor
+    first_: Tensor
+    centre_: Tensor
+    half_: Tensor
+    low_: Tensor
+    high_: Tensor
 
-    def __init__(self, head: Any) -> None:
+    def __init__(self, head: Head) -> None:
         super().__init__()
         self._head = head
         self._dtype = torch.from_numpy(np.zeros(0, dtype=head.space.dtype)).dtype
-        for name in ("centre", "half", "low", "high", "first"):
-            if hasattr(head, name):
-                self.register_buffer(f"{name}_", torch.tensor(getattr(head, name)))
+        names = ("centre", "half", "low", "high") if isinstance(head, Gaussian) else ()
+        for name in ("first",) if isinstance(head, Categorical) else names:
+            self.register_buffer(f"{name}_", torch.tensor(vars(head)[name]))
 
-    def forward(self, out: Any) -> Any:
+    def forward(self, out: Tensor) -> Tensor:
         head = self._head
         if isinstance(head, Gaussian):
             values = self.half_ * (out.tanh() if head.squash else out) + self.centre_
@@ -57,24 +64,26 @@ class _Mode(torch.nn.Module):
             values = torch.stack([group.argmax(1) for group in groups], 1) + self.first_
         else:
             values = out > 0
-        return values.to(self._dtype).reshape(-1, *head.space.shape)
+        return values.to(self._dtype).reshape(-1, *spaces.shape_of(head.space))
 
 
-class PolicyModule(torch.nn.Module):
+class PolicyModule(nn.Module):
     """A batch of observations, laid out as a Gymnasium vector env gives them, to actions."""
 
-    columns_: torch.Tensor
+    columns_: Tensor
+    shift_: Tensor
+    scale_: Tensor
 
-    def __init__(self, design: Architecture, network: Any) -> None:
+    def __init__(self, design: Architecture, network: nn.Module) -> None:
         super().__init__()
         self._design, self.network = design, network
-        self._heads: list[Any] = getattr(design.head, "parts", [design.head])
-        self.modes = torch.nn.ModuleList(map(_Mode, self._heads))
+        self._heads = design.head.parts if isinstance(design.head, Composite) else [design.head]
+        self.modes = nn.ModuleList(map(_Mode, self._heads))
         arrays = {"shift": design.shift, "scale": design.scale, "columns": design.mask_columns}
         for name, array in arrays.items():
             self.register_buffer(f"{name}_", torch.tensor(array))
 
-    def forward(self, observations: Any, mask: Any = None) -> Any:
+    def forward(self, observations: Any, mask: Tensor | None = None) -> Any:
         design = self._design
         rows = (_flatten(design.observation_space, observations) - self.shift_) * self.scale_
         rows = rows.clamp(-design.clip, design.clip) if design.clip else rows
@@ -92,20 +101,20 @@ class PolicyModule(torch.nn.Module):
         return spaces.mapped(lambda _: next(actions), design.head.space)
 
 
-def export(module: PolicyModule, design: Architecture, path: Path) -> None:
+def export(module: nn.Module, design: Architecture, path: Path) -> None:
     """The file's ending says which kind to write."""
     onnx = path.suffix.lower() == ".onnx"
 
-    def example(space: Any) -> Any:
-        kind = np.float32 if onnx and space.dtype.kind == "f" else space.dtype
-        return torch.from_numpy(np.zeros((2, *space.shape), dtype=kind))
+    def example(space: Space) -> Tensor:
+        kind = np.float32 if onnx and np.dtype(space.dtype).kind == "f" else space.dtype
+        return torch.from_numpy(np.zeros((2, *spaces.shape_of(space)), dtype=kind))
 
     inputs = {"observation": spaces.mapped(example, design.observation_space)}
     if design.mask_place in ("info", "method"):
         inputs["mask"] = torch.ones(2, design.width - len(design.shift), dtype=torch.bool)
     if onnx:
         model = _onnx(module, inputs, design.head.space)
-        storage.write_atomic(path, lambda file: file.write(model.SerializeToString()))
+        storage.write_atomic(path, lambda file: file.write(model))
         return
     program = trace(module, *inputs.values())
     # Without these checks the program takes observations of any numeric type.
@@ -115,7 +124,7 @@ def export(module: PolicyModule, design: Architecture, path: Path) -> None:
     storage.write_atomic(path, lambda file: torch.export.save(program, file))
 
 
-def _onnx(module: PolicyModule, inputs: dict[str, Any], action_space: Any) -> Any:
+def _onnx(module: nn.Module, inputs: dict[str, Any], action_space: Space) -> bytes:
     if not importlib.util.find_spec("onnxscript"):
         raise SettingsError("an ONNX file needs an extra: pip install onnx onnxscript")
     with _quiet():
@@ -126,7 +135,7 @@ def _onnx(module: PolicyModule, inputs: dict[str, Any], action_space: Any) -> An
             dynamo=True,
             verbose=False,
         )
-    return exported.model_proto
+    return exported.model_proto.SerializeToString()
 
 
 def _names(prefix: str, nested: Any) -> list[str]:

@@ -10,17 +10,18 @@ from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
+from gymnasium import spaces
 
 from rayopt.core.oracle import Array
-from rayopt.rl.envs.spaces import categories
+from rayopt.rl.envs.spaces import Space, categories, shape_of
 from rayopt.rl.policies.masking import free
 
 
 class Head(ABC):
-    def __init__(self, space: Any) -> None:
-        self.space = space
+    def __init__(self, space: Space) -> None:
+        self.space, self._shape = space, shape_of(space)
         #: The length of a sample, of the network's output, and of a sample's noise.
-        self.width = self.outputs = self.noise_width = math.prod(space.shape)
+        self.width = self.outputs = self.noise_width = math.prod(self._shape)
         #: The head's own trainable parameters at the start. They are the tail of x.
         self.initial = np.zeros(0)
 
@@ -28,11 +29,11 @@ class Head(ABC):
         """A head whose `action` is faster, and takes exactly `count` rows."""
         return self
 
-    def noise(self, rng: np.random.Generator, own: Array, shape: tuple[int, ...]) -> Array:
+    def noise(self, rng: np.random.Generator, log_std: Array, shape: tuple[int, ...]) -> Array:
         return rng.random((*shape, self.width), dtype=np.float32)
 
     def action(self, samples: Array) -> Any:
-        return samples.astype(self.space.dtype).reshape(len(samples), *self.space.shape)
+        return samples.astype(self.space.dtype).reshape(len(samples), *self._shape)
 
     @abstractmethod
     def sample(self, out: Array, noise: Array) -> Array: ...
@@ -41,19 +42,19 @@ class Head(ABC):
     def mode(self, out: Array) -> Array: ...
 
     @abstractmethod
-    def log_probability(self, out: Array, own: Array, samples: Array) -> Array:
+    def log_probability(self, out: Array, log_std: Array, samples: Array) -> Array:
         """Up to a constant."""
 
     @abstractmethod
-    def score(self, out: Array, own: Array, samples: Array) -> tuple[Array, Array]:
+    def score(self, out: Array, log_std: Array, samples: Array) -> tuple[Array, Array]:
         """The gradient of the log-probability by the outputs, and by the head's own parameters."""
 
     @abstractmethod
-    def fisher(self, out: Array, own: Array, tangent: Array) -> Array:
+    def fisher(self, out: Array, log_std: Array, tangent: Array) -> Array:
         """The Fisher matrix of the outputs, times `tangent`."""
 
     @abstractmethod
-    def divergence(self, out: Array, own: Array, new_out: Array, new_own: Array) -> Array:
+    def divergence(self, out: Array, log_std: Array, new_out: Array, new_log_std: Array) -> Array:
         """The KL divergence of each row's new distribution from its old one."""
 
     @abstractmethod
@@ -64,7 +65,7 @@ class Head(ABC):
 class Gaussian(Head):
     """Samples are scaled so that the bounds of the Box, where it has them, lie at ±1."""
 
-    def __init__(self, space: Any, deviation: float, learn: bool, squash: bool) -> None:
+    def __init__(self, space: spaces.Box, deviation: float, learn: bool, squash: bool) -> None:
         super().__init__(space)
         self.low, self.high = space.low.ravel().astype(float), space.high.ravel().astype(float)
         # Some envs write "unbounded" as the largest float.
@@ -81,18 +82,18 @@ class Gaussian(Head):
         if learn:
             self.initial = np.full(self.width, math.log(deviation))
 
-    def deviation(self, own: Array) -> Array:
-        return np.exp(own) if len(own) else self._fixed
+    def deviation(self, log_std: Array) -> Array:
+        return np.exp(log_std) if len(log_std) else self._fixed
 
-    def noise(self, rng: np.random.Generator, own: Array, shape: tuple[int, ...]) -> Array:
-        return self.deviation(own) * rng.standard_normal((*shape, self.width), dtype=np.float32)
+    def noise(self, rng: np.random.Generator, log_std: Array, shape: tuple[int, ...]) -> Array:
+        return self.deviation(log_std) * rng.standard_normal((*shape, self.width), dtype=np.float32)
 
     def action(self, samples: Array) -> Array:
         values = samples if self._unit else self.centre + self.half * samples.astype(float)
         values = np.minimum(np.maximum(values, self.low), self.high)
         if self._flat and values.dtype.char == "f":
             return values
-        return super().action(values if self.space.dtype.kind == "f" else np.rint(values))
+        return super().action(values if np.dtype(self.space.dtype).kind == "f" else np.rint(values))
 
     def tiled(self, count: int) -> Head:
         head = copy.copy(self)
@@ -100,29 +101,30 @@ class Gaussian(Head):
             setattr(head, name, np.tile(getattr(self, name), (count, 1)))
         return head
 
-    def sample(self, out: Array, noise: Array) -> Any:
+    def sample(self, out: Array, noise: Array) -> Array:
         return self.mode(out) + noise
 
     def mode(self, out: Array) -> Array:
         return np.tanh(out) if self.squash else out
 
-    def log_probability(self, out: Array, own: Array, samples: Array) -> Any:
+    def log_probability(self, out: Array, log_std: Array, samples: Array) -> Array:
         return (
-            -(((samples - self.mode(out)) / self.deviation(own)) ** 2).sum(axis=1) / 2 - own.sum()
+            -(((samples - self.mode(out)) / self.deviation(log_std)) ** 2).sum(axis=1) / 2
+            - log_std.sum()
         )
 
-    def _slope(self, out: Array, own: Array) -> Any:
-        return (1 - np.tanh(out) ** 2 if self.squash else 1) / self.deviation(own)
+    def _slope(self, out: Array, log_std: Array) -> Array:
+        return (1 - np.tanh(out) ** 2 if self.squash else 1) / self.deviation(log_std)
 
-    def score(self, out: Array, own: Array, samples: Array) -> tuple[Array, Array]:
-        noise = (samples - self.mode(out)) / self.deviation(own)
-        return noise * self._slope(out, own), noise[:, : len(own)] ** 2 - 1
+    def score(self, out: Array, log_std: Array, samples: Array) -> tuple[Array, Array]:
+        noise = (samples - self.mode(out)) / self.deviation(log_std)
+        return noise * self._slope(out, log_std), noise[:, : len(log_std)] ** 2 - 1
 
-    def fisher(self, out: Array, own: Array, tangent: Array) -> Any:
-        return tangent * self._slope(out, own) ** 2
+    def fisher(self, out: Array, log_std: Array, tangent: Array) -> Array:
+        return tangent * self._slope(out, log_std) ** 2
 
-    def divergence(self, out: Array, own: Array, new_out: Array, new_own: Array) -> Any:
-        old, new = (self.deviation(values).astype(float) for values in (own, new_own))
+    def divergence(self, out: Array, log_std: Array, new_out: Array, new_log_std: Array) -> Array:
+        old, new = (self.deviation(values).astype(float) for values in (log_std, new_log_std))
         squares = old**2 + (self.mode(new_out) - self.mode(out)) ** 2
         return (np.log(new / old) + squares / (2 * new**2) - 0.5).sum(axis=1)
 
@@ -133,7 +135,7 @@ class Gaussian(Head):
 class Categorical(Head):
     """A softmax for each entry of a Discrete or MultiDiscrete. Samples count from 0."""
 
-    def __init__(self, space: Any) -> None:
+    def __init__(self, space: "spaces.Discrete[Any] | spaces.MultiDiscrete") -> None:
         super().__init__(space)
         self.first, self.counts = np.array(categories(space)).T
         self.starts = np.cumsum(self.counts) - self.counts
@@ -144,7 +146,7 @@ class Categorical(Head):
         """A reduction over each softmax, repeated for each of its outputs."""
         return np.repeat(reduction.reduceat(values, self.starts, axis=1), self.counts, axis=1)
 
-    def _probabilities(self, out: Array) -> Any:
+    def _probabilities(self, out: Array) -> Array:
         weights = np.exp(out - self._each(np.maximum, out))
         return weights / self._each(np.add, weights)
 
@@ -154,7 +156,7 @@ class Categorical(Head):
     def action(self, samples: Array) -> Array:
         return super().action(samples.astype(np.int64) + self.first)
 
-    def noise(self, rng: np.random.Generator, own: Array, shape: tuple[int, ...]) -> Array:
+    def noise(self, rng: np.random.Generator, log_std: Array, shape: tuple[int, ...]) -> Array:
         # The largest logit plus Gumbel noise is a draw from the softmax, in two array operations.
         return rng.gumbel(size=(*shape, self.outputs))
 
@@ -166,27 +168,27 @@ class Categorical(Head):
             return np.asarray(out.argmax(axis=1)[:, None])
         return np.stack([out[:, group].argmax(axis=1) for group in self.groups], axis=1)
 
-    def _logs(self, out: Array) -> Any:
+    def _logs(self, out: Array) -> Array:
         shifted = out - self._each(np.maximum, out)
         return shifted - np.log(self._each(np.add, np.exp(shifted)))
 
-    def log_probability(self, out: Array, own: Array, samples: Array) -> Any:
+    def log_probability(self, out: Array, log_std: Array, samples: Array) -> Array:
         return self._logs(out)[self._chosen(samples)].sum(axis=1)
 
-    def score(self, out: Array, own: Array, samples: Array) -> tuple[Array, Array]:
+    def score(self, out: Array, log_std: Array, samples: Array) -> tuple[Array, Array]:
         score = -self._probabilities(out)
         score[self._chosen(samples)] += 1
         return score, out[:, :0]
 
-    def fisher(self, out: Array, own: Array, tangent: Array) -> Any:
+    def fisher(self, out: Array, log_std: Array, tangent: Array) -> Array:
         chances = self._probabilities(out)
         return chances * (tangent - self._each(np.add, chances * tangent))
 
-    def divergence(self, out: Array, own: Array, new_out: Array, new_own: Array) -> Any:
+    def divergence(self, out: Array, log_std: Array, new_out: Array, new_log_std: Array) -> Array:
         old, new = self._logs(out.astype(float)), self._logs(new_out.astype(float))
         return (np.exp(old) * (old - new)).sum(axis=1)
 
-    def barrier_slope(self, out: Array) -> Any:
+    def barrier_slope(self, out: Array) -> Array:
         legal = free(out).astype(float)
         return legal / self._each(np.add, legal) - self._probabilities(out)
 
@@ -194,29 +196,29 @@ class Categorical(Head):
 class Bernoulli(Head):
     """A logit for each entry of a MultiBinary."""
 
-    def _probabilities(self, out: Array) -> Any:
+    def _probabilities(self, out: Array) -> Array:
         return (1 + np.tanh(out / 2)) / 2
 
-    def sample(self, out: Array, noise: Array) -> Any:
+    def sample(self, out: Array, noise: Array) -> Array:
         return noise < self._probabilities(out)
 
     def mode(self, out: Array) -> Array:
         return out > 0
 
-    def log_probability(self, out: Array, own: Array, samples: Array) -> Any:
+    def log_probability(self, out: Array, log_std: Array, samples: Array) -> Array:
         return (samples * out - np.logaddexp(0, out)).sum(axis=1)
 
-    def score(self, out: Array, own: Array, samples: Array) -> tuple[Array, Array]:
+    def score(self, out: Array, log_std: Array, samples: Array) -> tuple[Array, Array]:
         return samples - self._probabilities(out), out[:, :0]
 
-    def fisher(self, out: Array, own: Array, tangent: Array) -> Any:
+    def fisher(self, out: Array, log_std: Array, tangent: Array) -> Array:
         chances = self._probabilities(out)
         return tangent * chances * (1 - chances)
 
-    def divergence(self, out: Array, own: Array, new_out: Array, new_own: Array) -> Any:
+    def divergence(self, out: Array, log_std: Array, new_out: Array, new_log_std: Array) -> Array:
         old, new = out.astype(float), new_out.astype(float)
         gaps = self._probabilities(old) * (old - new) + np.logaddexp(0, new) - np.logaddexp(0, old)
         return gaps.sum(axis=1)
 
-    def barrier_slope(self, out: Array) -> Any:
+    def barrier_slope(self, out: Array) -> Array:
         return (0.5 - self._probabilities(out)) * free(out)

@@ -10,13 +10,14 @@ from gymnasium import spaces as gym_spaces
 from rayopt.core.oracle import Array
 from rayopt.rl.envs import spaces
 from rayopt.rl.envs.masks import choices
-from rayopt.rl.policies.networks import Linearized
+from rayopt.rl.envs.spaces import Space
+from rayopt.rl.policies.networks import BoundNetwork, Linearized
 
 #: Large enough for a probability of exactly 0, and finite so that 0 times it is 0.
 FAR = np.float32(1e9)
 
 
-def mask_columns(space: Any) -> Array:
+def mask_columns(space: Space) -> Array:
     """For each output, the entries of a flat mask whose being false lowers it, and raises it.
 
     The entry after the last stands for one that is always true.
@@ -47,7 +48,7 @@ def free(out: Array) -> Array:
 class Masked:
     """A network for rows that end with a flat mask, which the network itself does not see."""
 
-    def __init__(self, body: Any, inputs: int, columns: Array) -> None:
+    def __init__(self, body: BoundNetwork, inputs: int, columns: Array) -> None:
         self._body, self._inputs, self._columns = body, inputs, columns
 
     def _restricted(self, out: Array, rows: Array) -> Array:
@@ -57,7 +58,8 @@ class Masked:
         return self._restricted(self._body(rows[:, : self._inputs]), rows)
 
     def tiled(self, count: int) -> Callable[[Array], Array]:
-        return Masked(self._body.tiled(count), self._inputs, self._columns)
+        body = self._body.tiled(count)
+        return lambda rows: self._restricted(body(rows[:, : self._inputs]), rows)
 
     def linearize(self, rows: Array) -> Linearized:
         linear = self._body.linearize(rows[:, : self._inputs])

@@ -8,11 +8,14 @@ step torch's call overhead.
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
 
-from rayopt.core.oracle import Array
+from rayopt.core.oracle import Array, Json
+
+if TYPE_CHECKING:
+    from torch import nn
 
 
 class Linearized(NamedTuple):
@@ -36,7 +39,7 @@ class BoundNetwork(Protocol):
 
     def linearize(self, rows: Array) -> Linearized: ...
 
-    def module(self) -> Any:
+    def module(self) -> "nn.Module":
         """The same function as a torch module."""
 
 
@@ -45,7 +48,7 @@ class Network(Protocol):
 
     def bind(self, parameters: Array) -> BoundNetwork: ...
 
-    def describe(self) -> dict[str, Any]: ...
+    def describe(self) -> Json: ...
 
     def arrays(self) -> dict[str, Array]:
         """What must be stored, besides `describe` and the parameters, to build it again."""
@@ -78,7 +81,7 @@ class MLP:
             start = middle + outputs
         return layers
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> Json:
         return {"name": "MLP", "sizes": list(self.sizes), "activation": self.activation}
 
     def arrays(self) -> dict[str, Array]:
@@ -152,10 +155,10 @@ class BoundMLP:
 
         return Linearized(values[-1], backward, forward, terms)
 
-    def module(self) -> Any:
+    def module(self) -> "nn.Module":
         import torch
 
-        modules: list[Any] = []
+        modules: list[nn.Module] = []
         for weights, biases in self._layers:
             # skip_init leaves the user's random stream alone.
             linear = torch.nn.utils.skip_init(torch.nn.Linear, *weights.shape)

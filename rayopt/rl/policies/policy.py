@@ -1,21 +1,24 @@
 """A policy with its parameters set, and its file."""
 
-import os
 import warnings
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from rayopt.core import storage
 from rayopt.core.errors import FolderError
-from rayopt.core.oracle import Array
+from rayopt.core.oracle import Array, Json
+from rayopt.core.storage import File
 from rayopt.rl.envs import masks, spaces
 from rayopt.rl.policies.architecture import Architecture
 from rayopt.rl.policies.composite import make_head
 from rayopt.rl.policies.masking import Masked, restricted
-from rayopt.rl.policies.networks import MLP, BoundNetwork
+from rayopt.rl.policies.networks import MLP, BoundNetwork, Network
+
+if TYPE_CHECKING:
+    from torch import nn
 
 POLICY = "policy.npz"
 
@@ -31,8 +34,13 @@ class Policy:
         self.network: BoundNetwork = self.body
         if architecture.masked:
             self.network = Masked(self.body, len(architecture.shift), architecture.mask_columns)
-        #: The head's own parameters: the log of the deviation, where that is learned.
-        self.own = x[split:].astype(np.float32)
+        #: The log of each Box action's deviation, where that is learned. It is the tail of x.
+        self.log_std = x[split:].astype(np.float32)
+
+    @property
+    def own(self) -> Array:
+        """The released name of `log_std`."""
+        return self.log_std
 
     @classmethod
     def with_scaling(cls, architecture: Architecture, x: Array) -> "Policy":
@@ -81,15 +89,15 @@ class Policy:
         """Samples from the network's outputs: drawn with `rng`, or else the most likely."""
         if rng is None:
             return self.head.mode(out)
-        return self.head.sample(out, self.head.noise(rng, self.own, (len(out),)))
+        return self.head.sample(out, self.head.noise(rng, self.log_std, (len(out),)))
 
-    def module(self) -> Any:
+    def module(self) -> "nn.Module":
         """The policy as a torch module for batches, with its scaling and clipping."""
         from rayopt.rl.policies.export import PolicyModule
 
         return PolicyModule(self.architecture, self.network.module())
 
-    def export(self, path: str | os.PathLike[str]) -> None:
+    def export(self, path: File) -> None:
         """Write `module()` for `torch.export.load`, or for ONNX if the name ends in .onnx."""
         from rayopt.rl.policies.export import export
 
@@ -99,17 +107,19 @@ class Policy:
         """The product with the Fisher matrix, averaged over scaled observations."""
         out, backward, forward, _ = self.network.linearize(rows)
         weights = (weights / weights.sum()).astype(np.float32)[:, None]
-        split = len(self.x) - len(self.own)
+        split = len(self.x) - len(self.log_std)
 
         def product(direction: Array) -> Array:
-            pulled = backward(weights * self.head.fisher(out, self.own, forward(direction[:split])))
+            pulled = backward(
+                weights * self.head.fisher(out, self.log_std, forward(direction[:split]))
+            )
             return np.concatenate([pulled, 2 * direction[split:]])
 
         return product
 
     def save(self, folder: Path) -> None:
         design = self.architecture
-        meta: dict[str, Any] = {
+        meta: Json = {
             "observation_space": spaces.to_json(design.observation_space),
             "action_space": spaces.to_json(self.head.space),
             "head": design.head_settings,
@@ -121,9 +131,7 @@ class Policy:
         storage.write_arrays(folder / POLICY, meta, arrays | design.network.arrays())
 
 
-def load_policy(
-    folder: str | os.PathLike[str], *, network: Any = None, last: bool = False
-) -> Policy:
+def load_policy(folder: File, *, network: "nn.Module | None" = None, last: bool = False) -> Policy:
     """The policy of a run folder. After `train`, that is the best one seen.
 
     Args:
@@ -135,22 +143,17 @@ def load_policy(
     try:
         observation_space = spaces.from_json(meta["observation_space"])
         head = make_head(spaces.from_json(meta["action_space"]), **meta["head"])
-        stored, body = meta["network"], network
+        stored = meta["network"]
+        body: Network
         if stored["name"] == "MLP":
             body = MLP(tuple(stored["sizes"]), stored["activation"])
         else:
             from rayopt.rl.policies.torch_network import TorchNetwork
 
             body = TorchNetwork.restore(stored, arrays, network, len(arrays["shift"]), head.outputs)
+        scaling = arrays["shift"], arrays["scale"], meta.get("clip")
         design = Architecture(
-            observation_space,
-            head,
-            meta["head"],
-            body,
-            arrays["shift"],
-            arrays["scale"],
-            meta.get("clip"),
-            meta.get("mask_place"),
+            observation_space, head, meta["head"], body, *scaling, meta.get("mask_place")
         )
         x = storage.read_array(Path(folder) / storage.SOLUTION) if last else arrays["x"]
         return Policy(design, x) if len(x) == len(arrays["x"]) else Policy.with_scaling(design, x)

@@ -1,13 +1,12 @@
 """Observation scaling: measured once before a run, or following the states that a run visits."""
 
-from typing import Any
-
 import numpy as np
 
 from rayopt.core.oracle import Array
 from rayopt.core.records import Record
 from rayopt.rl.envs import spaces
 from rayopt.rl.envs.pool import EnvPool
+from rayopt.rl.envs.spaces import Space
 from rayopt.rl.policies.architecture import Architecture
 
 _STEPS, _LANES, _LONGEST = 1600, 8, 200
@@ -42,7 +41,7 @@ class Moments(Record, prefix="observations."):
         within = (1 - share) * self.variance + share * rows.var(axis=0, dtype=np.float64)
         return Moments(self.mean + share * gap, within + share * (1 - share) * gap**2, count)
 
-    def scaling(self, space: Any) -> tuple[Array, Array]:
+    def scaling(self, space: Space) -> tuple[Array, Array]:
         """The shift and the scale. An entry counts for nothing until it has been seen to vary.
 
         A one-hot code gets a mean square of 1, whichever of its values are common.
@@ -58,17 +57,15 @@ def measure_scaling(pool: EnvPool, design: Architecture) -> tuple[Architecture, 
     lanes, steps = pool.groups(min(pool.source.lanes or _LANES, 64))[0], 0
     with pool.borrowed():
         while steps < _STEPS:
-            lockstep = pool.start(lanes, rng, design.masked)
-            with lockstep.chance:
+            batch = pool.start(lanes, rng, design.masked)
+            with batch.global_seed:
                 for _ in range(min(_LONGEST, pool.source.horizon)):
-                    if not lockstep.alive:
+                    if not batch.alive:
                         break
-                    seen.append(lockstep.observations[lockstep.alive, : len(design.shift)])
-                    steps += len(lockstep.alive)
-                    lockstep.step(
-                        design.random_actions(lockstep.observations, rng), np.zeros(lanes)
-                    )
-            pool.take_back(lockstep)
+                    seen.append(batch.observations[batch.alive, : len(design.shift)])
+                    steps += len(batch.alive)
+                    batch.step(design.random_actions(batch.observations, rng), np.zeros(lanes))
+            pool.take_back(batch)
     rows = np.concatenate(seen).astype(np.float64)
     deviation = rows.std(axis=0)
     usual = 0.3 * np.median(deviation[deviation > 0]) if deviation.any() else 1.0

@@ -2,14 +2,16 @@
 
 import io
 import warnings
-from functools import cache, cached_property
+from collections.abc import Sequence
+from functools import cache, cached_property, reduce
 from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor, nn
 
 from rayopt.core.errors import SettingsError
-from rayopt.core.oracle import Array
+from rayopt.core.oracle import Array, Json
 from rayopt.problems.torch_parameters import FlatModule, flat, pulled
 from rayopt.rl.policies.networks import Linearized
 
@@ -20,7 +22,7 @@ _ROWS_APART = (
 )
 
 
-def trace(module: Any, *examples: Any) -> Any:
+def trace(module: nn.Module, *examples: Any) -> torch.export.ExportedProgram:
     """A torch program for any batch size. It holds a graph and arrays, and no pickle."""
     batch = torch.export.Dim("batch")
     shapes = torch.utils._pytree.tree_map(lambda _: {0: batch}, examples)
@@ -31,7 +33,7 @@ def trace(module: Any, *examples: Any) -> Any:
 
 class TorchNetwork:
     def __init__(
-        self, module: Any, inputs: int, outputs: int, names: list[str] | None = None
+        self, module: nn.Module, inputs: int, outputs: int, names: list[str] | None = None
     ) -> None:
         self.flat, self.inputs = FlatModule(module, "network", names=names), inputs
         wanted = f"network must map a batch of shape (n, {inputs}) to (n, {outputs})"
@@ -63,7 +65,7 @@ class TorchNetwork:
     def bind(self, parameters: Array) -> "BoundModule":
         return BoundModule(self.flat, self.flat.at(parameters))
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> Json:
         return {
             "name": "torch",
             "class": type(self.flat.template).__name__,
@@ -91,7 +93,12 @@ class TorchNetwork:
 
     @classmethod
     def restore(
-        cls, meta: dict[str, Any], arrays: dict[str, Array], module: Any, inputs: int, outputs: int
+        cls,
+        meta: Json,
+        arrays: dict[str, Array],
+        module: nn.Module | None,
+        inputs: int,
+        outputs: int,
     ) -> "TorchNetwork":
         if module is None:
             if "program" not in arrays:
@@ -107,7 +114,7 @@ class TorchNetwork:
 
 
 class BoundModule:
-    def __init__(self, flat_module: FlatModule, module: Any) -> None:
+    def __init__(self, flat_module: FlatModule, module: nn.Module) -> None:
         self._flat, self._module = flat_module, module
 
     def __call__(self, rows: Array) -> Array:
@@ -129,7 +136,7 @@ class BoundModule:
             return flat(pulled(parameters, out, cotangent, retain_graph=True))
 
         @cache
-        def transposed() -> tuple[Any, Any]:
+        def transposed() -> tuple[Tensor, Sequence[Tensor]]:
             # The backward pass is linear in its cotangent, so its own backward is the forward map.
             cotangent = torch.zeros_like(out, requires_grad=True)
             return cotangent, pulled(parameters, out, cotangent, create_graph=True)
@@ -138,12 +145,12 @@ class BoundModule:
             with torch.enable_grad():
                 cotangent, gradients = transposed()
                 pairs = zip(gradients, self._flat.split(direction), strict=True)
-                product: Any = sum((gradient * part).sum() for gradient, part in pairs)
+                product = reduce(torch.add, ((gradient * part).sum() for gradient, part in pairs))
                 return np.asarray(
                     torch.autograd.grad(product, cotangent, retain_graph=True)[0].numpy()
                 )
 
         return Linearized(out.detach().float().numpy(), backward, forward)
 
-    def module(self) -> Any:
+    def module(self) -> nn.Module:
         return self._module

@@ -5,12 +5,12 @@ import math
 import numpy as np
 
 from rayopt.core.oracle import Request
-from rayopt.rl.kernel.entry import Baseline, Job, floats
-from rayopt.rl.kernel.layout import LANES
+from rayopt.rl.kernel.entry import floats
+from rayopt.rl.kernel.layout import LANES, Baseline, KernelJob
 from rayopt.rl.kernel.runner import Kernel, Tiles
 from rayopt.rl.policies.policy import Policy
 from rayopt.rl.reinforce.engine import Outcome, Task
-from rayopt.rl.reinforce.estimator import Estimator
+from rayopt.rl.reinforce.estimator import Estimator, Visits
 from rayopt.rl.reinforce.values import Quadratic, time_terms
 
 #: The most rollouts in a block by default.
@@ -37,7 +37,7 @@ class CompiledEngine:
         steps = self._estimator.time_limit or _UNLIMITED_STEPS
         return 4 * request.batch_size * steps * self._kernel.width <= HELD_BYTES
 
-    def _simulate(self, task: Task, tiles: Tiles, horizons: list[int]) -> Job:
+    def _simulate(self, task: Task, tiles: Tiles, horizons: list[int]) -> KernelJob:
         estimator, context = self._estimator, task.request.context
         value = Quadratic(**context) if estimator.baseline == "state" else Quadratic()
         tables = np.zeros((len(horizons), 3, horizons[-1]), dtype=np.float32)
@@ -78,10 +78,6 @@ class CompiledEngine:
                 for rollouts in self._kernel.rollouts(tiles)
             ]
             gradients.append(np.sum(parts, axis=0))
-        picked, lengths = job.rows, np.minimum(tiles.steps(), levels[-1])
-        rows = {
-            "observations": picked[:, :-2],
-            "time": picked[:, -2].astype(int),
-            "returns": picked[:, -1],
-        }
+        lengths, time = np.minimum(tiles.steps(), levels[-1]), job.rows[:, -2].astype(int)
+        rows = Visits(job.rows[:, :-2], time, job.rows[:, -1], np.full(len(time), levels[-1]))
         return Outcome(np.array(gradients), lengths, cached, job.returns, rows)

@@ -7,6 +7,7 @@ import numpy as np
 
 from rayopt.core.oracle import Array, Block, Cache, Request
 from rayopt.rl.policies.policy import Policy
+from rayopt.rl.reinforce.estimator import Visits
 
 
 @dataclass(frozen=True)
@@ -36,8 +37,7 @@ class Outcome:
     cached: Array
     #: Sums of the plain and of the discounted returns.
     returns: Array
-    #: "observations", "time" and "returns" of some steps.
-    rows: dict[str, Array]
+    rows: Visits
     #: How many rollouts said whether they succeeded, and how many did.
     successes: Array = field(default_factory=lambda: np.zeros(2))
 

@@ -8,6 +8,7 @@ rollouts at the same time.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +19,15 @@ from rayopt.rl.rollouts import Rollouts
 
 #: Rows in one backward pass: enough for fast matrix products, few enough to stay in the cache.
 _CHUNK = 2048
+
+
+class Visits(NamedTuple):
+    """Some steps of a batch, as `Piece.rows`: for the baseline and the Fisher matrix."""
+
+    observations: Array
+    time: Array
+    returns: Array
+    horizon: Array
 
 
 @dataclass(frozen=True)
@@ -76,7 +86,8 @@ class Estimator:
         ratios, values = live.astype(float), np.zeros(live.shape)
         if behaviour is not None:
             logs = [
-                p.head.log_probability(p.network(rows), p.own, samples) for p in (policy, behaviour)
+                p.head.log_probability(p.network(rows), p.log_std, samples)
+                for p in (policy, behaviour)
             ]
             ratios[live] = logs[0] - logs[1]
             ratios = np.exp(np.cumsum(ratios, axis=0)) * live
@@ -95,18 +106,18 @@ class Estimator:
         for start in range(0, len(rows), _CHUNK):
             chunk = slice(start, start + _CHUNK)
             out, backward, *_ = policy.network.linearize(rows[chunk])
-            by_out, by_own = policy.head.score(out, policy.own, samples[chunk])
+            by_out, by_log_std = policy.head.score(out, policy.log_std, samples[chunk])
             total += np.concatenate(
-                [backward(by_out * coefficients[chunk, None]), coefficients[chunk] @ by_own]
+                [backward(by_out * coefficients[chunk, None]), coefficients[chunk] @ by_log_std]
             )
         return total
 
-    def fit(self, context: Arrays, rows: Arrays) -> Arrays:
+    def fit(self, context: Arrays, rows: Visits) -> Arrays:
         """The next value function, from the rows that a step's blocks sent."""
-        z, time, horizon = rows["observations"], rows["time"], rows["horizon"]
-        usable = np.isfinite(z).all() and np.isfinite(rows["returns"]).all()
+        z, time, returns, horizon = rows
+        usable = np.isfinite(z).all() and np.isfinite(returns).all()
         if self.baseline not in ("state", "network") or not usable:
             return context
         span, kind = self.span(horizon - time), Network if self.baseline == "network" else Quadratic
         terms, weights = time_terms(time, horizon, self.discount), self.weights(time) * span**2
-        return kind.fit(context, z, terms, rows["returns"] / span, weights)._asdict()
+        return kind.fit(context, z, terms, returns / span, weights)._asdict()

@@ -1,14 +1,13 @@
 """The gradient on any Gymnasium env, from rollouts that a search for η can extend."""
 
 import math
-from typing import Any
 
 import numpy as np
 
 from rayopt.core.oracle import Array, Request
 from rayopt.rl.envs.pool import EnvPool
 from rayopt.rl.reinforce.engine import Outcome, Task
-from rayopt.rl.reinforce.estimator import Estimator
+from rayopt.rl.reinforce.estimator import Estimator, Visits
 from rayopt.rl.rollouts import Rollouts, Wave
 
 #: The most envs that run at once. A larger block runs in waves.
@@ -23,7 +22,7 @@ class GymEngine:
         self._width = pool.source.lanes or WAVE
         self._held: dict[tuple[int, int], Wave] = {}
 
-    def __reduce__(self) -> Any:
+    def __reduce__(self) -> tuple[type["GymEngine"], tuple[EnvPool, Estimator]]:
         return GymEngine, (self._pool, self._estimator)
 
     def block_count(self, batch_size: int) -> int:
@@ -43,7 +42,7 @@ class GymEngine:
 
     def release(self) -> None:
         while self._held:
-            self._pool.take_back(self._held.popitem()[1].lockstep)
+            self._pool.take_back(self._held.popitem()[1].batch)
 
     def run(self, task: Task) -> Outcome:
         if task.cache.get("waves") is not self._held:  # a new draw
@@ -59,7 +58,7 @@ class GymEngine:
             np.concatenate([part.lengths for part in parts]),
             np.concatenate([part.cached for part in parts]),
             np.sum([part.returns for part in parts], axis=0),
-            {name: np.concatenate([part.rows[name] for part in parts]) for name in parts[0].rows},
+            Visits(*map(np.concatenate, zip(*(part.rows for part in parts), strict=True))),
             np.sum([part.successes for part in parts], axis=0),
         )
 
@@ -75,15 +74,15 @@ class GymEngine:
             return waves, np.zeros(count, dtype=np.int64)
         wave = self._held.pop(key, None)
         if wave and not (request.reached and np.array_equal(wave.policy.x, task.policy.x)):
-            self._pool.take_back(wave.lockstep)
+            self._pool.take_back(wave.batch)
             wave = None
         wave = wave or Wave(self._pool, task.policy, count, rng)
         cached = wave.rollouts.lengths.copy()
         if request.extendable and self.holds(request):
             wave.extend(horizon)
             self._held[key] = wave
-            if not wave.lockstep.alive:
-                self._pool.take_back(wave.lockstep)
+            if not wave.batch.alive:
+                self._pool.take_back(wave.batch)
         else:
             wave.finish(horizon)
         return [wave], cached
@@ -105,12 +104,9 @@ class GymEngine:
             (np.arange(wanted) + np.arange(wanted) * 0.6180339887 % 1) * (len(times) / wanted)
         ).astype(int)
         times, lanes = times[picks], lanes[picks]
-        rows = {
-            "observations": rollouts.observations[times, lanes],
-            "time": times,
-            "returns": returns[times, lanes],
-        }
+        seen = rollouts.observations[times, lanes]
+        rows = Visits(seen, times, returns[times, lanes], np.full(len(times), horizon))
         totals = np.array([rollouts.rewards.sum(), returns[0].sum()])
-        said = np.concatenate([wave.lockstep.successes for wave in waves])
+        said = np.concatenate([wave.batch.successes for wave in waves])
         successes = np.array([np.isfinite(said).sum(), np.nansum(said)])
         return Outcome(np.array(gradients), rollouts.lengths, cached, totals, rows, successes)

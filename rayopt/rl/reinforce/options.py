@@ -1,11 +1,10 @@
 """The paper's estimator as the options describe it, with the solver settings that suit it."""
 
-from typing import Any
-
-from rayopt.config.options import PolicyOptions, SolverOptions, with_defaults
+from rayopt.config.options import Arguments, PolicyOptions, SolverOptions, with_defaults
 from rayopt.config.solvers import takes
 from rayopt.core import checks
 from rayopt.core.errors import SettingsError
+from rayopt.rl.envs.source import EnvLike
 from rayopt.rl.options import policy_arguments, with_policy_defaults
 from rayopt.rl.reinforce.oracle import PolicyGradient
 
@@ -18,15 +17,16 @@ _PAPER_DEFAULTS = {
     "baseline": "state",
     "normalize": True,
 }
-_PAPER_NETWORK = {"hidden": "32,32", "deviation": 0.5}
 _POLICY_STEPS = {"natural": "0.02", "adam": "0.02", "sgd": "0.001"}
 
 
 def with_paper_defaults(options: PolicyOptions) -> PolicyOptions:
-    return with_policy_defaults(options, _PAPER_DEFAULTS, _PAPER_NETWORK)
+    return with_policy_defaults(options, PolicyGradient, _PAPER_DEFAULTS)
 
 
-def policy_oracle(env: Any, options: PolicyOptions, seed: int, **objects: Any) -> Any:
+def policy_oracle(
+    env: EnvLike, options: PolicyOptions, seed: int, objects: Arguments
+) -> PolicyGradient:
     """The paper's estimator."""
     if options.batch_steps is not None:
         raise SettingsError(
@@ -34,13 +34,13 @@ def policy_oracle(env: Any, options: PolicyOptions, seed: int, **objects: Any) -
             "with --batch-size"
         )
     return PolicyGradient(
-        **policy_arguments(env, options, seed, **objects),
+        **policy_arguments(env, options, seed, objects),
         **{name: getattr(options, name) for name in ("discount", "discount_weight", "gae")},
         baseline=None if options.baseline == "none" else options.baseline,
     )
 
 
-def policy_solver_options(options: SolverOptions, oracle: Any) -> SolverOptions:
+def policy_solver_options(options: SolverOptions, oracle: PolicyGradient) -> SolverOptions:
     options = with_defaults(
         options, {"solver": "prox-absg" if options.l1 or options.l2 else "absg"}
     )

@@ -4,23 +4,28 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from rayopt.bias.grid import Grid
 from rayopt.core import checks, storage
 from rayopt.core.errors import SettingsError
-from rayopt.core.oracle import Array, Arrays, Block, Cache, Piece, Request
+from rayopt.core.oracle import Array, Arrays, Block, Cache, Conditions, Json, Piece, Request, Sums
+from rayopt.core.storage import File
+from rayopt.rl.envs.source import EnvLike, Wrapper
 from rayopt.rl.kernel.dynamics import Dynamics
 from rayopt.rl.policies.networks import MLP
 from rayopt.rl.policies.policy import POLICY, Policy
 from rayopt.rl.policies.scaling import measure_scaling
-from rayopt.rl.problem import PolicyProblem
+from rayopt.rl.problem import LENGTH, PolicyProblem
 from rayopt.rl.reinforce.compiled_engine import CompiledEngine
 from rayopt.rl.reinforce.engine import Engine, Task
-from rayopt.rl.reinforce.estimator import Estimator
+from rayopt.rl.reinforce.estimator import Estimator, Visits
 from rayopt.rl.reinforce.gym_engine import GymEngine
+
+if TYPE_CHECKING:
+    from torch import nn
 
 
 class PolicyGradient(PolicyProblem):
@@ -59,16 +64,16 @@ class PolicyGradient(PolicyProblem):
 
     def __init__(
         self,
-        env: Any,
+        env: EnvLike,
         *,
         discount: float = 0.99,
         hidden: Sequence[int] | None = None,
         activation: str = "tanh",
-        network: Any = None,
+        network: "nn.Module | None" = None,
         engine: str = "auto",
         dynamics: Dynamics | None = None,
         env_kwargs: Mapping[str, Any] | None = None,
-        wrappers: Sequence[Callable[[Any], Any]] = (),
+        wrappers: Sequence[Wrapper] = (),
         baseline: str | bool | None = "state",
         discount_weight: bool = True,
         gae: float = 1.0,
@@ -78,7 +83,7 @@ class PolicyGradient(PolicyProblem):
         normalize: bool = False,
         correction: str = "resimulate",
         seed: int = 0,
-        start_from: Any = None,
+        start_from: File | Policy | None = None,
         max_envs: int | None = None,
         horizon: int | None = None,
         masks: bool = True,
@@ -122,7 +127,7 @@ class PolicyGradient(PolicyProblem):
         self._gym_engine.release()
         super().release()
 
-    def set_conditions(self, conditions: Mapping[str, Any]) -> None:
+    def set_conditions(self, conditions: Conditions) -> None:
         if conditions != self._pool.conditions:
             self._gym_engine.release()
         super().set_conditions(conditions)
@@ -160,10 +165,8 @@ class PolicyGradient(PolicyProblem):
         paid = int(request.reached) if self._engine.holds(request) else 0
         piece = Piece(np.empty((len(queries), self.x0.size)), 0)
         for group in groups:
-            policy, etas = (
-                Policy(self.architecture, queries[group[0]].x),
-                [queries[p].eta for p in group],
-            )
+            policy = Policy(self.architecture, queries[group[0]].x)
+            etas = [queries[p].eta for p in group]
             task = Task(request, block, cache, policy, etas, others, rows)
             outcome = self._engine.run(task)
             piece.value[group + weighted] = outcome.gradients / block.size
@@ -176,8 +179,7 @@ class PolicyGradient(PolicyProblem):
                 }
                 if outcome.successes[0]:
                     piece.sums = {**piece.sums, "successes": outcome.successes[1]}
-                horizons = np.full(len(outcome.rows["time"]), self._estimator.horizon(task.top))
-                piece.rows = outcome.rows | {"horizon": horizons}
+                piece.rows = outcome.rows._asdict()
         return piece
 
     @property
@@ -191,11 +193,11 @@ class PolicyGradient(PolicyProblem):
         checks.whole("eta, the number of steps in a rollout,", eta)
 
     def adapt(self, context: Arrays, rows: Arrays) -> Arrays:
-        return self._estimator.fit(context, rows)
+        return self._estimator.fit(context, Visits(**rows))
 
-    def metrics(self, sums: Mapping[str, Any]) -> dict[str, float]:
+    def metrics(self, sums: Sums) -> dict[str, float]:
         means = (sums["rollouts"][1:] / sums["rollouts"][0]).tolist()
-        found = dict(zip(("length", "return", "discounted_return"), means, strict=True))
+        found = dict(zip((LENGTH, "return", "discounted_return"), means, strict=True))
         if "successes" in sums:
             found["success_rate"] = float(sums["successes"] / sums["rollouts"][0])
         return found
@@ -205,7 +207,7 @@ class PolicyGradient(PolicyProblem):
             rows["observations"], self._estimator.weights(rows["time"])
         )
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> Json:
         return {
             **super().describe(),
             "discount": self.discount,

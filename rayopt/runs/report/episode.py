@@ -6,7 +6,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from rayopt.runs.report import page
+from rayopt.core.storage import File
 
 #: Run in a process of its own, since a renderer that finds no display may abort it.
 _FILM = """
@@ -22,9 +22,9 @@ _SECONDS = 60
 
 
 def report(
-    folder: str | os.PathLike[str],
+    folder: File,
     *,
-    out: str | os.PathLike[str] | None = None,
+    out: File | None = None,
     picture: bool = True,
 ) -> Path:
     """Write the page of a run or comparison folder, by default as its report.html.
@@ -32,6 +32,8 @@ def report(
     Args:
         picture: Play an episode of the policy, which makes the env that the folder names.
     """
+    from rayopt.runs.report import page  # it loads matplotlib
+
     wanted = picture and Path(folder, "policy.npz").exists()
     return page.report(folder, out=out, episode=_episode(Path(folder)) if wanted else None)
 

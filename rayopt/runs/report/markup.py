@@ -5,9 +5,12 @@ import io
 from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 from importlib import resources
-from typing import Any
 
-from rayopt.core.text import number
+import matplotlib
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from rayopt.core.text import Cell, number
 
 _PAGE = """<!doctype html>
 <html lang="en"><head><meta charset="utf-8">
@@ -38,13 +41,13 @@ def folded(title: str, *parts: str) -> str:
     return f"<details><summary>{escape(title)}</summary>{''.join(parts)}</details>"
 
 
-def tiles(facts: Mapping[str, Any]) -> str:
+def tiles(facts: Mapping[str, Cell]) -> str:
     shown = [(escape(name), escape(number(v))) for name, v in facts.items() if v is not None]
     return f"<dl>{''.join(f'<div><dt>{name}</dt><dd>{v}</dd></div>' for name, v in shown)}</dl>"
 
 
-def table(rows: Sequence[Mapping[str, Any]]) -> str:
-    def line(tag: str, cells: Iterable[Any]) -> str:
+def table(rows: Sequence[Mapping[str, Cell]]) -> str:
+    def line(tag: str, cells: Iterable[Cell]) -> str:
         return f"<tr>{''.join(f'<{tag}>{escape(number(cell))}</{tag}>' for cell in cells)}</tr>"
 
     lines = [line("th", rows[0]), *(line("td", row.values()) for row in rows)] if rows else []
@@ -56,11 +59,9 @@ def image(data: bytes, kind: str, text: str) -> str:
     return f'<img class="{kind[:3]}" alt="{escape(text)}" src="{source}">'
 
 
-def figure(ax: Any) -> str:
+def figure(ax: Axes) -> str:
     """As an image, nothing in a figure can act on the page."""
-    import matplotlib
-
-    if not ax.has_data():
+    if not (ax.has_data() and isinstance(ax.figure, Figure)):
         return ""
     svg = io.BytesIO()
     with matplotlib.rc_context({"svg.hashsalt": "rayopt"}):
@@ -68,7 +69,7 @@ def figure(ax: Any) -> str:
     return image(svg.getvalue(), "svg+xml", f"{ax.get_ylabel()} by {ax.get_xlabel()}")
 
 
-def figures(all_axes: Iterable[Any]) -> str:
+def figures(all_axes: Iterable[Axes]) -> str:
     return f'<div class="figures">{"".join(map(figure, all_axes))}</div>'
 
 

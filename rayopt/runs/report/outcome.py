@@ -1,12 +1,11 @@
 """What a run came to, in the words that the terminal and the report share."""
 
 import math
-from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
 from rayopt.core.findings import Finding
+from rayopt.core.oracle import Json
 from rayopt.runs import diagnostics
 from rayopt.runs.history import History
 from rayopt.runs.result import Result
@@ -33,7 +32,7 @@ def _ends(history: History, name: str) -> tuple[float, float, bool] | None:
     return first, last, abs(last - first) > 2 * noise
 
 
-def sentence(result: Result, summary: Mapping[str, Any]) -> str:
+def sentence(result: Result, summary: Json) -> str:
     if "outcome" in summary:  # the task knows better
         return str(summary["outcome"])
     history, parts = result.history, []

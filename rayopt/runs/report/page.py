@@ -1,28 +1,30 @@
 """One self-contained HTML page for a run or a comparison: the outcome, then a plot a question."""
 
-import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from html import escape
 from pathlib import Path
 from typing import Any
 
+from matplotlib.axes import Axes
+
 from rayopt.core import storage
+from rayopt.core.oracle import Json
+from rayopt.core.storage import File
+from rayopt.core.text import Cell
 from rayopt.runs.folder import RUN, SUMMARY
-from rayopt.runs.report import markup, outcome
+from rayopt.runs.report import markup, outcome, plots
 from rayopt.runs.report.markup import heading, paragraph
 from rayopt.runs.result import COLUMNS, Result
 from rayopt.runs.trials import COMPARISON, Comparison
 
 
 def report(
-    folder: str | os.PathLike[str],
+    folder: File,
     *,
-    out: str | os.PathLike[str] | None = None,
+    out: File | None = None,
     episode: bytes | str | None = None,
 ) -> Path:
     """Write a folder's page. `episode` is a GIF of its policy, or the reason why there is none."""
-    from rayopt.runs.report import plots
-
     folder = Path(folder)
     source = plots.load(folder)
     stored = storage.read_json(folder / (RUN if isinstance(source, Result) else COMPARISON))
@@ -35,7 +37,7 @@ def report(
     for table in summary.get("tables", []):
         parts += [heading(table["title"]), markup.table(table["rows"])]
 
-    def by_axis(name: str, draw: Callable[[Any, str], Any]) -> str:
+    def by_axis(name: str, draw: Callable[[plots.Source, str], Axes]) -> str:
         views = {label: markup.figure(draw(source, x)) for x, label in plots.AXES.items()}
         return (
             markup.switch(name, views) if any(views.values()) else paragraph("No step was taken.")
@@ -64,7 +66,7 @@ def report(
     return path
 
 
-def _outcome(result: Result, summary: Mapping[str, Any]) -> list[str]:
+def _outcome(result: Result, summary: Json) -> list[str]:
     scored, fit = summary.get("evaluation", {}), summary.get("fit", {})
     rate, words = scored.get("success_rate"), outcome.sentence(result, summary)
     solver = result.settings["solver"]["name"]
@@ -91,11 +93,9 @@ def _outcome(result: Result, summary: Mapping[str, Any]) -> list[str]:
     ]
 
 
-def _spending(result: Result, summary: Mapping[str, Any]) -> list[str]:
-    from rayopt.runs.report import plots
-
+def _spending(result: Result, summary: Json) -> list[str]:
     cost = result.cost
-    facts: dict[str, Any] = {"ΣB": cost.samples, "Ση": cost.eta, "ΣηB": cost.eta_batch}
+    facts: dict[str, Cell] = {"ΣB": cost.samples, "Ση": cost.eta, "ΣηB": cost.eta_batch}
     facts |= {"outvoted blocks": cost.outvoted or None}
     parts = [
         markup.figure(plots.spending(result, summary.get("work_unit", "work"))),

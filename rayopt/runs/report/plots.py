@@ -3,24 +3,28 @@
 A `source` is a `Result`, a `Comparison`, or the folder of either.
 """
 
-import os
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
 from rayopt.bias.calibration import Calibration
+from rayopt.bias.estimator import BiasState
+from rayopt.core import storage
 from rayopt.core.errors import SettingsError
 from rayopt.core.oracle import Array
+from rayopt.core.storage import File
 from rayopt.runs.folder import load_result
 from rayopt.runs.history import History
 from rayopt.runs.result import Result
 from rayopt.runs.trials import COMPARISON, Comparison
 
-Source = Result | Comparison | str | os.PathLike[str]
+Source = Result | Comparison | File
 #: What progress can be drawn against.
 AXES = {
     "work": "real work",
@@ -52,7 +56,7 @@ def histories(source: Result | Comparison) -> dict[str, list[History]]:
     return curves
 
 
-def _axes(ax: Any, x: str, y: str) -> Any:
+def _axes(ax: Axes | None, x: str, y: str) -> Axes:
     ax = ax or Figure(figsize=(4.8, 3.4), layout="constrained").subplots()
     # Labels may be users' text, in which a dollar sign is a dollar sign.
     ax.set_xlabel(x, parse_math=False)
@@ -62,7 +66,7 @@ def _axes(ax: Any, x: str, y: str) -> Any:
     return ax
 
 
-def _legend(ax: Any, lines: dict[str, Any]) -> None:
+def _legend(ax: Axes, lines: Mapping[str, Artist]) -> None:
     if any(lines):
         legend = ax.legend(
             list(lines.values()), [f" {label}" for label in lines], fontsize=8, frameon=False
@@ -87,7 +91,9 @@ def _band(runs: list[History], y: str, x: str) -> Array | None:
     )
 
 
-def progress(source: Source, y: str = "stationarity", x: str = "work", *, ax: Any = None) -> Any:
+def progress(
+    source: Source, y: str = "stationarity", x: str = "work", *, ax: Axes | None = None
+) -> Axes:
     """A history column against a measure of cost: the median over seeds, and the quartiles."""
     curves = histories(load(source))
     for name in (x, y):
@@ -108,10 +114,8 @@ def progress(source: Source, y: str = "stationarity", x: str = "work", *, ax: An
         if len(runs) > 1:
             ax.fill_between(band[0], band[1], band[3], color=colour, alpha=0.15, lw=0)
     if bands:
-        values, ends = (
-            np.concatenate([band[1:].ravel() for band in bands]),
-            [band[0, -1] for band in bands],
-        )
+        values = np.concatenate([band[1:].ravel() for band in bands])
+        ends = [band[0, -1] for band in bands]
         if values.min() > 0 and values.max() > 20 * values.min():
             ax.set_yscale("log")
         if min(ends) > 0 and max(ends) > 8 * min(ends) and x != "step":
@@ -122,12 +126,12 @@ def progress(source: Source, y: str = "stationarity", x: str = "work", *, ax: An
     return ax
 
 
-def eta(source: Source, *, ax: Any = None) -> Any:
+def eta(source: Source, *, ax: Axes | None = None) -> Axes:
     """η by step."""
     return progress(source, "eta", "step", ax=ax)
 
 
-def learning(source: Source, x: str = "work", *, ax: Any = None) -> Any:
+def learning(source: Source, x: str = "work", *, ax: Axes | None = None) -> Axes:
     """The column that best shows progress. For a policy, its scores beside its training returns."""
     source = load(source)
     ax = ax or Figure(figsize=(9.2, 3.6), layout="constrained").subplots()
@@ -143,7 +147,7 @@ def learning(source: Source, x: str = "work", *, ax: Any = None) -> Any:
     return ax
 
 
-def choices(source: Source, x: str = "work") -> Any:
+def choices(source: Source, x: str = "work") -> Axes:
     """η and the batch, side by side. It returns the axes of η."""
     source, (left, right) = load(source), side_by_side(2)
     if _has_steps(source):
@@ -162,7 +166,7 @@ def _has_steps(source: Result | Comparison) -> bool:
     return any(run.rows for runs in histories(source).values() for run in runs)
 
 
-def spending(result: Result, unit: str) -> Any:
+def spending(result: Result, unit: str) -> Axes:
     """Work and time by purpose, side by side. It returns the axes of the work."""
     cost, seconds = result.cost, result.history["seconds"] if result.steps else np.zeros(1)
     work = {"steps": cost.work - cost.calibration, "measuring the bias": cost.calibration}
@@ -182,7 +186,9 @@ def spending(result: Result, unit: str) -> Any:
     return axes[0]
 
 
-def _by_level(ax: Any, source: Source, name: str, values: Any) -> Any:
+def _by_level(
+    ax: Axes | None, source: Source, name: str, values: Callable[[History], Array]
+) -> Axes:
     """The median of `values(history)` at each η that a run used."""
     ax, lines = _axes(ax, "η", name), {}
     for number, (label, runs) in enumerate(histories(load(source)).items()):
@@ -197,22 +203,18 @@ def _by_level(ax: Any, source: Source, name: str, values: Any) -> Any:
     return ax
 
 
-def _tracked(source: Any, key: str, name: str, ax: Any) -> Any:
+def _tracked(source: Source, field: str, name: str, ax: Axes | None) -> Axes | None:
     """A curve over the whole grid, from a run that measured its bias."""
+    key = BiasState.stored_name(field)
     if isinstance(source, Result) and np.any(source.state.get(key, 0)):
         ax, values = _axes(ax, "η", name), source.state[key]
-        ax.loglog(
-            np.array(source.settings["solver"]["eta"])[values > 0],
-            values[values > 0],
-            "o-",
-            color=_COLOURS[0],
-            ms=4,
-        )
+        etas, known = np.array(source.settings["solver"]["eta"]), values > 0
+        ax.loglog(etas[known], values[known], "o-", color=_COLOURS[0], ms=4)
         return ax
     return None
 
 
-def _with_errors(ax: Any, name: str, etas: Array, values: Array, errors: Array) -> Any:
+def _with_errors(ax: Axes | None, name: str, etas: Array, values: Array, errors: Array) -> Axes:
     ax = _axes(ax, "η", name)
     ax.errorbar(etas, values, errors, fmt="o", color=_COLOURS[0], ms=4, capsize=2)
     ax.set_xscale("log")
@@ -221,7 +223,7 @@ def _with_errors(ax: Any, name: str, etas: Array, values: Array, errors: Array) 
     return ax
 
 
-def bias(source: Source | Calibration, *, ax: Any = None) -> Any:
+def bias(source: Source | Calibration, *, ax: Axes | None = None) -> Axes:
     """The bias by η: as calibrated, as last measured in a run, or as the solvers used it."""
     if isinstance(source, Calibration):
         ax = _with_errors(ax, "bias", source.etas, source.bias, source.bias_error)
@@ -229,18 +231,18 @@ def bias(source: Source | Calibration, *, ax: Any = None) -> Any:
         _legend(ax, {str(source.model): ax.plot(etas, source.model(etas), color=_COLOURS[1])[0]})
         return ax
     source = load(source)
-    return _tracked(source, "bias.h", "bias against η̄", ax) or _by_level(
+    return _tracked(source, "h", "bias against η̄", ax) or _by_level(
         ax, source, "bias", lambda run: run["bias"]
     )
 
 
-def variance(source: Source | Calibration, *, ax: Any = None) -> Any:
+def variance(source: Source | Calibration, *, ax: Axes | None = None) -> Axes:
     """The variance by η."""
     name = "variance of a sample"
     if isinstance(source, Calibration):
         return _with_errors(ax, name, source.etas, source.variance, source.variance_error)
     source = load(source)
-    return _tracked(source, "bias.variance", name, ax) or _by_level(
+    return _tracked(source, "variance", name, ax) or _by_level(
         ax,
         source,
         "variance of the estimate × B",
@@ -248,7 +250,7 @@ def variance(source: Source | Calibration, *, ax: Any = None) -> Any:
     )
 
 
-def shards(source: Source, *, ax: Any = None) -> Any:
+def shards(source: Source, *, ax: Axes | None = None) -> Axes:
     """Work by shard, of one run."""
     result = load(source)
     if not isinstance(result, Result):
@@ -261,11 +263,16 @@ def shards(source: Source, *, ax: Any = None) -> Any:
     return ax
 
 
-def side_by_side(count: int) -> Any:
+def side_by_side(count: int) -> Array:
     """A row of empty axes on a new figure."""
-    return Figure(figsize=(4.6 * count, 3.3), layout="constrained").subplots(
-        1, count, squeeze=False
-    )[0]
+    figure = Figure(figsize=(4.6 * count, 3.3), layout="constrained")
+    return figure.subplots(1, count, squeeze=False)[0]
+
+
+def save(ax: Axes, path: Path) -> None:
+    """Write the figure that holds these axes as a PNG file."""
+    figure = ax.figure.figure
+    storage.write_atomic(path, lambda file: figure.savefig(file, format="png", dpi=110))
 
 
 def headline(source: Source) -> str:

@@ -20,7 +20,7 @@ def _reserving(resources: Mapping[str, float]) -> dict[str, Any]:
     return named | {"memory": rest.pop("memory", None), "resources": rest}
 
 
-class ClusterRoom:
+class ClusterCapacity:
     name = "the cluster"
 
     def __init__(self, placement: Placement) -> None:
@@ -42,7 +42,7 @@ class ClusterRoom:
         return _reserving(self._placement.resources) | {"scheduling_strategy": strategy}
 
 
-class GroupRoom:
+class GroupCapacity:
     """The group's free resources come first. Then the caller lends its own, as it mostly waits."""
 
     name, may_grow = "this placement group", False
@@ -70,6 +70,6 @@ class GroupRoom:
         return _reserving({} if lent else self._need) | {"scheduling_strategy": strategy}
 
 
-def room_for(placement: Placement) -> ClusterRoom | GroupRoom:
+def capacity_for(placement: Placement) -> ClusterCapacity | GroupCapacity:
     group = ray.util.get_current_placement_group()
-    return GroupRoom(placement, group) if group else ClusterRoom(placement)
+    return GroupCapacity(placement, group) if group else ClusterCapacity(placement)

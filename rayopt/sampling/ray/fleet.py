@@ -7,16 +7,15 @@ import sys
 import time
 import uuid
 from dataclasses import dataclass
-from typing import Any
 
 import ray
 
 from rayopt.core.errors import ShardError
 from rayopt.sampling.placement import Placement
 from rayopt.sampling.ray.actor import actor_class
-from rayopt.sampling.ray.capacity import room_for
+from rayopt.sampling.ray.capacity import capacity_for
 from rayopt.sampling.ray.session import Session
-from rayopt.sampling.ray.shipping import pack_code
+from rayopt.sampling.ray.shipping import PackedOracle, pack_code
 
 _log = logging.getLogger(__name__)
 #: Seconds between looks at the cluster's nodes.
@@ -32,17 +31,32 @@ _PARTING, _PARTING_EARLY = 15.0, 3.0
 
 
 @dataclass(eq=False)
+class Call:
+    """Some parts of a round that a shard has been sent."""
+
+    reply: ray.ObjectRef
+    positions: list[int]
+    sent: float
+    budget: float
+    deadline: float
+    #: False once its round is over.
+    wanted: bool = True
+    duplicated: bool = False
+    #: What its failure adds to the count against its block.
+    blame: float = 0.0
+
+
+@dataclass(eq=False)
 class Member:
     name: str
-    actor: Any
+    actor: ray.actor.ActorHandle
     #: The actor's name in Ray, by which other shards find it.
     address: str
     #: The actor's `run` method, which Ray would build anew at each look-up.
-    run: Any
+    run: ray.actor.ActorMethod
     #: The reply to `start`, until it has come.
-    starting: Any
-    #: The call that it is working on, as the scheduler records it.
-    call: Any = None
+    starting: ray.ObjectRef | None
+    call: Call | None = None
     #: Time for a unit of work, relative to the others.
     slowness: float = 1.0
     #: Whether it has answered before. A first answer includes imports.
@@ -52,15 +66,15 @@ class Member:
 
 
 class Fleet:
-    def __init__(self, packed_oracle: Any, placement: Placement) -> None:
+    def __init__(self, packed_oracle: PackedOracle, placement: Placement) -> None:
         self.members: list[Member] = []
         self._placement = placement
         self._failed_starts = 0
         self._counted = self._last_ready = time.monotonic()
-        self._room = room_for(placement)
-        self._capacity = self._room.count()
+        self._capacity = capacity_for(placement)
+        self._slots = self._capacity.count()
         #: How many shards the rounds could keep busy, and when to say what is awaited.
-        self._useful, self._remind = 1, self._counted + (_QUIET if self._capacity else 0)
+        self._useful, self._remind = 1, self._counted + (_QUIET if self._slots else 0)
         self._refuse_the_impossible()
         self._setup = {
             "oracle": ray.put(packed_oracle),
@@ -75,18 +89,18 @@ class Fleet:
         """Start the shards, and wait until one is ready."""
         deadline = math.inf
         while time.monotonic() < deadline:
-            ready = len(self.tend())
-            if ready >= max(1, min(self._capacity, len(self.members))):
+            ready = len(self.reconcile())
+            if ready >= max(1, min(self._slots, len(self.members))):
                 break
             if ready:
                 deadline = min(deadline, time.monotonic() + _GRACE)
             ray.wait([m.starting for m in self.members if m.starting], timeout=0.2)
-        if self._capacity < len(self.members):
+        if self._slots < len(self.members):
             _log.warning(
                 "starting on %d of %d shards; the others join if %s gains room for them",
                 ready,
                 len(self.members),
-                self._room.name,
+                self._capacity.name,
             )
 
     def note_demand(self, parts: int, seconds: float) -> None:
@@ -95,19 +109,19 @@ class Fleet:
 
     def _strength(self) -> int:
         # A shard that has no room yet is the autoscaler's signal to bring a node.
-        wish = min(self._useful, 4 * self._capacity) if self._room.may_grow else 0
+        wish = min(self._useful, 4 * self._slots) if self._capacity.may_grow else 0
         count = self._placement.count
-        if count and not self._room.may_grow:
-            return max(min(count, self._capacity), 1)
-        return count or max(self._capacity, wish, 1)
+        if count and not self._capacity.may_grow:
+            return max(min(count, self._slots), 1)
+        return count or max(self._slots, wish, 1)
 
-    def tend(self) -> list[Member]:
+    def reconcile(self) -> list[Member]:
         """Bring the fleet up to strength without waiting, and return the shards that are ready."""
         placement, now = self._placement, time.monotonic()
         if now > self._counted + _CENSUS and (
-            placement.count is None or self._capacity < placement.count
+            placement.count is None or self._slots < placement.count
         ):
-            self._capacity, self._counted = self._room.count(), now
+            self._slots, self._counted = self._capacity.count(), now
         if starting := {member.starting: member for member in self.members if member.starting}:
             for reply in ray.wait(list(starting), num_returns=len(starting), timeout=0)[0]:
                 self._welcome(starting[reply])
@@ -130,7 +144,7 @@ class Fleet:
             )
         if now >= self._remind:
             self._remind = now + _REMINDER
-            awaited = "a shard to start" if self._capacity else "the autoscaler to bring a node"
+            awaited = "a shard to start" if self._slots else "the autoscaler to bring a node"
             left = self._last_ready + limit - now
             _log.warning("waiting up to %.0f s for %s: %s", left, awaited, self._shortage())
 
@@ -146,7 +160,7 @@ class Fleet:
             return False
 
     def dismiss(self, member: Member) -> None:
-        """End a shard. `tend` starts another in its place."""
+        """End a shard. `reconcile` starts another in its place."""
         self.members.remove(member)
         ray.kill(member.actor)
 
@@ -154,9 +168,7 @@ class Fleet:
         try:
             if release and ray.is_initialized():
                 ready_first = sorted(self.members, key=lambda member: bool(member.starting))
-                placed = [
-                    m for i, m in enumerate(ready_first) if i < self._capacity or not m.starting
-                ]
+                placed = [m for i, m in enumerate(ready_first) if i < self._slots or not m.starting]
                 replies = {member: member.actor.release.remote() for member in placed}
                 for starting, seconds in [(False, _PARTING), (True, _PARTING_EARLY)]:
                     if some := [r for m, r in replies.items() if bool(m.starting) == starting]:
@@ -169,7 +181,7 @@ class Fleet:
         taken = {member.name for member in self.members}
         number = next(i for i in range(len(taken) + 1) if f"shard-{i}" not in taken)
         name, address = f"shard-{number}", f"rayopt-{uuid.uuid4().hex}"
-        actor = actor_class().options(name=address, **self._room.options(number)).remote()
+        actor = actor_class().options(name=address, **self._capacity.options(number)).remote()
         starting = actor.start.remote(name, self._setup)
         self.members.append(Member(name, actor, address, actor.run, starting))
 
@@ -190,11 +202,11 @@ class Fleet:
         self.members.sort(key=lambda member: member.node)
 
     def _refuse_the_impossible(self) -> None:
-        placement, room = self._placement, self._room
+        placement, capacity = self._placement, self._capacity
         needed = placement.min_shards or placement.count or 1
-        if self._capacity < needed and not room.may_grow:
+        if self._slots < needed and not capacity.may_grow:
             raise ShardError(
-                f"{needed} shards of {placement.resources} were asked for, but {room.name} has "
-                f"room for {self._capacity}, with {room.total()} in all; lower shards or "
+                f"{needed} shards of {placement.resources} were asked for, but {capacity.name} has "
+                f"room for {self._slots}, with {capacity.total()} in all; lower shards or "
                 "resources_per_shard, or set min_shards"
             )

@@ -9,8 +9,6 @@ import itertools
 import math
 import time
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any
 
 import ray
 
@@ -20,7 +18,7 @@ from rayopt.sampling.ledger import Ledger, Work
 from rayopt.sampling.machine import cpu_kind
 from rayopt.sampling.placement import Placement
 from rayopt.sampling.ray import actor, balancing, summing, wire
-from rayopt.sampling.ray.fleet import Fleet, Member
+from rayopt.sampling.ray.fleet import Call, Fleet, Member
 from rayopt.sampling.ray.session import Session
 from rayopt.sampling.ray.shipping import pack_oracle
 from rayopt.sampling.shard import Job, Output, Shard
@@ -39,20 +37,6 @@ _BUNCH = 1e-3
 _INLINE_BYTES, _COPIES_BYTES = 64 * 1024, 384 * 1024
 
 
-@dataclass(eq=False)
-class _Call:
-    reply: Any
-    positions: list[int]
-    sent: float
-    budget: float
-    deadline: float
-    #: False once its round is over.
-    wanted: bool = True
-    duplicated: bool = False
-    #: What its failure adds to the count against its block.
-    blame: float = 0.0
-
-
 class RayPool:
     def __init__(self, oracle: Oracle, placement: Placement) -> None:
         packed = pack_oracle(oracle)
@@ -62,9 +46,9 @@ class RayPool:
         #: Who holds the cached samples of each part of the last extendable request.
         self.holders: dict[int, str] = {}
         self._cpu_kind, self.rounds = cpu_kind(), itertools.count()
-        self._session = Session(placement)
+        self._session, self._started = Session(placement), False
         try:
-            self.fleet = Fleet(packed, placement)
+            self.fleet, self._started = Fleet(packed, placement), True
             self.fleet.assemble()
         except BaseException:
             self.close()
@@ -88,7 +72,7 @@ class RayPool:
 
     def close(self) -> None:
         try:
-            if hasattr(self, "fleet"):
+            if self._started:
                 self.fleet.close(release=type(self.oracle).release is not Oracle.release)
         finally:
             self._session.close()
@@ -118,7 +102,7 @@ class _Round:
             if self._job.request.reached:
                 self._send_to_holders()
             while self._missing:
-                ready = self._fleet.tend()
+                ready = self._fleet.reconcile()
                 self._dispatch(ready)
                 seen = len(self._outputs)
                 self._collect(ready)
@@ -150,12 +134,13 @@ class _Round:
         rate = self._pool.rates.get(self._job.method)
         return None if rate is None else rate * self._effort * member.slowness
 
-    def _send(self, member: Member, positions: list[int], budget: float) -> None:
+    def _send(self, member: Member, positions: list[int], budget: float) -> Call:
         call = wire.pack_call(self._inline, self._job, positions, budget, self._number)
         reply = member.run.remote(call, *self._stored)
         now, tries = time.monotonic(), int(self._suspects.get(positions[0], 0))
         deadline = now + budget + self._pool.placement.block_timeout * 2**tries
-        member.call = _Call(reply, positions, now, budget, deadline)
+        member.call = Call(reply, positions, now, budget, deadline)
+        return member.call
 
     def _send_to_holders(self) -> None:
         held: dict[str | None, list[int]] = {}
@@ -180,8 +165,7 @@ class _Round:
                 member = idle.pop()
                 # A shard that was gone before the block came says next to nothing about it.
                 sound = position not in self._suspects or self._fleet.answers(member)
-                self._send(member, [position], 0.0)
-                member.call.blame = 1.0 if sound else 0.1
+                self._send(member, [position], 0.0).blame = 1.0 if sound else 0.1
         if not idle or not self._queue:
             return
         queue, self._queue, start = self._queue, [], 0
@@ -196,7 +180,7 @@ class _Round:
 
     def _overdue_at(self, member: Member) -> float:
         call, each = member.call, self._part_seconds(member)
-        if self._singly or not call.wanted or call.duplicated or each is None:
+        if self._singly or not (call and call.wanted) or call.duplicated or each is None:
             return math.inf
         expected = min(call.budget, each * len(call.positions))
         return float(call.sent + expected + 2 * each + (_SLACK if member.warm else _FIRST_SLACK))
@@ -218,7 +202,7 @@ class _Round:
         if not busy:
             ray.wait([m.starting for m in self._fleet.members if m.starting], timeout=0.2)
             return
-        calls = [member.call for member in busy.values()]
+        calls = [member.call for member in ready if member.call]
         if not self._queue and not self._outputs and all(call.wanted for call in calls):
             # The usual case. Nothing can be handed on before a budget ends, so wait for all.
             patience = min(call.sent + call.budget for call in calls) - time.monotonic()
@@ -248,13 +232,13 @@ class _Round:
                 self._accept(member, reply)
         now = time.monotonic()
         for member in busy.values():
-            if now > member.call.deadline:
+            if member.call and now > member.call.deadline:
                 self._lose(member, f"no answer in {now - member.call.sent:.1f} s")
 
     def _accept(self, member: Member, reply: bytes) -> None:
         call, warm = member.call, member.warm
         member.call, member.warm = None, True
-        if not call.wanted:
+        if not (call and call.wanted):
             return
         output = actor.read(reply)
         count = len(output.positions)
@@ -275,6 +259,7 @@ class _Round:
 
     def _lose(self, member: Member, cause: str) -> None:
         call = member.call
+        assert call is not None
         self._fleet.dismiss(member)
         self._fault(member, cause, call.positions)
         if not call.wanted:

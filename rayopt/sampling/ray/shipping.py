@@ -8,21 +8,23 @@ import sysconfig
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from pickle import PickleBuffer
 
 import numpy as np
 from ray import cloudpickle
 from ray.util import inspect_serializability
 
 from rayopt.core.errors import SettingsError
+from rayopt.core.oracle import Array, Oracle
 
 #: Larger files are data, which belongs in the oracle or on shared storage.
 _FILE_LIMIT, _PACKAGE_LIMIT = 2**20, 32 * 2**20
+PackedOracle = tuple[bytes, list[Array]]
 
 
-def pack_oracle(oracle: Any) -> tuple[bytes, list[Any]]:
+def pack_oracle(oracle: Oracle) -> PackedOracle:
     """A pickle and its arrays. Kept apart, the arrays are shared by all shards of a node."""
-    buffers: list[Any] = []
+    buffers: list[PickleBuffer] = []
     try:
         pickled = cloudpickle.dumps(oracle, protocol=5, buffer_callback=buffers.append)
     except Exception as error:

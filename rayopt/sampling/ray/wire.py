@@ -7,7 +7,7 @@ short round. So the usual job, and its output, travel as tuples of numbers and b
 import pickle
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from operator import attrgetter
 
 import numpy as np
 from ray import cloudpickle
@@ -77,18 +77,9 @@ def unpack_call(call: bytes, stored_job: bytes) -> tuple[Job, Sequence[int], flo
 def pack_output(output: Output, job: Job) -> bytes:
     if not _usual(job):
         return bytes(cloudpickle.dumps(output, protocol=5))
+    rest = attrgetter("sums", "rows", "size", "outvoted")
     nodes = [
-        (
-            n.start,
-            n.stop,
-            len(n.total),
-            n.total.tobytes(),
-            n.products.tobytes(),
-            n.sums,
-            n.rows,
-            n.size,
-            n.outvoted,
-        )
+        (n.start, n.stop, len(n.total), n.total.tobytes(), n.products.tobytes(), *rest(n))
         for n in output.items
     ]
     return pickle.dumps(
@@ -97,8 +88,8 @@ def pack_output(output: Output, job: Job) -> bytes:
     )
 
 
-def unpack_output(data: bytes) -> Any:
-    """An `Output`, or else whatever was pickled in its place."""
+def unpack_output(data: bytes) -> Output | tuple[Exception, str]:
+    """An `Output`, or else the oracle's exception and its traceback."""
     fields = pickle.loads(data)
     if not isinstance(fields, list):
         return fields

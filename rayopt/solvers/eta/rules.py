@@ -1,20 +1,23 @@
 """What a rule for η is, and the paper's rule, for a known h_b."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
 from rayopt.bias.coupling import measure_coupling
+from rayopt.bias.models import BiasFunction
 from rayopt.core import checks
 from rayopt.core.errors import SettingsError
 from rayopt.core.oracle import Array
 from rayopt.core.records import Record
 from rayopt.sampling.sampler import Sampler
 from rayopt.solvers.parts.estimators import Plain, Sample, plain
-from rayopt.solvers.parts.state import State
+
+StateT = TypeVar("StateT", bound=Record)
 
 
 @dataclass(frozen=True)
@@ -34,16 +37,30 @@ class Condition:
         return float(np.linalg.norm(self.mapping(gradient)))
 
     @np.errstate(over="ignore", invalid="ignore", divide="ignore")
-    def needs(self, bias: Array, coupling: Any) -> Array:
+    def needs(self, bias: Array, coupling: Array | float | None) -> Array:
         """The least s² at which each level passes."""
         needs = (bias / np.sqrt(self.scale) + self.slack) ** 2
-        if self.tau is not None:
+        if self.tau is not None and coupling is not None:
             needs = np.maximum(needs, coupling / self.tau)
         needs[-1] = -np.inf  # the cap η̄ always passes
         return np.where(np.isnan(needs), np.inf, needs)
 
 
-def tabulate(name: str, function: Any, levels: tuple[float, ...]) -> Array:
+class Search(NamedTuple):
+    """What step k asks of a rule: a level that meets the condition at x, on a batch of `size`."""
+
+    x: Array
+    k: int
+    sampler: Sampler
+    size: int
+    condition: Condition
+    #: Whether η may fall.
+    descend: bool
+    #: That of the step before.
+    stationarity: float = math.nan
+
+
+def tabulate(name: str, function: BiasFunction, levels: tuple[float, ...]) -> Array:
     """A user's h_b or q on the grid, which must be finite and must not rise."""
     if not callable(function):
         raise SettingsError(f"{name} must be a function of eta or None, got {function!r}")
@@ -58,33 +75,22 @@ def tabulate(name: str, function: Any, levels: tuple[float, ...]) -> Array:
     return values
 
 
-class Rule(ABC):
-    """Its methods give its record for `State.rule`, and the step's sample."""
+class Rule(ABC, Generic[StateT]):
+    """Its methods take its own state. They give the next one, and the step's sample."""
 
     @abstractmethod
-    def init(self, x: Array) -> Any: ...
+    def init(self, x: Array) -> StateT: ...
 
     @abstractmethod
-    def search(
-        self, state: State, sampler: Sampler, size: int, condition: Condition, *, descend: bool
-    ) -> tuple[Any, Sample]:
+    def search(self, state: StateT, step: Search) -> tuple[StateT, Sample]:
         """Choose η from the gradients of one batch at the current x."""
 
     @abstractmethod
-    def follow(
-        self,
-        state: State,
-        sampler: Sampler,
-        size: int,
-        condition: Condition,
-        estimator: Plain,
-        *,
-        descend: bool,
-    ) -> tuple[Any, Sample]:
+    def follow(self, state: StateT, step: Search, estimator: Plain) -> tuple[StateT, Sample]:
         """Choose η before sampling, from the steps before."""
 
 
-class Choice(Record):
+class KnownState(Record):
     #: The position of η in the grid.
     level: int = 0
     #: q on the grid where it has to be measured, and the step at which that is next done.
@@ -93,57 +99,46 @@ class Choice(Record):
 
 
 @dataclass(frozen=True, eq=False)
-class Known(Rule):
+class Known(Rule[KnownState]):
     """The paper's rule: the smallest level that passes."""
 
     levels: tuple[float, ...]
     bias: Array
     coupling: Array | None
 
-    def init(self, x: Array) -> Choice:
-        return Choice()
+    def init(self, x: Array) -> KnownState:
+        return KnownState()
 
-    def search(
-        self, state: State, sampler: Sampler, size: int, condition: Condition, *, descend: bool
-    ) -> tuple[Choice, Sample]:
-        choice, needs = self._prepare(state, sampler, size, condition)
-        batch = sampler.batch(size)
+    def search(self, state: KnownState, step: Search) -> tuple[KnownState, Sample]:
+        state, needs = self._prepare(state, step)
+        batch = step.sampler.batch(step.size)
         for level, eta in enumerate(self.levels):
-            sample = plain(batch, state.x, eta, extendable=eta < self.levels[-1])
-            norm = condition.measure(sample.gradient)
+            sample = plain(batch, step.x, eta, extendable=eta < self.levels[-1])
+            norm = step.condition.measure(sample.gradient)
             if needs[level] <= norm * norm:
                 break
-        return choice.but(level=level), replace(sample, bias=float(self.bias[level]))
+        return state.replace(level=level), replace(sample, bias=float(self.bias[level]))
 
     def follow(
-        self,
-        state: State,
-        sampler: Sampler,
-        size: int,
-        condition: Condition,
-        estimator: Plain,
-        *,
-        descend: bool,
-    ) -> tuple[Choice, Sample]:
-        choice, needs = self._prepare(state, sampler, size, condition)
-        level = choice.level
-        if state.k:
-            square, top = state.stationarity * state.stationarity, len(needs) - 1
+        self, state: KnownState, step: Search, estimator: Plain
+    ) -> tuple[KnownState, Sample]:
+        state, needs = self._prepare(state, step)
+        level = state.level
+        if step.k:
+            square, top = step.stationarity * step.stationarity, len(needs) - 1
             level = next(
-                (j for j in range(0 if descend else level, top) if needs[j] <= square), top
+                (j for j in range(0 if step.descend else level, top) if needs[j] <= square), top
             )
         eta = self.levels[level]
-        estimate = sampler.batch(size).estimate(estimator.queries(state.x, eta))
-        sample = estimator.sample(estimate, eta, size)
-        return choice.but(level=level), replace(sample, bias=float(self.bias[level]))
+        estimate = step.sampler.batch(step.size).estimate(estimator.queries(step.x, eta))
+        sample = estimator.sample(estimate, eta, step.size)
+        return state.replace(level=level), replace(sample, bias=float(self.bias[level]))
 
-    def _prepare(
-        self, state: State, sampler: Sampler, size: int, condition: Condition
-    ) -> tuple[Choice, Array]:
-        choice, coupling = state.rule, self.coupling
-        if condition.tau is not None and coupling is None:
-            if state.k >= choice.coupling_due:
-                found = measure_coupling(sampler, state.x, self.levels, size)
-                choice = choice.but(coupling=found, coupling_due=2 * state.k + 20)
-            coupling = choice.coupling
-        return choice, condition.needs(self.bias, coupling)
+    def _prepare(self, state: KnownState, step: Search) -> tuple[KnownState, Array]:
+        coupling = self.coupling
+        if step.condition.tau is not None and coupling is None:
+            if step.k >= state.coupling_due:
+                found = measure_coupling(step.sampler, step.x, self.levels, step.size)
+                state = state.replace(coupling=found, coupling_due=2 * step.k + 20)
+            coupling = state.coupling
+        return state, step.condition.needs(self.bias, coupling)

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 from rayopt.core import checks
 from rayopt.sampling.sampler import Sampler
-from rayopt.solvers.eta.rules import Condition
+from rayopt.solvers.eta.rules import Condition, Search
 from rayopt.solvers.method import Adaptive, Smooth
 from rayopt.solvers.parts.estimators import Sample
 from rayopt.solvers.parts.schedules import Schedule, at
-from rayopt.solvers.parts.state import State
+from rayopt.solvers.parts.state import MethodState
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,8 +37,11 @@ class ABSG(Adaptive, Smooth):
         super().__post_init__()
         at("slack", self.slack, 0, checks.non_negative)
 
-    def estimate(self, state: State, sampler: Sampler, size: int) -> tuple[State, Sample]:
+    def estimate(
+        self, state: MethodState, sampler: Sampler, size: int
+    ) -> tuple[MethodState, Sample]:
         slack = at("slack", self.slack, state.k, checks.non_negative)
         condition = Condition(1 / 2, self.mapping(state), slack, scale_free=self.stepper.scale_free)
-        choice, sample = self.rule.search(state, sampler, size, condition, descend=True)
-        return state.but(rule=choice), sample
+        search = Search(state.x, state.k, sampler, size, condition, descend=True)
+        rule, sample = self.rule.search(state.rule, search)
+        return state.replace(rule=rule), sample

@@ -1,27 +1,27 @@
 """Algorithm 3 of the paper: recursive momentum with an adaptive η."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+from rayopt.bias.models import BiasFunction
 from rayopt.core import checks
 from rayopt.core.errors import SettingsError
 from rayopt.core.oracle import Array
 from rayopt.sampling.sampler import Sampler
 from rayopt.solvers.eta.measured import make_rule
-from rayopt.solvers.eta.rules import Condition, Rule
+from rayopt.solvers.eta.rules import Condition, Rule, Search
 from rayopt.solvers.method import Adaptive, Smooth
 from rayopt.solvers.parts.estimators import Momentum, Recursive, Sample
 from rayopt.solvers.parts.schedules import Schedule, at
-from rayopt.solvers.parts.state import State
+from rayopt.solvers.parts.state import MethodState
 
 
 @dataclass(frozen=True, kw_only=True)
 class AdaptiveMomentum(Adaptive):
     beta: Schedule
     gamma: Schedule = 1 / 16
-    q: Callable[[Any], float] | None = None
+    q: BiasFunction | None = None
     tau: Schedule | None = None
     first_batch: int | None = None
 
@@ -37,30 +37,32 @@ class AdaptiveMomentum(Adaptive):
             checks.whole("first_batch", self.first_batch)
 
     @cached_property
-    def rule(self) -> Rule:
-        return make_rule(self.levels, self.bias, self.q)
+    def rule(self) -> Rule[Any]:
+        return make_rule(self.levels, self.bias, self.q, self._bias_config)
 
-    def init(self, x: Array, sampler: Sampler) -> State:
+    def init(self, x: Array, sampler: Sampler) -> MethodState:
         if self.first_batch:
             sampler.cut(self.first_batch)
-        return super().init(x, sampler).but(estimator=Momentum.start(x))
+        return super().init(x, sampler).replace(estimator=Momentum.start(x))
 
-    def estimate(self, state: State, sampler: Sampler, size: int) -> tuple[State, Sample]:
+    def estimate(
+        self, state: MethodState, sampler: Sampler, size: int
+    ) -> tuple[MethodState, Sample]:
         k = state.k
         gamma = at("gamma", self.gamma, k, checks.positive)
         tau = None if self.tau is None else at("tau", self.tau, k, checks.positive)
         condition = Condition(
             gamma, self.mapping(state), tau=tau, scale_free=self.stepper.scale_free
         )
+        search = Search(state.x, k, sampler, size, condition, False, state.stationarity)
         if k == 0:
-            size = self.first_batch or size
-            choice, sample = self.rule.search(state, sampler, size, condition, descend=False)
+            search = search._replace(size=self.first_batch or size)
+            rule, sample = self.rule.search(state.rule, search)
         else:
+            assert isinstance(state.estimator, Momentum)
             recursive = Recursive(state.estimator, at("beta", self.beta, k, checks.fraction))
-            choice, sample = self.rule.follow(
-                state, sampler, size, condition, recursive, descend=False
-            )
-        return state.but(rule=choice, estimator=Momentum.of(state.x, sample)), sample
+            rule, sample = self.rule.follow(state.rule, search, recursive)
+        return state.replace(rule=rule, estimator=Momentum.of(state.x, sample)), sample
 
 
 @dataclass(frozen=True, kw_only=True)

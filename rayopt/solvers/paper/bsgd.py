@@ -7,7 +7,7 @@ from rayopt.sampling.sampler import Sampler
 from rayopt.solvers.method import Smooth
 from rayopt.solvers.parts.estimators import Sample, plain
 from rayopt.solvers.parts.schedules import Schedule, at
-from rayopt.solvers.parts.state import State
+from rayopt.solvers.parts.state import MethodState
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,6 +30,8 @@ class BSGD(Smooth):
     def levels(self) -> tuple[float, ...]:
         return (at("eta", self.eta, 0, checks.positive),)
 
-    def estimate(self, state: State, sampler: Sampler, size: int) -> tuple[State, Sample]:
+    def estimate(
+        self, state: MethodState, sampler: Sampler, size: int
+    ) -> tuple[MethodState, Sample]:
         eta = at("eta", self.eta, state.k, checks.positive)
         return state, plain(sampler.batch(size), state.x, eta)

@@ -13,7 +13,7 @@ from rayopt.core.oracle import Array
 from rayopt.sampling.sampler import Sampler
 from rayopt.solvers.method import Proximal
 from rayopt.solvers.parts.estimators import Sample, multilevel
-from rayopt.solvers.parts.state import State
+from rayopt.solvers.parts.state import MethodState
 from rayopt.solvers.parts.updates import Update, smooth_update
 
 #: Keeps the choice of levels apart from the driver's other random streams.
@@ -78,7 +78,9 @@ class MLMC(Proximal):
             )
         return np.asarray(chances / chances.sum())
 
-    def estimate(self, state: State, sampler: Sampler, size: int) -> tuple[State, Sample]:
+    def estimate(
+        self, state: MethodState, sampler: Sampler, size: int
+    ) -> tuple[MethodState, Sample]:
         counts = sampler.rng(LEVEL_STREAM, state.k).multinomial(size, self.chances)
         return state, multilevel(
             sampler, state.x, self.levels, self.chances, counts, self.antithetic

@@ -12,7 +12,7 @@ from rayopt.sampling.sampler import Sampler
 from rayopt.solvers.method import Proximal
 from rayopt.solvers.parts.estimators import Momentum, Recursive, Sample, plain
 from rayopt.solvers.parts.schedules import Schedule, at
-from rayopt.solvers.parts.state import State
+from rayopt.solvers.parts.state import MethodState
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,16 +69,19 @@ class MProxBVSG(Proximal):
     def weight(self, alpha: float) -> float:
         return 1.0
 
-    def init(self, x: Array, sampler: Sampler) -> State:
-        return super().init(x, sampler).but(estimator=Momentum.start(x))
+    def init(self, x: Array, sampler: Sampler) -> MethodState:
+        return super().init(x, sampler).replace(estimator=Momentum.start(x))
 
-    def estimate(self, state: State, sampler: Sampler, size: int) -> tuple[State, Sample]:
+    def estimate(
+        self, state: MethodState, sampler: Sampler, size: int
+    ) -> tuple[MethodState, Sample]:
         stage, inner = divmod(state.k, int(self.stage_steps))
         eta = self.levels[stage]
         if inner == 0:
             batch = sampler.batch(self._first_batches[stage] if self._first_batches else size)
             sample = plain(batch, state.x, eta)
         else:
+            assert isinstance(state.estimator, Momentum)
             beta = at("beta", self.beta, state.k, checks.fraction)
             sample = Recursive(state.estimator, beta).draw(sampler.batch(size), state.x, eta)
-        return state.but(estimator=Momentum.of(state.x, sample)), sample
+        return state.replace(estimator=Momentum.of(state.x, sample)), sample

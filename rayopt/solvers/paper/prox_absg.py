@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from rayopt.core import checks
 from rayopt.core.errors import SettingsError
 from rayopt.sampling.sampler import Sampler
-from rayopt.solvers.eta.rules import Condition
+from rayopt.solvers.eta.rules import Condition, Search
 from rayopt.solvers.method import Adaptive, Proximal
 from rayopt.solvers.parts.estimators import Plain, Sample
 from rayopt.solvers.parts.schedules import Schedule, at
-from rayopt.solvers.parts.state import State
+from rayopt.solvers.parts.state import MethodState
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,7 +54,9 @@ class ProxABSG(Adaptive, Proximal):
     def weight(self, alpha: float) -> float:
         return max(alpha - self._lipschitz(alpha) * alpha**2, 0.0)
 
-    def estimate(self, state: State, sampler: Sampler, size: int) -> tuple[State, Sample]:
+    def estimate(
+        self, state: MethodState, sampler: Sampler, size: int
+    ) -> tuple[MethodState, Sample]:
         k = state.k
         alpha = self.alpha(state)
         before = alpha if state.alpha is None else state.alpha
@@ -62,5 +64,6 @@ class ProxABSG(Adaptive, Proximal):
         slack = at("slack", self.slack, k, checks.non_negative)
         # The state holds the stationarity ‖x − x′‖ / α′, so α′ is folded in here.
         condition = Condition(scale * before**2, self.mapping(state), slack / before)
-        choice, sample = self.rule.follow(state, sampler, size, condition, Plain(), descend=True)
-        return state.but(rule=choice), sample
+        search = Search(state.x, k, sampler, size, condition, True, state.stationarity)
+        rule, sample = self.rule.follow(state.rule, search, Plain())
+        return state.replace(rule=rule), sample

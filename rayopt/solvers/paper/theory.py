@@ -5,12 +5,10 @@ corollaries differ from them.
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 from rayopt.bias.grid import Grid
-from rayopt.bias.models import least_eta
+from rayopt.bias.models import BiasFunction, least_eta
 from rayopt.core import checks
 from rayopt.core.errors import SettingsError
 from rayopt.sampling.aggregate import MedianOfMeans
@@ -64,7 +62,7 @@ class Theory:
     epsilon: float
     lipschitz: float
     sigma: float
-    bias: Callable[[Any], float]
+    bias: BiasFunction
     gap: float = 1.0
     eta0: int = 1
     growth: float = 2.0
@@ -91,7 +89,12 @@ class Theory:
         return float(self.bias(self.cap)) ** 2
 
     def _plan(
-        self, solver: Solver, steps: int, samples: int, bound: float, aggregate: Any = None
+        self,
+        solver: Solver,
+        steps: int,
+        samples: int,
+        bound: float,
+        aggregate: MedianOfMeans | None = None,
     ) -> Plan:
         return Plan(solver, steps, samples, steps * self.cap, samples * self.cap, bound, aggregate)
 
@@ -159,7 +162,7 @@ class Theory:
         self,
         *,
         minibatch: bool = True,
-        q: Callable[[Any], float] | None = None,
+        q: BiasFunction | None = None,
         first_batch: int | None = None,
     ) -> Plan:
         """AB-VSG under Option II at a fixed step: B = ε⁻¹ and K = ε⁻², or B = 1 and K = ε⁻³.
@@ -184,9 +187,7 @@ class Theory:
         )  # fmt: skip
         return self._plan(solver, steps, first + (steps - 1) * size, bound)
 
-    def abvsg_diminishing(
-        self, *, q: Callable[[Any], float] | None = None, c: float | None = None
-    ) -> Plan:
+    def abvsg_diminishing(self, *, q: BiasFunction | None = None, c: float | None = None) -> Plan:
         """AB-VSG under Option II with α_k = c / (w + k)^⅓, β_{k+1} = s α_k², and K = ε⁻³."""
         L, steps = self.lipschitz, _up(self.epsilon**-3)
         scale = 1 / (8 * L) if c is None else checks.positive("c", c)

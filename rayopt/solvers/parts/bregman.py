@@ -10,7 +10,7 @@ from rayopt.core.errors import SettingsError
 from rayopt.core.oracle import Array, Oracle
 from rayopt.solvers.parts.estimators import Sample
 from rayopt.solvers.parts.regularizers import Regularizer, Simplex
-from rayopt.solvers.parts.state import State
+from rayopt.solvers.parts.state import MethodState
 from rayopt.solvers.parts.updates import Move, Update
 
 
@@ -80,7 +80,7 @@ class ProximalStep(Update):
             return moved
         return self.regularizer.prox(moved, step)
 
-    def apply(self, state: State, sample: Sample, alpha: float, oracle: Oracle) -> Move:
+    def apply(self, state: MethodState, sample: Sample, alpha: float, oracle: Oracle) -> Move:
         return self.move(state.x, sample.gradient, alpha), None
 
     def mapping(self, x: Array, gradient: Array, alpha: float, moved: Array | None = None) -> Array:

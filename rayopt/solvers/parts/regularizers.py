@@ -12,16 +12,16 @@ from numpy.typing import ArrayLike
 from rayopt.core import checks
 from rayopt.core.errors import SettingsError
 from rayopt.core.oracle import Array
-from rayopt.core.spelling import Spelt
+from rayopt.core.spelling import CheckedKwargs
 
 _SLACK = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
-class Regularizer(Spelt, ABC):
+class Regularizer(CheckedKwargs, ABC):
     """r(x). `free` holds the positions (or a mask, or a slice) of coordinates that r leaves out."""
 
-    free: Any = field(default=None, kw_only=True)
+    free: Sequence[int] | Array | slice | None = field(default=None, kw_only=True)
 
     def __call__(self, x: ArrayLike) -> float:
         x = np.asarray(x, dtype=float)
@@ -37,7 +37,7 @@ class Regularizer(Spelt, ABC):
         result[covered] = self._prox(result[covered], step)
         return result
 
-    def covered(self, size: int) -> Any:
+    def covered(self, size: int) -> Array | slice:
         """An index of the coordinates that are not free."""
         if self.free is None:
             return slice(None)
@@ -59,17 +59,17 @@ class Regularizer(Spelt, ABC):
             )
 
     @abstractmethod
-    def _value(self, x: Array) -> Any: ...
+    def _value(self, x: Array) -> float: ...
 
     @abstractmethod
-    def _prox(self, v: Array, step: Any) -> Any: ...
+    def _prox(self, v: Array, step: float | Array) -> Array: ...
 
 
-def _shrink(v: Array, amount: Any) -> Any:
+def _shrink(v: Array, amount: float | Array) -> Array:
     return v - np.clip(v, -amount, amount)
 
 
-def _indicator(inside: Any) -> float:
+def _indicator(inside: bool | np.bool_) -> float:
     return 0.0 if inside else np.inf
 
 
@@ -88,20 +88,20 @@ class L1(_Weighted):
     array([2. , 0. , 0.5])
     """
 
-    def _value(self, x: Array) -> Any:
+    def _value(self, x: Array) -> float:
         return self.weight * np.abs(x).sum()
 
-    def _prox(self, v: Array, step: Any) -> Any:
+    def _prox(self, v: Array, step: float | Array) -> Array:
         return _shrink(v, step * self.weight)
 
 
 class SquaredL2(_Weighted):
     """weight / 2 × ‖x‖²."""
 
-    def _value(self, x: Array) -> Any:
+    def _value(self, x: Array) -> float:
         return self.weight / 2 * (x @ x)
 
-    def _prox(self, v: Array, step: Any) -> Any:
+    def _prox(self, v: Array, step: float | Array) -> Array:
         return v / (1 + step * self.weight)
 
 
@@ -116,10 +116,10 @@ class ElasticNet(Regularizer):
         checks.non_negative("l1", self.l1)
         checks.non_negative("l2", self.l2)
 
-    def _value(self, x: Array) -> Any:
+    def _value(self, x: Array) -> float:
         return self.l1 * np.abs(x).sum() + self.l2 / 2 * (x @ x)
 
-    def _prox(self, v: Array, step: Any) -> Any:
+    def _prox(self, v: Array, step: float | Array) -> Array:
         return _shrink(v, step * self.l1) / (1 + step * self.l2)
 
 
@@ -145,7 +145,7 @@ class GroupLasso(_Weighted):
         positions = [checks.whole("a position in groups", i, least=0) for i, _ in pairs]
         return np.array(positions, dtype=int), np.array([label for _, label in pairs], dtype=int)
 
-    def covered(self, size: int) -> Any:
+    def covered(self, size: int) -> Array | slice:
         # Free coordinates stay in place here, because the groups name positions.
         return slice(None)
 
@@ -160,14 +160,14 @@ class GroupLasso(_Weighted):
                 f"groups name position {positions.max()}, but x has {x.size} entries"
             )
         if self.free is not None:
-            kept = super().covered(x.size)[positions]
+            kept = np.asarray(super().covered(x.size))[positions]
             positions, labels = positions[kept], labels[kept]
         return positions, labels, np.sqrt(np.bincount(labels, x[positions] ** 2))
 
-    def _value(self, x: Array) -> Any:
+    def _value(self, x: Array) -> float:
         return self.weight * self._norms(x)[2].sum()
 
-    def _prox(self, v: Array, step: Any) -> Any:
+    def _prox(self, v: Array, step: float | Array) -> Array:
         positions, labels, norms = self._norms(v)
         v[positions] *= (_shrink(norms, step * self.weight) / np.where(norms, norms, 1))[labels]
         return v
@@ -177,17 +177,17 @@ class GroupLasso(_Weighted):
 class Box(Regularizer):
     """low ≤ x ≤ high. A bound is a number, or has an entry for each coordinate that is not free."""
 
-    low: Any = -np.inf
-    high: Any = np.inf
+    low: ArrayLike = -np.inf
+    high: ArrayLike = np.inf
 
     def __post_init__(self) -> None:
         if not np.all(np.less_equal(self.low, self.high)):
             raise SettingsError("Box needs low <= high in every coordinate")
 
-    def _value(self, x: Array) -> Any:
+    def _value(self, x: Array) -> float:
         return _indicator(np.array_equal(self._prox(x, 1), x))
 
-    def _prox(self, v: Array, step: Any) -> Any:
+    def _prox(self, v: Array, step: float | Array) -> Array:
         if {np.size(self.low), np.size(self.high)} - {1, v.size}:
             raise SettingsError(f"the bounds of Box must be numbers or have {v.size} entries")
         return np.clip(v, self.low, self.high)
@@ -206,10 +206,10 @@ class L2Ball(Regularizer):
     def takes_diagonal(self) -> bool:
         return False
 
-    def _value(self, x: Array) -> Any:
+    def _value(self, x: Array) -> float:
         return _indicator(np.linalg.norm(x) <= self.radius * (1 + _SLACK))
 
-    def _prox(self, v: Array, step: Any) -> Any:
+    def _prox(self, v: Array, step: float | Array) -> Array:
         return v * (self.radius / max(float(np.linalg.norm(v)), self.radius))
 
 
@@ -222,10 +222,10 @@ class Simplex(Regularizer):
     def __post_init__(self) -> None:
         checks.positive("total", self.total)
 
-    def _value(self, x: Array) -> Any:
+    def _value(self, x: Array) -> float:
         return _indicator(x.min() >= 0 and abs(x.sum() - self.total) <= _SLACK * self.total)
 
-    def _prox(self, v: Array, step: Any) -> Any:
+    def _prox(self, v: Array, step: float | Array) -> Array:
         # y = step × max(v / step − λ, 0). Sorting finds the λ at which y sums to the total.
         steps = np.broadcast_to(step, v.shape)
         keys = v / steps
@@ -252,10 +252,10 @@ class CustomProx(Regularizer):
     def takes_diagonal(self) -> bool:
         return self.separable
 
-    def _value(self, x: Array) -> Any:
+    def _value(self, x: Array) -> float:
         return self.value(x.copy()) if self.value else 0.0
 
-    def _prox(self, v: Array, step: Any) -> Any:
+    def _prox(self, v: Array, step: float | Array) -> Array:
         result = np.asarray(self.function(v, step), dtype=float)
         if result.shape != v.shape:
             raise SettingsError(f"the prox returned shape {result.shape} for shape {v.shape}")

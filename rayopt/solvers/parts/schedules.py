@@ -3,26 +3,27 @@
 import math
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
 from rayopt.core import checks
 from rayopt.core.oracle import Array
 from rayopt.core.records import Record
-from rayopt.core.spelling import Spelt
+from rayopt.core.spelling import CheckedKwargs
+from rayopt.solvers.parts import deprecated
 
 #: A number, or a function of the step, which counts from 0.
 Schedule = float | Callable[[int], float]
 T = TypeVar("T")
 
 
-def at(name: str, schedule: Any, k: int, check: Callable[[str, Any], T]) -> T:
+def at(name: str, schedule: Schedule, k: int, check: Callable[[str, float], T]) -> T:
     """The checked value of a setting at step k."""
     return check(f"{name}({k})", schedule(k)) if callable(schedule) else check(name, schedule)
 
 
-class Travel(Record, prefix="step."):
+class AutoStepState(Record, prefix="step."):
     """What `AutoStep` remembers."""
 
     origin: Array
@@ -33,7 +34,7 @@ class Travel(Record, prefix="step."):
 
 
 @dataclass(frozen=True)
-class AutoStep(Spelt):
+class AutoStep(CheckedKwargs):
     """A `step_size` that finds its own scale. It is not in the paper.
 
     The first step is `start`. From then on it is the farthest distance from x₀ so far, over the
@@ -46,18 +47,21 @@ class AutoStep(Spelt):
     def __post_init__(self) -> None:
         checks.positive("start", self.start)
 
-    def init(self, x: Array) -> Travel:
-        return Travel(x, float(self.start))
+    def init(self, x: Array) -> AutoStepState:
+        return AutoStepState(x, float(self.start))
 
-    def adjust(self, travel: Travel, x: Array, stationarity: float) -> Travel:
+    size = deprecated.step_size
+
+    @deprecated.or_whole_state(deprecated.adjust_step)
+    def adjust(self, travel: AutoStepState, x: Array, stationarity: float) -> AutoStepState:
         """Size the step from x, now that its gradient is known."""
         reach = max(travel.reach, float(np.linalg.norm(x - travel.origin)))
         total = math.hypot(travel.total, stationarity)
         size = reach / total if reach and 0 < total < math.inf else self.start
-        return Travel(travel.origin, size, reach, total)
+        return AutoStepState(travel.origin, size, reach, total)
 
 
-class Growth(Record, prefix="batch."):
+class GrowingBatchState(Record, prefix="batch."):
     """What `GrowingBatch` remembers."""
 
     size: int
@@ -67,7 +71,7 @@ class Growth(Record, prefix="batch."):
 
 
 @dataclass(frozen=True)
-class GrowingBatch(Spelt):
+class GrowingBatch(CheckedKwargs):
     """A `batch_size` that grows whenever noise outweighs the gradient. It is not in the paper.
 
     It is the norm test of Byrd et al. (2012), noise² ≤ θ²‖E g‖², with the noise taken from the
@@ -88,10 +92,15 @@ class GrowingBatch(Spelt):
         checks.whole("limit", self.limit, least=checks.whole("start", self.start, least=2))
         checks.positive("theta", self.theta)
 
-    def init(self) -> Growth:
-        return Growth(int(self.start))
+    def init(self) -> GrowingBatchState:
+        return GrowingBatchState(int(self.start))
 
-    def adjust(self, growth: Growth, stationarity: float, noise: float) -> Growth:
+    size = deprecated.batch_size
+
+    @deprecated.or_whole_state(deprecated.adjust_batch)
+    def adjust(
+        self, growth: GrowingBatchState, stationarity: float, noise: float
+    ) -> GrowingBatchState:
         size, square = growth.size, stationarity * stationarity
         if not math.isfinite(square):
             return growth
@@ -100,9 +109,9 @@ class GrowingBatch(Spelt):
         else:
             signal = _fade(growth.signal, square - noise)
             variance = _fade(growth.variance, noise * size)
-            growth = Growth(size, signal, variance)
+            growth = GrowingBatchState(size, signal, variance)
             wanted = variance / max(self.theta**2 * signal, 1e-300)
-        return growth.but(size=math.ceil(min(max(wanted, size), 1.5 * size, self.limit)))
+        return growth.replace(size=math.ceil(min(max(wanted, size), 1.5 * size, self.limit)))
 
 
 def _fade(mean: float | None, value: float) -> float:

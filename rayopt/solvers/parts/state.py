@@ -1,13 +1,13 @@
 """The state of a gradient method: the iterate, the last step, and a record for each part."""
 
 import math
-from typing import Any
 
 from rayopt.core.oracle import Array
 from rayopt.core.records import Record
+from rayopt.solvers.parts.schedules import AutoStepState, GrowingBatchState
 
 
-class State(Record):
+class MethodState(Record):
     """A part that remembers nothing has None. Each record is defined beside its part."""
 
     x: Array
@@ -18,8 +18,8 @@ class State(Record):
     mapping: Array | None = None
     stationarity: float = math.nan
     noise: float = math.nan
-    rule: Any = None
-    estimator: Any = None
-    update: Any = None
-    step_size: Any = None
-    batch_size: Any = None
+    rule: Record | None = None
+    estimator: Record | None = None
+    update: Record | None = None
+    step_size: AutoStepState | None = None
+    batch_size: GrowingBatchState | None = None

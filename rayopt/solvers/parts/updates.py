@@ -12,24 +12,24 @@ from rayopt.core.errors import SettingsError
 from rayopt.core.linear import conjugate_gradients
 from rayopt.core.oracle import Array, Oracle
 from rayopt.core.records import Record
-from rayopt.core.spelling import Spelt
+from rayopt.core.spelling import CheckedKwargs
 from rayopt.solvers.parts.estimators import Sample
-from rayopt.solvers.parts.state import State
+from rayopt.solvers.parts.state import MethodState
 
 #: The next iterate, and what the update remembers.
 Move = tuple[Array, Record | None]
 
 
-class Update(Spelt, ABC):
+class Update(CheckedKwargs, ABC):
     #: Whether a longer gradient in the same direction gives the same move.
     scale_free: ClassVar[bool] = False
 
     def init(self, x: Array) -> Record | None:
-        """The first `State.update`."""
+        """The first `MethodState.update`."""
         return None
 
     @abstractmethod
-    def apply(self, state: State, sample: Sample, alpha: float, oracle: Oracle) -> Move:
+    def apply(self, state: MethodState, sample: Sample, alpha: float, oracle: Oracle) -> Move:
         """The step from `state.x`."""
 
     def mapping(self, x: Array, gradient: Array, alpha: float, moved: Array | None = None) -> Array:
@@ -45,7 +45,7 @@ class Update(Spelt, ABC):
 
 
 class GradientStep(Update):
-    def apply(self, state: State, sample: Sample, alpha: float, oracle: Oracle) -> Move:
+    def apply(self, state: MethodState, sample: Sample, alpha: float, oracle: Oracle) -> Move:
         return state.x - alpha * sample.gradient, None
 
 
@@ -81,7 +81,8 @@ class Adam(Update):
     def init(self, x: Array) -> Moments:
         return Moments(np.zeros_like(x), np.zeros_like(x))
 
-    def apply(self, state: State, sample: Sample, alpha: float, oracle: Oracle) -> Move:
+    def apply(self, state: MethodState, sample: Sample, alpha: float, oracle: Oracle) -> Move:
+        assert isinstance(state.update, Moments)
         g, count = sample.gradient, state.k + 1
         m = self.beta1 * state.update.m + (1 - self.beta1) * g
         v = self.beta2 * state.update.v + (1 - self.beta2) * g * g
@@ -110,7 +111,7 @@ class NaturalGradient(Update):
         if type(oracle).curvature is Oracle.curvature:
             oracle.curvature(x, {})
 
-    def apply(self, state: State, sample: Sample, alpha: float, oracle: Oracle) -> Move:
+    def apply(self, state: MethodState, sample: Sample, alpha: float, oracle: Oracle) -> Move:
         x, g = state.x, sample.gradient
         if not g.any():
             return x, None

@@ -35,28 +35,34 @@ def collect(oracle, steps, x=None, draw=0):
 def random_episodes(rng, lengths):
     steps, count = sum(lengths), len(lengths)
     rows, last = (rng.normal(size=(n, 3)).astype(np.float32) for n in (steps, count))
-    cut = np.arange(count) % 2 == 0
-    return Episodes(rows, rows[:, :1], rng.normal(size=steps), np.array(lengths), cut, last, cut)
+    truncated = np.arange(count) % 2 == 0
+    return Episodes(
+        rows, rows[:, :1], rng.normal(size=steps), np.array(lengths), truncated, last, truncated
+    )
 
 
 def test_advantages_are_those_of_a_plain_loop():
-    rng, discounts, decays = np.random.default_rng(0), np.array([0.9, 1.0]), np.array([0.5, 0.95])
+    rng, discounts, gae_lambda = (
+        np.random.default_rng(0),
+        np.array([0.9, 1.0]),
+        np.array([0.5, 0.95]),
+    )
     episodes = random_episodes(rng, [7, 1, 40, 13])
-    critic = Critic.start(3, 2, rng).fit(episodes, discounts, decays, rng)
-    found, values = critic.advantages(episodes, discounts, decays)
+    critic = Critic.start(3, 2, rng).fit(episodes, discounts, gae_lambda, rng)
+    found, values = critic.advantages(episodes, discounts, gae_lambda)
     ones = np.ones(4, dtype=int)
     at_ends = Episodes(
-        episodes.last, episodes.last, 0.0 * ones, ones, episodes.cut, episodes.last, ones
+        episodes.last, episodes.last, 0.0 * ones, ones, episodes.truncated, episodes.last, ones
     )
-    beyond = critic.advantages(at_ends, discounts, decays)[1] * episodes.cut[:, None]
+    beyond = critic.advantages(at_ends, discounts, gae_lambda)[1] * episodes.truncated[:, None]
     errors = []
     for rewards, own, end in zip(
         *(np.split(a, episodes.ends[:-1]) for a in (episodes.rewards, values)), beyond, strict=True
     ):
         errors.append(rewards[:, None] + discounts * np.vstack([own[1:], end]) - own)
-    expected, factors = [], discounts * decays
-    for own, cut in zip(errors, episodes.cut, strict=True):
-        own = np.vstack([own, np.tile(np.vstack(errors).mean(axis=0) * cut, (1000, 1))])
+    expected, factors = [], discounts * gae_lambda
+    for own, truncated in zip(errors, episodes.truncated, strict=True):
+        own = np.vstack([own, np.tile(np.vstack(errors).mean(axis=0) * truncated, (1000, 1))])
         powers = factors ** np.arange(len(own))[:, None]
         expected += [(own[t:] * powers[: len(own) - t]).sum(axis=0) for t in range(len(own) - 1000)]
     np.testing.assert_allclose(found, expected, atol=1e-5)
@@ -92,7 +98,7 @@ def test_divergence_barrier_and_curvature_are_torchs(name):
         pairs = zip(distribution(oracle, x)[0](rows), distribution(oracle, y)[0](rows), strict=True)
         return sum(torch.distributions.kl_divergence(p, q) for p, q in pairs).detach().numpy()
 
-    found = old.head.divergence(old.network(rows), old.own, new.network(rows), new.own)
+    found = old.head.divergence(old.network(rows), old.log_std, new.network(rows), new.log_std)
     np.testing.assert_allclose(found, by_torch(y), rtol=1e-3, atol=1e-6)
     scores = natural_gradient.Scores(old, rows, np.zeros((30, old.head.width), dtype=np.float32))
     near = by_torch(x + 1e-3 * (y - x)).sum()
@@ -120,7 +126,7 @@ def test_the_kronecker_inverse_is_the_fishers_where_that_is_a_product(wide, monk
         np.diag([1, 2, 3, 0.5]) if wide else rng.normal(size=(4, 4))
     )
     rows = rows.astype(np.float32)
-    samples = policy.network(rows) + policy.head.noise(rng, policy.own, (4096,))
+    samples = policy.network(rows) + policy.head.noise(rng, policy.log_std, (4096,))
     direction = np.append(rng.normal(size=15), np.zeros(3))
     gradient = policy.fisher(rows, np.ones(4096))(direction) + 0.1 * direction
     moments = [total / 4096 for total in natural_gradient.Scores(policy, rows, samples).factors()]
@@ -139,7 +145,7 @@ def test_groups_add_up_to_the_gradient_with_advantages_standardised_over_all(nam
     samples = np.float32(policy.choose(policy.network(rows), rng))
     advantages = 1e9 * (rng.normal(size=(30, 2)) + np.arange(30)[:, None])
     groups = [
-        gradient_stats.Slopes.of(
+        gradient_stats.GradientStats.of(
             natural_gradient.Scores(policy, rows[part], samples[part]), advantages[part]
         )
         for part in (slice(4), slice(4, 19), slice(19, 30))
@@ -148,7 +154,9 @@ def test_groups_add_up_to_the_gradient_with_advantages_standardised_over_all(nam
 
     def objective(y):
         moved = oracle.policy(y)
-        return moved.head.log_probability(moved.network(rows), moved.own, samples) @ standard / 30
+        return (
+            moved.head.log_probability(moved.network(rows), moved.log_std, samples) @ standard / 30
+        )
 
     direction = 5e-4 * rng.normal(size=x.size)
     expected = (objective(x + direction) - objective(x - direction)) / 2
@@ -170,7 +178,7 @@ def test_the_mean_of_critics_has_the_mean_of_their_values():
     rng, factors = np.random.default_rng(0), (np.array([0.9, 0.5]), np.zeros(2))
     episodes = random_episodes(rng, [30, 20])
     one = Critic.start(3, 2, rng).fit(episodes, *factors, rng)
-    other = one.but(level=one.level + 5, spread=3 * one.spread)
+    other = one.replace(level=one.level + 5, spread=3 * one.spread)
     critics = one, other, Critic.mean_of([one, other], np.array([1, 3]))
     first, second, mean = (critic.advantages(episodes, *factors)[1] for critic in critics)
     np.testing.assert_allclose(mean, (first + 3 * second) / 4, atol=1e-5)
@@ -205,8 +213,12 @@ def test_episodes_are_whole_and_a_cut_one_keeps_its_last_observation(how):
     assert abs(episodes.steps - 3000) < 40
     times = np.concatenate([np.arange(length) for length in episodes.lengths])
     assert episodes.observations[:, 0].tolist() == episodes.rewards.tolist() == times.tolist()
-    assert set(episodes.lengths[episodes.cut]) == set(episodes.last[episodes.cut, 0]) == {4}
-    assert episodes.cut.mean() == pytest.approx(0.8**4, abs=0.07)
+    assert (
+        set(episodes.lengths[episodes.truncated])
+        == set(episodes.last[episodes.truncated, 0])
+        == {4}
+    )
+    assert episodes.truncated.mean() == pytest.approx(0.8**4, abs=0.07)
 
 
 @pytest.mark.parametrize("engine", ["compiled", "gymnasium"])
@@ -235,7 +247,7 @@ def test_a_stall_is_told_from_noise(curve, earliest, latest):
 
 
 @pytest.mark.parametrize("env", ["Pendulum-v1", "CartPole-v1"])
-def test_the_kernel_rehearses_the_most_likely_actions_to_the_real_envs_score(env):
+def test_the_kernel_plays_the_most_likely_actions_to_the_real_envs_score(env):
     oracle, rng = collector(env), np.random.default_rng(0)
     inputs = len(oracle.architecture.shift)
     x = np.concatenate([rng.normal(size=oracle.x0.size - inputs), np.ones(inputs)])
@@ -244,7 +256,7 @@ def test_the_kernel_rehearses_the_most_likely_actions_to_the_real_envs_score(env
     wanted = policy.head.mode(policy.network(policy.architecture.scaled(played.observations)))
     np.testing.assert_allclose(played.samples, wanted, atol=1e-4)
     with rayopt.Sampler(oracle, shards=0) as sampler:
-        quick = oracle.rehearse(x, episodes=300, seed=0, sampler=sampler)
+        quick = oracle._validate(x, episodes=300, seed=0, sampler=sampler)
         assert sampler.cost.evaluation == quick.lengths.sum()
     real = oracle.evaluate(x, episodes=60)
     assert abs(quick.mean - real.mean) < 4 * np.hypot(quick.error, real.error)
@@ -260,6 +272,6 @@ def test_a_model_of_an_env_is_not_trusted_to_choose_its_policy():
     )
     oracle = collector("CartPole-v1", dynamics=model)
     with rayopt.Sampler(oracle, shards=0) as sampler:
-        found = oracle.rehearse(oracle.x0, episodes=4, seed=0, sampler=sampler)
+        found = oracle._validate(oracle.x0, episodes=4, seed=0, sampler=sampler)
     assert oracle.engine == "compiled"
     assert (found.returns == found.lengths).all()

@@ -137,7 +137,7 @@ def test_noise_widens_at_first_only_where_no_episode_ends():
             )
             return gym.wrappers.TimeLimit(toy, 10)
 
-        return np.exp(train(env, steps=8, **SMALL).last_policy.own[0])
+        return np.exp(train(env, steps=8, **SMALL).last_policy.log_std[0])
 
     assert deviation(5) < 0.7 < 0.8 < deviation(50)
 

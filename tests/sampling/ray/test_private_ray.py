@@ -19,7 +19,7 @@ PROGRAM = """
 import json, os, signal, time
 import psutil
 import ray  # before rayopt, so that Ray has already read its settings
-import rayopt, gymnasium as gym, envs
+import rayopt, gymnasium as gym; from support import envs
 
 class Mine(envs.Toy):
     def step(self, action):
