@@ -1,5 +1,25 @@
 """The report's figures, as matplotlib functions."""
 
-from rayopt.runs.report.plots import bias, eta, progress, shards, side_by_side, variance
+from rayopt.runs.report.plots import (
+    bias,
+    choices,
+    eta,
+    learning,
+    progress,
+    shards,
+    side_by_side,
+    spending,
+    variance,
+)
 
-__all__ = ["bias", "eta", "progress", "shards", "side_by_side", "variance"]
+__all__ = [
+    "bias",
+    "choices",
+    "eta",
+    "learning",
+    "progress",
+    "shards",
+    "side_by_side",
+    "spending",
+    "variance",
+]

@@ -3,6 +3,7 @@
 import io
 import logging
 import os
+import re
 import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -40,7 +41,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings(), _log_shown():
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
-            return app(arguments, exit_on_error=False, print_error=False) or 0
+            return (
+                app(
+                    _joined(sys.argv[1:] if arguments is None else arguments),
+                    exit_on_error=False,
+                    print_error=False,
+                )
+                or 0
+            )
     except (CycloptsError, RayoptError) as error:
         _say("error", error)
         return 1 if isinstance(error, RuntimeError) else 2
@@ -49,6 +57,17 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except BrokenPipeError:  # the reader, such as `head`, has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
+
+
+def _joined(arguments: Sequence[str]) -> list[str]:
+    """`--hidden 16 16` as `--hidden 16,16`."""
+    joined: list[str] = []
+    for word in arguments:
+        after_width = re.search(r"(^| )--hidden[ =][\d,]+$", " ".join(joined[-2:]))
+        if after_width and re.fullmatch(r"[\d,]+", word):
+            word = f"{joined.pop().rstrip(',')},{word}"
+        joined.append(word)
+    return joined
 
 
 def _say(kind: str, message: object) -> None:

@@ -25,7 +25,7 @@ class PolicyOptions:
     gae: float | None = None
     "Below 1, generalised advantage estimation: less noise, and some bias."
     hidden: str | None = None
-    "The widths of the hidden layers, like 32,32."
+    "The widths of the hidden layers, like 32,32 or 32 32."
     deviation: float | None = None
     "The first deviation of Box actions, in half-widths of the Box."
     learn_deviation: bool | None = None

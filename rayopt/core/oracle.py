@@ -3,6 +3,7 @@
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Generic, NamedTuple, Protocol, runtime_checkable
@@ -32,6 +33,8 @@ SharedT = TypeVar("SharedT", default=Any)
 PartT = TypeVar("PartT", default=Any)
 ValueT = TypeVar("ValueT", default=Any)
 T = TypeVar("T")
+#: True while a shard unpickles its oracle. Only then may that change the process around it.
+loading_on_shard = ContextVar("loading_on_shard", default=False)
 
 
 class Query(NamedTuple):

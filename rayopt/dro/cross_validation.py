@@ -13,7 +13,6 @@ from rayopt.dro.risks import RobustRisk
 from rayopt.dro.sets import CVaR, parse_set
 from rayopt.dro.solvers.newton import Newton
 from rayopt.dro.table_risk import Examples
-from rayopt.runs.driver import minimize
 
 PLAIN = "none"
 _RADII = (0.003, 0.01, 0.03, 0.1, 0.3, 1, 3)
@@ -73,15 +72,8 @@ class HeldOut:
         )
         start, (l1, l2) = self._starts.get(number), self._penalty
         levels = defaults.levels(len(used)) if start is None else [len(used)]
-        result = minimize(
-            oracle,
-            Newton(eta=levels, l1=l1, l2=l2, accuracy=1e-4),
-            x0=start,
-            steps=300,
-            shards=0,
-            progress=False,
-            callback=defaults.stop_when_proven,
-        )
+        solver = Newton(eta=levels, l1=l1, l2=l2, accuracy=1e-4)
+        result = defaults.solve(oracle, solver, x0=start, steps=300, shards=0)
         if (result.objective or 0) > 1e-3:
             self._starts[number] = result.x  # a fit that separates the classes is no start
         self.work += int(result.cost.work)

@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +14,8 @@ from rayopt.dro.risks import RobustRisk
 from rayopt.dro.solvers.catalog import SOLVERS
 from rayopt.dro.solvers.lbfgs import LBFGS
 from rayopt.dro.solvers.newton import Newton
-from rayopt.runs.result import Step
+from rayopt.runs.driver import minimize, uninterrupted
+from rayopt.runs.result import Result, Step
 from rayopt.solvers.base import AnySolver
 
 MOST_STEPS = 20_000
@@ -78,6 +81,12 @@ def stopping_rule(solver: AnySolver) -> Callable[[Step], None]:
 def stop_when_proven(step: Step) -> None:
     if step.report.converged:
         step.settle()
+
+
+def solve(oracle: RobustRisk, solver: Newton, **options: Any) -> Result:
+    """A fit that is part of a larger job. It raises on Ctrl-C, and returns no unfinished model."""
+    options |= {"progress": False, "callback": stop_when_proven}
+    return uninterrupted(partial(minimize, oracle, solver, **options))
 
 
 def _stop_when_solved(step: Step) -> None:

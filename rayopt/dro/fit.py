@@ -150,7 +150,7 @@ def _problem(
     oracle = TableRisk(examples, parse_set(robust), model)
     figures: Json = {"robust": robust}
     if not given:
-        _log.info(_choice(robust, folds is not None))
+        _log.info(_choice(robust, folds is not None) + (f", with --l2 {l2!r}" if l2 else ""))
     if folds:
         figures |= {"held_out": folds.comparison(robust)} if compare else {}
         oracle.setup_work = folds.work

@@ -12,7 +12,6 @@ from rayopt.dro.sets import parse_set
 from rayopt.dro.solvers.newton import Newton
 from rayopt.dro.table_model import in_own_units
 from rayopt.dro.table_risk import Examples, TableRisk
-from rayopt.runs.driver import minimize
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
@@ -25,6 +24,12 @@ except ImportError:
             raise ImportError(f"{cls.__name__} needs scikit-learn 1.6 or later; install it")
 
     ClassifierMixin = RegressorMixin = type("Mixin", (), {})
+
+
+class _Chosen(str):
+    """`robust_`. It carries the ℓ₂ weight of its fit, so that it reproduces that model."""
+
+    l2: float
 
 
 class _Robust(BaseEstimator):
@@ -53,18 +58,15 @@ class _Robust(BaseEstimator):
             named = list(map(str, labels)), codes
         examples = Examples((features - mean) / deviation, targets, classes, named)
         seed = int(np.random.default_rng(self.random_state).integers(2**31))
-        self.robust_, l2, _ = cross_validation.settle_on(
-            examples, self.robust, self.l1, self.l2, seed
+        l2 = self.robust.l2 if self.l2 is None and isinstance(self.robust, _Chosen) else self.l2
+        robust, l2, _ = cross_validation.settle_on(examples, self.robust, self.l1, l2, seed)
+        oracle = TableRisk(examples, parse_set(robust))
+        solver = Newton(eta=defaults.levels(len(targets)), l1=self.l1 or 0.0, l2=l2 or 0.0)
+        result = defaults.solve(
+            oracle, solver, steps=defaults.MOST_STEPS, seed=seed, shards=self.shards
         )
-        result = minimize(
-            TableRisk(examples, parse_set(self.robust_)),
-            Newton(eta=defaults.levels(len(targets)), l1=self.l1 or 0.0, l2=l2 or 0.0),
-            steps=defaults.MOST_STEPS,
-            seed=seed,
-            shards=self.shards,
-            progress=False,
-            callback=defaults.stop_when_proven,
-        )
+        self.robust_ = _Chosen(robust)
+        self.robust_.l2 = self.l2_ = solver.l2
         self.coef_, self.intercept_ = in_own_units(result.x, mean, deviation)
         self.n_iter_, self.objective_ = result.steps, result.objective
         self.findings_ = result.findings
@@ -82,7 +84,8 @@ class RobustClassifier(ClassifierMixin, _Robust):
     Args:
         robust: "chi2:RHO", "cvar:ALPHA", "chi2-penalty:WEIGHT" or "none". By default a χ² radius is
             chosen on held-out rows, and `robust_` says which.
-        l1, l2: Penalties on the weights of the standardised features.
+        l1, l2: Penalties on the weights of the standardised features. With all three left out,
+            l2 is 1 / rows. `l2_` says what it was, and `robust_` brings it to another estimator.
         random_state: The seed of the held-out rows.
     """
 

@@ -25,8 +25,10 @@ def _names(function: Function, depth: int = 2) -> set[str]:
     """The names that a function reads, with those of the functions that it calls."""
     if not isinstance(function, FunctionType):
         return set()
-    steps = [step for step in get_instructions(function) if step.opname.startswith("LOAD_")]
-    names = {step.argval for step in steps if step.opname != "LOAD_CONST"} - {None}
+    steps = [step for step in get_instructions(function) if "LOAD_" in step.opname]
+    # From Python 3.13 on, one instruction may load two names.
+    loaded = (step.argval for step in steps if step.opname != "LOAD_CONST" and step.argval)
+    names = {name for one in loaded for name in (one if isinstance(one, tuple) else [one])}
     callees: list[Any] = [function.__globals__.get(name) for name in names]
     with suppress(ValueError):
         callees += [cell.cell_contents for cell in function.__closure__ or ()]

@@ -5,6 +5,7 @@ import itertools
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Unpack
 
@@ -16,7 +17,7 @@ from rayopt.core.errors import NonFiniteError, SettingsError
 from rayopt.core.oracle import Array, Block, Cache, Json, Oracle, Piece, Request
 from rayopt.core.storage import File
 from rayopt.runs import folder as folders
-from rayopt.runs.driver import minimize
+from rayopt.runs.driver import minimize, uninterrupted
 from rayopt.runs.history import History
 from rayopt.runs.result import Status, Step
 from rayopt.runs.settings import as_json
@@ -161,13 +162,10 @@ class _Runner(Oracle):
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", RuntimeWarning)  # a sweep is meant to overflow
-                result = minimize(
-                    self.oracle, solver, seed=seed, shards=0, callback=score, **self.options
-                )
+                options: Json = self.options | {"seed": seed, "shards": 0, "callback": score}
+                result = uninterrupted(partial(minimize, self.oracle, solver, **options))
         except (NonFiniteError, OverflowError, FloatingPointError) as error:
             result, message = error.result, str(error)  # type: ignore[union-attr]
-        if result.status is Status.INTERRUPTED:
-            raise KeyboardInterrupt
         norms, status = result.history["stationarity"], result.status
         if len(norms) > 1 and not norms[-1] <= _BLOWN_UP * (norms[0] or np.inf):
             status = Status.DIVERGED

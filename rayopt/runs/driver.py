@@ -1,7 +1,7 @@
 """`minimize`: from its arguments to a run, fresh or resumed."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -18,7 +18,7 @@ from rayopt.runs.budget import Budget
 from rayopt.runs.checkpoint import Checkpoint
 from rayopt.runs.loop import Callback, Loop
 from rayopt.runs.progress import Bar
-from rayopt.runs.result import Judge, Result, Tuned
+from rayopt.runs.result import Judge, Result, Status, Tuned
 from rayopt.runs.settings import as_json, run_settings
 from rayopt.runs.signals import Interrupts
 from rayopt.sampling.aggregate import MedianOfMeans
@@ -134,3 +134,15 @@ def minimize(
         bar = stack.enter_context(Bar(progress))
         loop = Loop(run, x, solver, sampler, budget, callback, judge, folder, interrupts, bar)
         return loop.drive(checkpoint_seconds)
+
+
+def uninterrupted(run: Callable[[], Result]) -> Result:
+    """For a run within a larger job, whose result so far would pass for its answer.
+
+    A signal raises KeyboardInterrupt, even one that came too late to stop the run.
+    """
+    with Interrupts() as interrupts:
+        result = run()
+    if interrupts.count or result.status is Status.INTERRUPTED:
+        raise KeyboardInterrupt
+    return result

@@ -25,6 +25,8 @@ class Interrupts:
     def __exit__(self, *_: object) -> None:
         for number, handler in self._handlers.items():
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
+            if isinstance(outer := getattr(handler, "__self__", None), Interrupts):
+                outer.count = max(outer.count, self.count)
 
     def _handle(self, *_: object) -> None:
         self.count += 1

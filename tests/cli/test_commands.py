@@ -220,3 +220,9 @@ def test_a_wheel_and_a_git_url_each_run_from_another_folder(tmp_path):
 def test_a_run_draws_its_curve(cli):
     cli("run", OWN, "--shards", 0, "--steps", 5, "--out", "é run")
     assert Image.open("é run/curve.png").width > 500
+
+
+@pytest.mark.parametrize("words", ["--hidden 6 5", "--hidden 6, 5", "--hidden=6 5", "--hidden 6,5"])
+def test_hidden_widths_take_spaces_or_commas(words, cli):
+    cli("train", *words.split(), "FrozenLake-v1", "--steps", 0, "--out", "run")
+    assert rayopt.load_policy("run").architecture.network.sizes == (16, 6, 5, 4)

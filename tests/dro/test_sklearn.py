@@ -1,8 +1,11 @@
 """The estimators, as scikit-learn uses them."""
 
+import pickle
+
 import numpy as np
 import pytest
 from sklearn import datasets
+from sklearn.base import clone
 from sklearn.datasets import load_diabetes
 from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import GridSearchCV, cross_val_score
@@ -46,3 +49,15 @@ def test_scikit_learn_is_optional(tmp_path):
         print(error)
     """
     assert "needs scikit-learn" in run(script(tmp_path, source), tmp_path)
+
+
+def test_what_an_estimator_chose_reproduces_its_model():
+    rng = np.random.default_rng(0)
+    features = rng.normal(size=(300, 5))
+    labels = features[:, -1] + rng.logistic(size=300) > 0
+    fitted = pickle.loads(pickle.dumps(rayopt.RobustClassifier().fit(features, labels)))
+    assert fitted.l2_ == 1 / 300
+    spelt_out = rayopt.RobustClassifier(f"{fitted.robust_}"[:], l2=fitted.l2_)
+    for again in (clone(rayopt.RobustClassifier(fitted.robust_)), spelt_out):
+        np.testing.assert_array_equal(again.fit(features, labels).coef_, fitted.coef_)
+    assert rayopt.RobustClassifier("chi2:0.1").fit(features, labels).l2_ == 0

@@ -10,7 +10,7 @@ from support import ROOT, run
 
 import rayopt
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 
@@ -34,9 +34,9 @@ def test_the_code_runs(page, tmp_path):
         lines.append(
             text if kind == "python" else f"subprocess.run(['sh', '-ec', {text!r}], check=True)"
         )
-    (tmp_path / "page.py").write_text("\n".join(lines))
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    assert run([sys.executable, "page.py"], tmp_path, {"PATH": path}) is not None
+    (tmp_path / "page.py").write_text("\n".join([*lines, "print('the end')"]))
+    assert run([sys.executable, "page.py"], tmp_path, {"PATH": path}).endswith("the end\n")
 
 
 @each_page
@@ -57,3 +57,10 @@ def test_links_and_named_tests_exist(page):
 def test_the_reference_names_the_whole_interface():
     text = (ROOT / "docs" / "api.md").read_text()
     assert [name for name in rayopt.__all__ if f"`{name}" not in text] == []
+
+
+def test_what_the_reference_names_exists():
+    rows = re.findall(r"^\| (`.*?) \| (.*) \|$", (ROOT / "docs" / "api.md").read_text(), re.M)
+    names = {name for first, _ in rows for name in re.findall(r"`(\w+)[`(]", first)}
+    assert names == set(rayopt.__all__)
+    assert set(re.findall(r"`(\w+)`", dict(rows)["`plots`"])) == set(rayopt.plots.__all__)

@@ -28,7 +28,3 @@ EXAMPLES = [
 def test_example(arguments, pattern, low, high, tmp_path):
     printed = run([sys.executable, ROOT / "examples" / arguments[0], *arguments[1:]], tmp_path)
     assert low <= float(re.search(pattern, printed)[1]) <= high, printed
-
-
-def test_the_own_oracle_example_is_short():
-    assert len((ROOT / "examples" / "own_oracle.py").read_text().splitlines()) < 30

@@ -1,5 +1,7 @@
 """The Python calls behind the commands."""
 
+import dataclasses
+import inspect
 import json
 from pathlib import Path
 
@@ -9,6 +11,8 @@ from support import ROOT, assert_same
 from support.envs import Toy
 
 import rayopt
+from rayopt.config.options import PolicyOptions, RunOptions, SolverOptions
+from rayopt.rl.train import TrainOptions
 
 TABLE = ROOT / "tests" / "support" / "release_1" / "table.csv"
 
@@ -64,3 +68,15 @@ def test_fit_and_predict_are_the_commands(cli):
 def test_a_bad_argument_is_named(call, message):
     with pytest.raises(rayopt.SettingsError, match=message):
         call()
+
+
+def test_train_names_every_flag_in_its_signature():
+    known = {*inspect.signature(rayopt.train).parameters, *TrainOptions.__annotations__}
+    for kind in (PolicyOptions, SolverOptions, RunOptions):
+        assert {field.name for field in dataclasses.fields(kind)} <= known
+
+
+@pytest.mark.parametrize("progress", [True, False, None])
+def test_train_draws_a_bar_when_asked(progress, capsys):
+    rayopt.train("FrozenLake-v1", steps=1, batch_steps=50, progress=progress, callback=lambda _: 0)
+    assert ("100%" in capsys.readouterr().err) == bool(progress)

@@ -1,6 +1,14 @@
 """What earlier releases offered and stored."""
 
-from support import ROOT, run, script
+import functools
+import inspect
+import pickle
+import re
+import shutil
+
+import numpy as np
+import pytest
+from support import ROOT, every_solver, quadratic, run, script
 
 import rayopt
 
@@ -22,6 +30,85 @@ def test_every_public_name_loads():
 def test_the_released_module_paths_still_import():
     from rayopt.problems.policy.compiled.classic import pendulum_observe
     from rayopt.problems.robust.tables.formats import read_table
+    from rayopt.tables import formats
 
+    assert formats.read_table is read_table
     assert pendulum_observe((0.0, 2.0)) == (1, 0, 2)
     assert read_table(ROOT / "tests" / "support" / "release_1" / "table.csv").rows == 4
+
+
+#: A line is a flag or a call. In a call, ! marks what had no default, and * begins the keywords.
+RELEASED = (ROOT / "tests" / "support" / "released_names.txt").read_text().splitlines()
+
+
+def test_every_released_call_is_still_taken():
+    for name, words in (line[:-1].split("(") for line in RELEASED if line.endswith(")")):
+        thing = functools.reduce(getattr, name.split("."), rayopt)
+        if not words:
+            continue
+        signature, (placed, _, named) = inspect.signature(thing), words.partition("*")
+        own = [None] * ("self" in signature.parameters)
+        placed, named = placed.split(), named.split()
+        signature.bind(*own, *placed, **{word.rstrip("!"): 0 for word in named})
+        signature.bind(*own, **{word[:-1]: 0 for word in placed + named if word.endswith("!")})
+        if not name.endswith(
+            ".adjust"
+        ):  # each release had its own order, and both are called below
+            order = list(signature.parameters)[len(own) :][: len(placed)]
+            assert order == [word.rstrip("!") for word in placed], name
+
+
+def test_every_released_flag_is_still_offered(cli):
+    helps = functools.cache(lambda command: re.findall(r"--[\w-]+", cli(command, "--help")))
+    flags = [line.split() for line in RELEASED if not line.endswith(")")]
+    assert [(command, flag) for command, flag in flags if flag not in helps(command)] == []
+
+
+def test_the_first_releases_methods_work_and_warn():
+    step, batch = rayopt.AutoStep(0.1), rayopt.GrowingBatch(8)
+    solver = rayopt.ProxABSG(step_size=step, batch_size=batch, eta=[1], regularizer=rayopt.L1(1))
+    state = {"x": np.zeros(1), "k": 0, "stationarity": 1.0, "noise": 4.0}
+    with pytest.warns(DeprecationWarning, match="deprecated") as caught:  # noqa: PT031
+        assert (step.size(state), batch.size(state), step.adjust(state, 3.0)) == (0.1, 8, 0.1)
+        state["x"] = np.array([2.0])
+        assert step.adjust(state, stationarity=4.0) == step.size(state) == 2 / 5
+        assert solver.measure(state)(np.array([2.0])) == pytest.approx(3)
+        batch.adjust(state=state)
+        assert batch.size(state) == 12
+        record = solver.init(np.array([2.0]), rayopt.Sampler(rayopt.FunctionOracle(abs, [0.0])))
+        assert solver.measure(record)(np.array([2.0])) == pytest.approx(3)
+        batch.adjust(record := record.replace(stationarity=1.0, noise=4.0))
+        assert batch.size(record) == 12
+    assert {warning.filename for warning in caught} == {__file__}
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_second_releases_adjust_is_as_it_was():
+    step, batch, x = rayopt.AutoStep(0.1), rayopt.GrowingBatch(8), np.array([2.0])
+    assert step.adjust(step.init(0 * x), x, stationarity=4.0).size == 0.5
+    assert step.adjust(travel=step.init(0 * x), x=x, stationarity=4.0).size == 0.5
+    assert batch.adjust(batch.init(), 1.0, 4.0).size == 12
+
+
+def test_a_pickle_finds_classes_by_their_released_paths():
+    assert pickle.loads(b"crayopt.tasks.estimators\nRobustClassifier\n.") is rayopt.RobustClassifier
+    assert pickle.loads(b"crayopt.findings\nFinding\n.") is rayopt.Finding
+
+
+@pytest.mark.filterwarnings("ignore:the bits may differ")
+@pytest.mark.parametrize("name", ["train", "fit", "solvers/Auto", "solvers/ABSG", "solvers/ABVSG"])
+def test_a_folder_of_the_second_release_opens_whole_and_resumes(name, tmp_path, cli):
+    shutil.copytree(ROOT / "tests" / "support" / "release_2", tmp_path, dirs_exist_ok=True)
+
+    def resume(steps):
+        if name in ("train", "fit"):
+            cli("resume", name, "--steps", steps, "--shards", 0)
+            return rayopt.load_result(name)
+        solver = every_solver()[name.removeprefix("solvers/")]
+        return rayopt.minimize(quadratic(), solver, steps=steps, out=name, resume=True, shards=0)
+
+    stored = rayopt.load_result(name)
+    np.testing.assert_equal(resume(stored.steps).state, stored.state)
+    resumed = resume(stored.steps + 1)
+    assert resumed.steps == stored.steps + 1
+    assert not np.array_equal(resumed.x, stored.x)

@@ -1,3 +1,4 @@
+import dataclasses
 import errno
 import json
 import os
@@ -216,3 +217,14 @@ def test_each_solver_takes_up_all_of_its_version_1_state(name, tmp_path):
     resumed = minimize(solver, oracle, steps=stored.steps + 10, out=tmp_path, resume=True)
     unbroken = minimize(solver, oracle, steps=resumed.steps)
     np.testing.assert_allclose(resumed.x, unbroken.x, atol=0.25 if measured else 1e-6)
+
+
+def test_tuned_numbers_are_saved_and_a_change_is_named_on_resuming(tmp_path, monkeypatch):
+    auto = every_solver()["Auto"]
+    minimize(auto, steps=3, out=tmp_path)
+    stored = json.loads((tmp_path / "run.json").read_text())["tuning"]
+    assert (stored["auto"]["first_batch"], stored["bias"]["level_ratio"]) == (4, 1.8)
+    monkeypatch.setattr(rayopt.Auto, "_config", dataclasses.replace(auto._config, first_batch=9))
+    assert minimize(auto, steps=1).history["batch_size"][0] == 9
+    with pytest.warns(UserWarning, match="bits may differ.*auto.first_batch was 4 and is now 9"):
+        minimize(auto, steps=4, out=tmp_path, resume=True)

@@ -59,3 +59,11 @@ def test_a_dashboard_in_ray_address_leaves_the_run_here_and_says_so(monkeypatch,
     monkeypatch.setenv("RAY_ADDRESS", "http://127.0.0.1:8265")
     assert list(rayopt.minimize(quadratic(), PLAIN, steps=1).cost.by_shard) == ["local"]
     assert "ray job submit" in caplog.text
+
+
+def test_only_a_private_ray_needs_the_checked_release(monkeypatch):
+    monkeypatch.setattr(session.ray, "__version__", "2.99.0")
+    with pytest.raises(rayopt.ShardError, match=r"this is 2.99.0; install 'ray==.*ray.init\(\)"):
+        rayopt.minimize(quadratic(), PLAIN, steps=1, shards=1)
+    with pytest.raises(rayopt.ShardError, match="must be HOST:PORT"):
+        rayopt.minimize(quadratic(), PLAIN, steps=1, shards=1, address="head")

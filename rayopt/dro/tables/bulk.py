@@ -71,6 +71,8 @@ def _parse(
     for key, first in zip(keys, start.columns, strict=True):
         column = raw.pop(key)
         if column.type == pa.float64():
+            if pc.any(pc.is_nan(column)).as_py():  # pyarrow knows more spellings than we do
+                raise pa.ArrowInvalid("not a number")
             column = column.to_numpy()
             blank &= np.isnan(column)
             pa.default_memory_pool().release_unused()

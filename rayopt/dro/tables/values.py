@@ -13,7 +13,21 @@ from rayopt.dro.tables.table import Table
 
 #: What stands for a missing value in any column, and what does so only among numbers or dates.
 MISSING = ("", "NA", "N/A", "n/a", "NaN", "nan", "NaT", "NULL", "null", "#N/A", "<NA>")
-NO_NUMBER = (*MISSING, "na", "n.a.", "NAN", "None", "none", "?", ".", "-", "--", "\u2013", "\u2014")
+_NANS = ("NAN", "-nan", "+nan", "-NaN", "-NAN", "nan(ind)", "-nan(ind)")
+NO_NUMBER = (
+    *MISSING,
+    *_NANS,
+    "na",
+    "n.a.",
+    "None",
+    "none",
+    "?",
+    ".",
+    "-",
+    "--",
+    "\u2013",
+    "\u2014",
+)
 _SPACES = " \xa0\u202f\u2009'\u2019"
 _OTHER = {".": ",", ",": "."}
 _CURRENCY = r"^([-+\x{2212}]?)\p{Sc}\pZ?|\pZ?\p{Sc}$"

@@ -17,10 +17,14 @@ from typing import Any
 
 import numpy as np
 
+from rayopt.core.oracle import loading_on_shard
+
 #: The most pieces of code that are followed, entries of a collection, and bytes of an array.
 _CODE, _ENTRIES, _BYTES = 1000, 64, 2**15
 #: Stands for a value that is more than plain data.
 _OPAQUE = "<opaque>"
+#: A label, the address and the attribute that it stands for, and the value.
+_Sent = tuple[str, str, str, Any]
 
 
 def _codes(code: CodeType) -> Iterator[CodeType]:
@@ -96,9 +100,10 @@ class ExternalState:
             if picture != before[label]:
                 del self._readers[label]
 
-    def for_shards(self) -> list[tuple[str, str, Any]]:
+    def __reduce__(self) -> tuple[Callable[..., "ExternalState"], tuple[list[_Sent]]]:
         values = {label: self._readers[label]() for label in self._addresses.keys() & self._readers}
-        return [(*self._addresses[k], v) for k, v in sorted(values.items()) if _whole(frozen(v))]
+        sent = [(k, *self._addresses[k], v) for k, v in sorted(values.items()) if _whole(frozen(v))]
+        return _received, (sent,)
 
     def _ours(self, module: str | None) -> bool:
         if not module or re.match(r"gymnasium(?!\.envs\.\w+\.)\b", module):  # all but its envs
@@ -159,12 +164,16 @@ class ExternalState:
                 self._follow(type(value))
 
 
-def adopt(values: Iterable[tuple[str, str, Any]]) -> None:
-    """On a shard: make its classes and modules hold what the driver's do."""
-    for address, name, value in values:
+def _received(values: list[_Sent]) -> ExternalState:
+    """A shard takes on the driver's values. Any other process keeps its own, and watches those."""
+    state = ExternalState([])
+    for label, address, name, value in values:
         # What cannot be found by name came here by value, and has them already.
         if not address.startswith("__main__"):
             with suppress(ImportError, AttributeError, ValueError):
                 holder = pkgutil.resolve_name(address)
-                if frozen(getattr(holder, name, _OPAQUE)) != frozen(value):
+                state._readers[label] = read = partial(getattr, holder, name, _OPAQUE)
+                state._addresses[label] = address, name
+                if loading_on_shard.get() and frozen(read()) != frozen(value):
                     setattr(holder, name, value)
+    return state

@@ -32,6 +32,33 @@ def modern(env: Any, name: str) -> Env:
     return env if isinstance(env, gym.Env) and own_spaces and _takes_seed(env) else Legacy(env)
 
 
+class _ListInfoToDict(gym.vector.VectorWrapper):
+    """Undoes `DictInfoToList`, wherever it lies among a vector env's wrappers."""
+
+    def reset(self, **options: Any) -> Any:
+        observations, info = self.env.reset(**options)
+        return observations, self._merged(info)
+
+    def step(self, actions: Any) -> Any:
+        *rest, info = self.env.step(actions)
+        return *rest, self._merged(info)
+
+    def _merged(self, infos: Any) -> Json:
+        merged: Json = {}
+        for lane, info in enumerate(infos):
+            merged = self._add_info(merged, info, lane)
+        return merged
+
+
+def with_dict_info(env: Env) -> Env:
+    layer: Any = env
+    while isinstance(layer, gym.vector.VectorWrapper):
+        if isinstance(layer, gym.wrappers.vector.DictInfoToList):
+            return _ListInfoToDict(env)  # type: ignore[arg-type]
+        layer = layer.env
+    return env
+
+
 def _takes_seed(env: Any) -> bool:
     parameters = inspect.signature(env.reset).parameters.values()
     return any(p.name == "seed" or p.kind is p.VAR_KEYWORD for p in parameters)

@@ -1,7 +1,6 @@
 """A few seeded episodes under random actions, and where another copy departs from them."""
 
 import copy
-import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
@@ -16,10 +15,8 @@ from rayopt.rl.envs.source import EnvSource
 
 #: From a batch's rows to random actions.
 Actor = Callable[[Array, np.random.Generator], Any]
-#: The longest that two first episodes are, and then those of a thorough and of a brief script.
-_PILOT, _THOROUGH, _BRIEF = (2, 2), (112, 24, 24), (10,)
-#: The seconds that a script may take, by the pace of the first two episodes.
-_SECONDS = 1.25
+#: The most steps of each episode. They are fixed, since what the check finds decides a run's bits.
+_LENGTHS = (2, 2, 112, 24, 24)
 #: The most entries of an observation that are kept, beside the sum of all.
 _ENTRIES = 64
 
@@ -40,31 +37,16 @@ class ReplayCheck:
         self.steps = 0
 
     def record(self, env: Env | None, actor: Actor) -> None:
-        """Play new episodes: fewer and shorter ones where the env is slow."""
         rng, self.episodes = np.random.default_rng(0), []
-        paces = [self._record(env, actor, rng, length) for length in _PILOT]
-        reset, step = np.min(paces, axis=0)
-        for plan in (_THOROUGH, _BRIEF):
-            if reset * len(plan) + step * sum(plan) < _SECONDS:
-                for length in plan:
-                    self._record(env, actor, rng, length)
-                return
-
-    def _record(
-        self, env: Env | None, actor: Actor, rng: np.random.Generator, length: int
-    ) -> list[float]:
-        """The seconds of the reset, and of the fastest step."""
-        episode, times = Episode(int(rng.integers(SEEDS))), [time.perf_counter()]
 
         def act(rows: Array) -> Any:
             episode.actions.append(actor(rows, rng))
             return episode.actions[-1]
 
-        for moment in self._play(env, episode.seed, act, min(length, self.source.horizon)):
-            episode.moments.append(moment)
-            times.append(time.perf_counter())
-        self.episodes.append(episode)
-        return [times[1] - times[0], float(np.diff(times[1:]).min())]
+        for length in _LENGTHS:
+            episode = Episode(int(rng.integers(SEEDS)))
+            episode.moments += self._play(env, episode.seed, act, min(length, self.source.horizon))
+            self.episodes.append(episode)
 
     def _play(
         self, env: Env | None, seed: int, act: Callable[[Array], Any], length: int

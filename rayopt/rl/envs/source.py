@@ -17,9 +17,9 @@ from gymnasium.envs.registration import EnvSpec
 from rayopt.core import checks
 from rayopt.core.errors import SettingsError
 from rayopt.core.findings import Findings
-from rayopt.core.oracle import Json
+from rayopt.core.oracle import Json, loading_on_shard
 from rayopt.rl.envs import legacy, masks, seeding, step_api, wrappers
-from rayopt.rl.envs.external_state import ExternalState, adopt, frozen
+from rayopt.rl.envs.external_state import ExternalState, frozen
 from rayopt.rl.envs.legacy import Env
 from rayopt.rl.envs.scalar import ScalarFunctions
 
@@ -94,7 +94,7 @@ class EnvSource:
         self.cap = self.max_envs
         #: What the check found: whether a seed fixes an episode, and what it takes for that.
         self.replays, self.reseed, self.built_alike = True, False, False
-        #: Whether `make` gives the user's own object, and whether this process was sent the source.
+        #: Whether `make` gives the user's own object, and whether this is a shard's source.
         self.lent = self.sent = False
         self._resolve(_find(env) if isinstance(env, str) else env)
         sample = self.lend() if self.given is not None else self.make()
@@ -232,20 +232,15 @@ class EnvSource:
         except BaseException:
             self.close(env, own=self.given is None)
             raise
-        return env
+        return legacy.with_dict_info(env)
 
     def close(self, env: Env, *, own: bool = True) -> None:
         """The user's own object is left open."""
         if own and (self.sent or not self.lent):
             env.close()
 
-    def __getstate__(self) -> dict[str, Any]:
-        values = self.external_state.for_shards()
-        return vars(self) | {"external_state": ExternalState([]), "sent": True, "_values": values}
-
     def __setstate__(self, state: dict[str, Any]) -> None:
-        adopt(state.pop("_values"))
-        vars(self).update(state)
+        vars(self).update(state, sent=loading_on_shard.get())
 
     def describe(self) -> Json:
         wrappers = [

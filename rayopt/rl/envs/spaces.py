@@ -108,16 +108,26 @@ def to_json(space: Space) -> Json:
         return {"kind": kind, "spaces": [[key, to_json(child)] for key, child in children(space)]}
     if isinstance(space, spaces.MultiBinary):
         return {"kind": "MultiBinary", "shape": list(space.shape)}
-    if isinstance(space, spaces.Discrete):
-        return {"kind": "Discrete", "n": int(space.n), "start": int(space.start)}
-    if isinstance(space, spaces.MultiDiscrete):
-        return {"kind": "MultiDiscrete", "n": space.nvec.tolist(), "start": space.start.tolist()}
+    if isinstance(space, spaces.Discrete | spaces.MultiDiscrete):
+        kind, n = (
+            ("Discrete", space.n)
+            if isinstance(space, spaces.Discrete)
+            else ("MultiDiscrete", space.nvec)
+        )
+        return {
+            "kind": kind,
+            "n": n.tolist(),
+            "start": space.start.tolist(),
+            "dtype": str(space.dtype),
+        }
     assert isinstance(space, spaces.Box)
     bounds = {"low": space.low.tolist(), "high": space.high.tolist()}
     return {"kind": "Box", "dtype": str(space.dtype), **bounds}
 
 
 def from_json(stored: Json) -> Space:
+    # The oldest Gymnasium has only int64 for a Discrete, and no argument for it.
+    typed = {} if stored.get("dtype", "int64") == "int64" else {"dtype": stored["dtype"]}
     match stored["kind"]:
         case "Tuple":
             return spaces.Tuple([from_json(child) for _, child in stored["spaces"]])
@@ -126,8 +136,8 @@ def from_json(stored: Json) -> Space:
         case "MultiBinary":
             return spaces.MultiBinary(stored["shape"])
         case "Discrete":
-            return spaces.Discrete(stored["n"], start=stored["start"])
+            return spaces.Discrete(stored["n"], start=stored["start"], **typed)
         case "MultiDiscrete":
-            return spaces.MultiDiscrete(stored["n"], start=stored["start"])
+            return spaces.MultiDiscrete(stored["n"], start=stored["start"], **typed)
     low, high = (np.array(stored[end], dtype=stored["dtype"]) for end in ("low", "high"))
     return spaces.Box(low, high, dtype=stored["dtype"])

@@ -21,9 +21,13 @@ def _package() -> bytes:
     return b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
 
 
+def is_numpys(function: FunctionType) -> bool:
+    return (function.__module__ or "").partition(".")[0] == "numpy"
+
+
 def _traits(value: Any, names: list[str], seen: set[int]) -> Iterator[bytes]:
     value = getattr(value, "py_func", value)
-    if isinstance(value, FunctionType) and (value.__module__ or "").startswith("numpy"):
+    if isinstance(value, FunctionType) and is_numpys(value):
         yield value.__qualname__.encode()  # Numba has its own, and NumPy's refers to addresses
     elif isinstance(value, frozenset):  # its order differs between processes
         yield repr(sorted(map(repr, value))).encode()

@@ -144,7 +144,7 @@ def _jitted(value: Any, done: dict[Any, Any], used: frozenset[str] = frozenset()
         return done[value, used]
     if any(value is function for function in (math.sin, math.cos, np.sin, np.cos)):
         return _FAST[value.__name__]
-    if not isinstance(value, FunctionType) or (value.__module__ or "").startswith("numpy"):
+    if not isinstance(value, FunctionType) or caching.is_numpys(value):
         return value
     if value not in done:
         names = {"float": _float} | value.__globals__

@@ -26,7 +26,7 @@ def trace(module: nn.Module, *examples: Any) -> torch.export.ExportedProgram:
     """A torch program for any batch size. It holds a graph and arrays, and no pickle."""
     batch = torch.export.Dim("batch")
     shapes = torch.utils._pytree.tree_map(lambda _: {0: batch}, examples)
-    program = torch.export.export(module, examples, dynamic_shapes=shapes)
+    program = torch.export.export(module, examples, dynamic_shapes=shapes, strict=False)
     program.example_inputs = None
     return program
 

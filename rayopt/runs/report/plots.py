@@ -44,6 +44,12 @@ def load(source: Source) -> Result | Comparison:
     return Comparison.load(source) if (Path(source) / COMPARISON).exists() else load_result(source)
 
 
+def _one_run(source: Source) -> Result:
+    if not isinstance(result := load(source), Result):
+        raise SettingsError("this figure belongs to a single run, not to a comparison")
+    return result
+
+
 def histories(source: Result | Comparison) -> dict[str, list[History]]:
     """The runs behind each curve, by its label."""
     if isinstance(source, Result):
@@ -166,8 +172,9 @@ def _has_steps(source: Result | Comparison) -> bool:
     return any(run.rows for runs in histories(source).values() for run in runs)
 
 
-def spending(result: Result, unit: str) -> Axes:
+def spending(source: Source, unit: str = "work") -> Axes:
     """Work and time by purpose, side by side. It returns the axes of the work."""
+    result = _one_run(source)
     cost, seconds = result.cost, result.history["seconds"] if result.steps else np.zeros(1)
     work = {"steps": cost.work - cost.calibration, "measuring the bias": cost.calibration}
     work |= {"scoring": cost.evaluation, "set-up": cost.setup, "done twice": cost.lost}
@@ -252,10 +259,7 @@ def variance(source: Source | Calibration, *, ax: Axes | None = None) -> Axes:
 
 def shards(source: Source, *, ax: Axes | None = None) -> Axes:
     """Work by shard, of one run."""
-    result = load(source)
-    if not isinstance(result, Result):
-        raise SettingsError("work by shard belongs to a single run, not to a comparison")
-    ax, by_shard = _axes(ax, "", "real work"), result.cost.by_shard
+    ax, by_shard = _axes(ax, "", "real work"), _one_run(source).cost.by_shard
     ax.bar(range(len(by_shard)), list(by_shard.values()), color=_COLOURS[0], width=0.6)
     if len(by_shard) <= 8:
         ax.set_xticks(range(len(by_shard)), list(by_shard), parse_math=False)

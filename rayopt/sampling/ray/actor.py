@@ -9,7 +9,9 @@ import ray
 from ray import cloudpickle
 
 from rayopt.core.errors import OracleError
+from rayopt.core.oracle import Array, loading_on_shard
 from rayopt.sampling.ray import wire
+from rayopt.sampling.ray.summing import Kept
 from rayopt.sampling.shard import Output, Shard
 
 
@@ -17,7 +19,15 @@ class RemoteTraceback(Exception):
     """Shows, as the cause of an exception, where a shard raised it."""
 
 
-def serve(shard: Shard, kept: dict[Any, Any], call: bytes, stored_job: bytes = b"") -> bytes:
+def load(name: str, pickled: bytes, buffers: list[Array]) -> Shard:
+    token = loading_on_shard.set(True)
+    try:
+        return Shard(pickle.loads(pickled, buffers=buffers), name)
+    finally:
+        loading_on_shard.reset(token)
+
+
+def serve(shard: Shard, kept: Kept, call: bytes, stored_job: bytes = b"") -> bytes:
     """On a shard: answer a call. If it names its round, the items stay behind in `kept`."""
     try:
         job, positions, budget, number = wire.unpack_call(call, stored_job)
@@ -54,7 +64,6 @@ def actor_class() -> Any:
             """Load the code and the oracle. Return the node and its CPU, or what went wrong."""
             import contextlib
             import os
-            import pickle
             import socket
             import sys
 
@@ -71,12 +80,10 @@ def actor_class() -> Any:
                 else:
                     sys.path.insert(0, self.unpack(ray.get(setup["code"])))
                 from rayopt.sampling.machine import cpu_kind
-                from rayopt.sampling.ray.actor import serve
-                from rayopt.sampling.shard import Shard
+                from rayopt.sampling.ray.actor import load, serve
 
-                pickled, buffers = ray.get(setup["oracle"])
-                self.shard, self.serve = Shard(pickle.loads(pickled, buffers=buffers), name), serve
-                self.kept: dict[Any, Any] = {}
+                self.shard, self.serve = load(name, *ray.get(setup["oracle"])), serve
+                self.kept: Kept = {}
                 self.shard.oracle.prepare()
             except ImportError as error:
                 return f"node {node} cannot import {error.name!r}; install it there ({error})"
@@ -112,8 +119,8 @@ def actor_class() -> Any:
         def run(self, *call: bytes) -> bytes:
             return self.serve(self.shard, self.kept, *call)
 
-        def take(self, key: Any) -> Any:
-            return self.kept.pop(key)
+        def take(self, key: tuple[int, int]) -> list[Any]:
+            return self.kept[key]
 
         def collect(self, *arguments: Any) -> Any:
             from rayopt.sampling.ray import summing

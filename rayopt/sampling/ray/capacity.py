@@ -1,9 +1,11 @@
 """Where shards fit: anywhere in the cluster, or within the caller's placement group."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
 import ray
+from ray.util.placement_group import PlacementGroup
 from ray.util.scheduling_strategies import PlacementGroupSchedulingStrategy
 
 from rayopt.sampling.placement import Placement
@@ -21,12 +23,14 @@ def _reserving(resources: Mapping[str, float]) -> dict[str, Any]:
 
 
 class ClusterCapacity:
-    name = "the cluster"
+    name, awaited = "the cluster", "the autoscaler to bring a node"
 
     def __init__(self, placement: Placement) -> None:
         self._placement = placement
         #: An autoscaler does not publish its limits, so any other Ray may yet bring nodes.
         self.may_grow = not internals.started_here()
+        #: The most shards that there can ever be room for.
+        self.limit = math.inf if self.may_grow else self.count()
 
     def count(self) -> int:
         """For how many shards there is room at present."""
@@ -36,6 +40,9 @@ class ClusterCapacity:
     def total(self) -> dict[str, float]:
         return {name: ray.cluster_resources().get(name, 0) for name in self._placement.resources}
 
+    def free(self) -> dict[str, float]:
+        return {name: ray.available_resources().get(name, 0) for name in self._placement.resources}
+
     def options(self, number: int) -> dict[str, Any]:
         """Ray's options for the shard of this number."""
         strategy = "SPREAD" if self._placement.spread else "DEFAULT"
@@ -43,29 +50,37 @@ class ClusterCapacity:
 
 
 class GroupCapacity:
-    """The group's free resources come first. Then the caller lends its own, as it mostly waits."""
+    """The caller lends its own resources, as it mostly waits. Others may hold the group's rest."""
 
-    name, may_grow = "this placement group", False
+    name, awaited, may_grow = "this placement group", "room to come free", False
 
-    def __init__(self, placement: Placement, group: Any) -> None:
+    def __init__(self, placement: Placement, group: PlacementGroup) -> None:
         self._need, self._group, context = placement.resources, group, ray.get_runtime_context()
         held, bundles = context.get_assigned_resources(), list(group.bundle_specs)
         nodes = ray.util.placement_group_table(group)["bundles_to_node_id"]
         near = [i for i in range(len(bundles)) if nodes.get(i) == context.get_node_id()]
         self._home = next((i for i in near if not held or _fit(bundles[i], held)), 0)
-        self._count = sum(_fit(bundle, self._need) for bundle in bundles)
+        whole = sum(_fit(bundle, self._need) for bundle in bundles)
         bundles[self._home] = {n: v - held.get(n, 0) for n, v in bundles[self._home].items()}
-        self._free = sum(_fit(bundle, self._need) for bundle in bundles)
+        rest = sum(_fit(bundle, self._need) for bundle in bundles)
+        # A GPU cannot be lent, since Ray hides it from an actor that has not reserved it.
+        self._lent = 0 if "GPU" in self._need else whole - rest
+        self.limit = self._lent + rest
+        self._count = self._lent + min(rest, _fit(self.free(), self._need))
 
     def count(self) -> int:
-        # A GPU cannot be lent, since Ray hides it from an actor that has not reserved it.
-        return self._free if "GPU" in self._need else self._count
+        """As it was before any shard took its share."""
+        return self._count
+
+    def free(self) -> dict[str, float]:
+        found, group = ray.available_resources(), self._group.id.hex()
+        return {name: found.get(f"{name}_group_{group}", 0) for name in self._need}
 
     def total(self) -> dict[str, float]:
         return {n: sum(bundle.get(n, 0) for bundle in self._group.bundle_specs) for n in self._need}
 
     def options(self, number: int) -> dict[str, Any]:
-        lent = number >= self._free
+        lent = number < self._lent
         strategy = PlacementGroupSchedulingStrategy(self._group, self._home if lent else -1)
         return _reserving({} if lent else self._need) | {"scheduling_strategy": strategy}
 

@@ -111,9 +111,7 @@ class Fleet:
         # A shard that has no room yet is the autoscaler's signal to bring a node.
         wish = min(self._useful, 4 * self._slots) if self._capacity.may_grow else 0
         count = self._placement.count
-        if count and not self._capacity.may_grow:
-            return max(min(count, self._slots), 1)
-        return count or max(self._slots, wish, 1)
+        return max(int(min(count, self._capacity.limit)) if count else max(self._slots, wish), 1)
 
     def reconcile(self) -> list[Member]:
         """Bring the fleet up to strength without waiting, and return the shards that are ready."""
@@ -144,14 +142,13 @@ class Fleet:
             )
         if now >= self._remind:
             self._remind = now + _REMINDER
-            awaited = "a shard to start" if self._slots else "the autoscaler to bring a node"
+            awaited = "a shard to start" if self._slots else self._capacity.awaited
             left = self._last_ready + limit - now
             _log.warning("waiting up to %.0f s for %s: %s", left, awaited, self._shortage())
 
     def _shortage(self) -> str:
-        need, available = self._placement.resources, ray.available_resources()
-        free = {name: available.get(name, 0) for name in need}
-        return f"each shard needs {need}, and the cluster has {free} free"
+        need, capacity = self._placement.resources, self._capacity
+        return f"each shard needs {need}, and {capacity.name} has {capacity.free()} free"
 
     def answers(self, member: Member) -> bool:
         try:
@@ -204,9 +201,9 @@ class Fleet:
     def _refuse_the_impossible(self) -> None:
         placement, capacity = self._placement, self._capacity
         needed = placement.min_shards or placement.count or 1
-        if self._slots < needed and not capacity.may_grow:
+        if capacity.limit < needed:
             raise ShardError(
                 f"{needed} shards of {placement.resources} were asked for, but {capacity.name} has "
-                f"room for {self._slots}, with {capacity.total()} in all; lower shards or "
+                f"room for {capacity.limit}, with {capacity.total()} in all; lower shards or "
                 "resources_per_shard, or set min_shards"
             )

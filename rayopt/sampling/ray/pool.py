@@ -116,19 +116,15 @@ class _Round:
             self._finish()
 
     def _fetch(self) -> None:
-        """What cannot be had from its node is computed again, and sent straight back."""
+        """What cannot be had from its shard is computed again, and sent straight back."""
         assert self._number is not None
-        for near in summing.fetch(self._held, self._job, self._number):
-            positions = [position for output, _ in near for position in output.positions]
-            self._fault(near[0].member, "its node's sum was lost", positions)
-            self._missing.update(positions)
-            for output, _ in near:
-                self._outputs.remove(output)
-                self._ledger.lost += output.work
+        for output, member in summing.fetch(self._held, self._job, self._number):
+            self._fault(member, "its sum was lost", output.positions)
+            self._missing.update(output.positions)
+            self._outputs.remove(output)
+            self._ledger.lost += output.work
         self._held, self._number, self._queue = [], None, sorted(self._missing)
-        for member in self._fleet.members:
-            if member.call and self._missing:  # its items would stay behind
-                member.call.wanted = False
+        self._let_go()  # the items of calls that are still out would stay behind
 
     def _part_seconds(self, member: Member) -> float | None:
         rate = self._pool.rates.get(self._job.method)
@@ -290,11 +286,12 @@ class _Round:
         error.replay = lambda: Shard(oracle, "local").run(job, [position])
         return error
 
-    def _finish(self) -> None:
-        """Let go of calls that are still out, and estimate the work that never came back."""
-        parts = len(self._job.parts) - len(self._missing)
-        work: Work = sum(output.work for output in self._outputs)
-        now = time.monotonic()
+    def _done(self) -> tuple[int, Work]:
+        return len(self._job.parts) - len(self._missing), sum(out.work for out in self._outputs)
+
+    def _let_go(self) -> None:
+        """Stop waiting for the calls that are still out."""
+        (parts, work), now = self._done(), time.monotonic()
         for member in self._fleet.members:
             if (call := member.call) and call.wanted:
                 call.wanted = False
@@ -305,6 +302,10 @@ class _Round:
                     self._fault(member, "straggler", call.positions)
                     if member.warm:
                         self._timings[member] = now - call.sent, float(work) / parts
-        if self._wasted_parts and parts:
+
+    def _finish(self) -> None:
+        self._let_go()
+        parts, work = self._done()
+        if self._wasted_parts and parts:  # an estimate of the work that never came back
             self._ledger.lost += math.ceil(work * self._wasted_parts / parts)
         balancing.learn(self._fleet.members, self._timings)

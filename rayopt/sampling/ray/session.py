@@ -23,7 +23,7 @@ import ray
 from rayopt.core.errors import SettingsError, ShardError
 from rayopt.sampling.machine import cpu_count
 from rayopt.sampling.placement import Placement
-from rayopt.sampling.ray.internals import find, replaced
+from rayopt.sampling.ray.internals import find, replaced, require_checked_release
 
 Environment = Mapping[str, str | None]
 _SUBMIT = "send the program to the cluster with `ray job submit`"
@@ -70,6 +70,7 @@ def private_environment(home: Path, token: str) -> Iterator[Environment]:
 def lean_start() -> Iterator[None]:
     """While it is open, Ray starts only what actors need."""
     with (
+        replaced("ray._private.utils.set_sigterm_handler", _nothing),
         replaced("ray._private.ray_constants.RAY_ENABLE_UV_RUN_RUNTIME_ENV", False),
         # Even without a dashboard, Ray starts its server, an autoscaler and full metrics
         # agents. They take most of the start-up time, and a private Ray has no use for them.
@@ -97,8 +98,7 @@ def _undisturbed() -> Iterator[None]:
         for number in (signal.SIGINT, signal.SIGTERM):
             handlers[number] = signal.signal(number, lambda n, _: caught.append(n))
     try:
-        with replaced("ray._private.utils.set_sigterm_handler", _nothing):
-            yield
+        yield
     finally:
         _set_environment({"PYTHONBREAKPOINT": breakpoint_hook})
         for number, handler in handlers.items():
@@ -175,6 +175,7 @@ class Session:
             raise ShardError(f"a private Ray could not start ({error!r}); use shards=0") from error
 
     def _start_private(self, placement: Placement) -> None:
+        require_checked_release()
         if sys.platform == "win32" or not shutil.which("sh"):
             raise ShardError(
                 "a private Ray needs a POSIX system with sh; use shards=0, or call ray.init() first"

@@ -4,7 +4,8 @@ The driver then owns one object for each node, and Ray's bookkeeping of the othe
 """
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from contextlib import suppress
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -17,8 +18,8 @@ from rayopt.sampling.shard import Job, Output
 _BYTES, _SHARDS = 128 * 1024, 4
 #: Seconds to wait for a node's sum, besides a second for each 20 MB.
 _PATIENCE = 5.0
-#: A round, and the first position of one call in it.
-Key = tuple[int, int]
+#: A shard's items, by their round and the first position of their call.
+Kept = dict[tuple[int, int], list[Any]]
 
 
 class Held(NamedTuple):
@@ -36,41 +37,55 @@ def pays(job: Job, shards: int) -> bool:
     return shards >= _SHARDS and job.returns != "values" and _bytes(job) >= _BYTES
 
 
-def fetch(held: Sequence[Held], job: Job, number: int) -> Iterator[list[Held]]:
-    """On the driver: give round `number`'s outputs their items. Yield each node's that are lost."""
+def fetch(held: Sequence[Held], job: Job, number: int) -> list[Held]:
+    """On the driver: give round `number`'s outputs their items, and return those that are lost."""
+    # A shard has one thread, so one that is busy or hung could not hand its items over.
+    lost = [one for one in held if one.member.call]
     nodes: dict[str, list[Held]] = {}
-    for one in held:
+    for one in (one for one in held if not one.member.call):
         nodes.setdefault(one.member.node, []).append(one)
-    seconds, wanted = _PATIENCE + len(held) * _bytes(job) / 2e7, []
-    shape = (len(job.parts), job.groups) if job.returns == "sum" else None
+    seconds, again = _PATIENCE + len(held) * _bytes(job) / 2e7, list[Held]()
+    shape, replies = (len(job.parts), job.groups) if job.returns == "sum" else None, []
     for near in nodes.values():
-        adder = min((one.member for one in near), key=lambda member: bool(member.call))
-        places = [
-            (None if member is adder else member.address, (number, output.positions[0]))
-            for output, member in near
-        ]
-        wanted.append((adder.actor.collect.remote(places, shape, seconds), near))
-    deadline = time.monotonic() + seconds
-    for reply, near in wanted:
+        adder = near[0].member
+        places = [("" if m is adder else m.address, (number, out.positions[0])) for out, m in near]
+        replies.append(adder.actor.collect.remote(places, shape, seconds))
+    deadline = time.monotonic() + 2 * seconds
+    for reply, near in zip(replies, nodes.values(), strict=True):
         try:
             shares = ray.get(reply, timeout=max(deadline - time.monotonic(), 0.1))
-        except ray.exceptions.RayError:
-            yield near
-        else:
-            for one, items in zip(near, shares, strict=False):
-                one.output.items = items
+        except ray.exceptions.RayError:  # the others still have theirs
+            for one in near:
+                (lost if one.member is near[0].member else again).append(one)
+            continue
+        for one, items in zip(near, shares, strict=True):
+            one.output.items = items or []
+            lost += [one] if items is None else []
+    return lost + fetch(again, job, number) if again else lost
 
 
 @cache
-def _peer(address: str) -> Any:
+def _peer(address: str) -> ray.actor.ActorMethod:
     return ray.get_actor(address).take
 
 
 def collect(
-    kept: dict[Key, Any], places: Sequence[tuple[str | None, Key]], shape: Any, seconds: float
-) -> list[Any]:
-    """On a shard: the items at each place, or with a tree's `shape` their sum alone."""
-    asked = [_peer(address).remote(key) for address, key in places if address]
-    others = iter(ray.get(asked, timeout=seconds))
-    shares = [next(others) if address else kept[key] for address, key in places]
-    return [tree.merge(shares, *shape)] if shape else shares
+    kept: Kept,
+    places: Sequence[tuple[str, tuple[int, int]]],
+    shape: tuple[int, int] | None,
+    seconds: float,
+) -> list[list[Any] | None]:
+    """On a shard: the items at each place, or None. With a `shape`, the first has their sum."""
+    asked, deadline = dict[tuple[int, int], ray.ObjectRef](), time.monotonic() + seconds
+    for address, key in places:
+        with suppress(ValueError, ray.exceptions.RayError):  # that shard is gone
+            asked |= {key: _peer(address).remote(key)} if address else {}
+    found = dict(kept)
+    for key, reply in asked.items():
+        with suppress(ray.exceptions.RayError):
+            found[key] = ray.get(reply, timeout=max(deadline - time.monotonic(), 0.1))
+    shares = [found.get(key) for _, key in places]
+    if shape:
+        total = tree.merge(filter(None, shares), *shape)
+        return [total, *(None if items is None else [] for items in shares[1:])]
+    return shares

@@ -6,6 +6,7 @@ import struct
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 from support.tables import MESSY
 
@@ -230,3 +231,20 @@ def test_a_long_file_is_read_as_pandas_reads_it(tmp_path):
         found = read_table(tmp_path / "long", labels=["kind"])
         np.testing.assert_array_equal(found.columns[:2], table[["u", "v"]].T)
         assert found.columns[2].to_pylist() == table["kind"].tolist()
+
+
+@pytest.mark.usefixtures("reader")
+def test_a_nan_means_the_same_to_both_readers(tmp_path):
+    def read(cell):
+        (tmp_path / "table.csv").write_text(f"x,y\n1.5,a\n2.5,b\n{cell},a\n3.5,b\n")
+        return Values(read_table(tmp_path / "table.csv")).numbers(0)
+
+    for cell in ("-nan", "+nan", "-nan(ind)"):
+        np.testing.assert_array_equal(read(cell), [1.5, 2.5, np.nan, 3.5])
+    with pytest.raises(rayopt.SettingsError, match="row 4, column 'x': 'nAn' is not a number"):
+        read("nAn")
+
+
+def test_text_that_arrow_holds_as_views_is_text():
+    table = read_frame(pa.table({"town": pa.array([" a", None, "b"], pa.string_view())}))
+    assert table.columns[0].to_pylist() == ["a", "", "b"]

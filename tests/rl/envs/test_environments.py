@@ -1,12 +1,14 @@
 import math
 import zipfile
+from functools import partial
+from inspect import signature
 
 import gymnasium as gym
 import numpy as np
 import pytest
 import torch
 from gymnasium import spaces
-from support import run, script
+from support import assert_same, run, script, simulators
 from support.envs import Toy
 from support.policies import train
 
@@ -208,3 +210,34 @@ def needs_box2d():
 def test_bad_envs_and_settings_are_named(env, options, message):
     with pytest.raises(rayopt.SettingsError, match=message):
         rayopt.PolicyGradient(env, **options)
+
+
+@pytest.mark.parametrize("mode", gym.vector.AutoresetMode)
+@pytest.mark.parametrize("env", [simulators.Succeeds, partial(simulators.Auction, "info")])
+def test_a_list_of_infos_gives_what_the_dict_does(env, mode):
+    def vector():
+        return gym.vector.SyncVectorEnv([env] * 3, autoreset_mode=mode)
+
+    listed = lambda: gym.wrappers.vector.DictInfoToList(vector())  # noqa: E731
+    assert_same(
+        *(rayopt.train(make, steps=1, batch_steps=60, shards=0) for make in (listed, vector))
+    )
+
+
+@pytest.mark.skipif(
+    "dtype" not in signature(spaces.Discrete).parameters, reason="it has only int64"
+)
+@pytest.mark.parametrize(
+    "kind", [partial(spaces.Discrete, 3), partial(spaces.MultiDiscrete, [2, 3])]
+)
+def test_a_saved_space_keeps_its_dtype(kind, tmp_path):
+    def env():
+        return Toy(kind(dtype=np.int16), kind(dtype=np.int32), length=lambda rng: 2)
+
+    train(rayopt.PolicyGradient(env), steps=1, out=tmp_path)
+    design = rayopt.load_policy(tmp_path).architecture
+    assert (design.observation_space, design.head.space) == (
+        env().observation_space,
+        env().action_space,
+    )
+    assert rayopt.evaluate(tmp_path, env=env, episodes=2).mean == 2

@@ -2,6 +2,7 @@
 
 import json
 import os
+import pickle
 import random
 import signal
 import threading
@@ -269,16 +270,49 @@ def test_the_check_refuses_in_the_authors_terms(env, message):
 
 def test_the_check_is_bounded_and_counted():
     class Endless(sims.Sign):
-        length, pause, steps = np.inf, 0, 0
+        length, steps = np.inf, 0
 
         def step(self, action):
             Endless.steps += 1
-            time.sleep(self.pause)
             return super().step(action)
 
     assert 100 < rayopt.PolicyGradient(Endless).setup_work == Endless.steps < 1000
-    Endless.pause = 0.02
-    assert rayopt.check_env(Endless).steps < 100
+
+
+def test_the_clock_has_no_say_in_the_check(monkeypatch):
+    class Late(sims.Sign):
+        """Only after 15 steps does it draw from a generator that no seed reaches."""
+
+        length = 40
+
+        def reset(self, *, seed=None, options=None):
+            self.count, self.noise = 0, getattr(self, "noise", None) or np.random.default_rng()
+            return super().reset(seed=seed)
+
+        def step(self, action):
+            self.count, lost[0] = self.count + 1, lost[0] + pause
+            observation, reward, *rest = super().step(action)
+            return observation, reward + (self.count > 15) * self.noise.normal(), *rest
+
+    lost, runs = [0.0], []
+    for name in ("perf_counter", "monotonic", "time"):
+        monkeypatch.setattr(time, name, lambda real=getattr(time, name): real() + lost[0])  # noqa: B008
+    for pause in (0, 0.01, 5):  # noqa: B007
+        runs.append(train(Late, steps=1))
+        assert_same(runs[-1], runs[0])
+
+
+def test_unpickling_an_oracle_leaves_the_users_values_alone(monkeypatch):
+    pickled = pickle.dumps(rayopt.PolicyGradient("Acrobot-v1", engine="gymnasium"))
+    monkeypatch.setattr(AcrobotEnv, "LINK_MASS_1", 2.0)
+    oracles = pickle.loads(pickled), rayopt.PolicyGradient("Acrobot-v1", engine="gymnasium")
+    assert AcrobotEnv.LINK_MASS_1 == 2
+    solver = rayopt.BSGD(step_size=0.1, batch_size=4, eta=20)
+    copied, fresh = (
+        rayopt.minimize(one, solver, steps=1, shards=n)
+        for one, n in zip(oracles, (1, 0), strict=True)
+    )
+    assert copied.x.tobytes() == fresh.x.tobytes()
 
 
 def test_no_stock_env_raises_an_alarm():

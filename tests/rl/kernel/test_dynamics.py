@@ -177,3 +177,16 @@ def test_dynamics_that_use_numpy_and_hash_load_from_the_cache_in_a_new_process(t
     first, second = (run(command, tmp_path, aloud) for _ in range(2))
     assert (second.count("data loaded"), second.count("data saved")) == (3, 0)
     assert first.split()[-1] == second.split()[-1]
+
+
+@pytest.mark.parametrize("decorator", ["@numba.njit", ""])
+def test_a_module_whose_name_begins_with_numpy_is_the_users(decorator, tmp_path, monkeypatch):
+    def with_reward(amount):
+        source = f"import numba\n{decorator}\ndef step(s, a, u):\n    return s, {amount}, False\n"
+        (tmp_path / "numpy_env.py").write_text(source)
+        step = importlib.reload(importlib.import_module("numpy_env")).step
+        return train(rayopt.PolicyGradient(pendulum(step=step)), steps=1).history["return"][0]
+
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.delitem(sys.modules, "numpy_env", raising=False)
+    assert [with_reward(1.0), with_reward(2.25)] == [6, 13.5]

@@ -27,3 +27,10 @@ def test_a_good_run_has_its_score_and_a_picture_of_an_episode(cli):
         re.search("^outcome +the (policy scores .*)$", printed, re.M)[1].replace("+-", "±") in page
     )
     assert "data:image/gif" in page
+
+
+def test_the_reports_figures_are_public(tmp_path):
+    oracle = rayopt.FunctionOracle(lambda x, *_: x, [1.0], eta=[1, 2])
+    rayopt.minimize(oracle, steps=5, out=tmp_path)
+    for draw in (rayopt.plots.learning, rayopt.plots.choices, rayopt.plots.spending):
+        assert draw(tmp_path).has_data()

@@ -1,5 +1,6 @@
 """Ray's real autoscaler, with its simulated nodes."""
 
+import re
 import time
 
 import pytest
@@ -8,6 +9,7 @@ from support import assert_same, eventually, run, script
 from support.clusters import autoscaling_cluster
 
 import rayopt
+from rayopt.cli.main import main
 
 
 @pytest.fixture(scope="module")
@@ -39,10 +41,10 @@ def test_train_starts_from_no_workers_grows_and_lets_the_nodes_go(head, caplog, 
     assert_same(result, rayopt.train(**options, steps=result.steps, shards=0))
 
 
-def test_a_wait_for_what_no_node_has_ends_at_the_timeout(head, cli):
+def test_a_wait_for_what_no_node_has_ends_at_the_timeout(head, cli, capsys):
     flags = ["--address", head.address, "--resource", "wings=1", "--start-timeout", 1]
-    with pytest.raises(AssertionError, match="no shard was ready for 1 s.*wings.*--start-timeout"):
-        cli("train", "CartPole-v1", "--engine", "gymnasium", *flags)
+    assert main(["train", "CartPole-v1", "--engine", "gymnasium", *map(str, flags)]) == 1
+    assert re.search("no shard was ready for 1 s.*wings.*--start-timeout", capsys.readouterr().err)
 
 
 def test_ray_client_gets_a_clear_message(head, tmp_path):

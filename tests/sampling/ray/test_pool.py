@@ -197,36 +197,50 @@ def wide(gradient=lambda x, eta, size, rng: x + rng.normal(size=x.size)):
     return rayopt.FunctionOracle(gradient, np.ones(20_000))
 
 
-@pytest.mark.parametrize("groups", [0, 3, 16], ids=["mean", "median of groups", "median"])
-def test_large_sums_keep_their_bits_when_the_node_adds_them_up(groups, monkeypatch):
+@pytest.mark.parametrize(
+    ("groups", "culprit", "harm"),
+    [(0, -1, "kill"), (3, 0, "kill"), (16, 1, "kill"), (0, 1, "stall")],
+    ids=["mean", "median of groups", "median", "stalled"],
+)
+def test_a_node_adds_up_large_sums_and_only_a_lost_shards_are_redone(
+    groups, culprit, harm, monkeypatch
+):
+    import ray
+
     from rayopt.sampling.ray import summing
+    from rayopt.sampling.ray.fleet import Call
 
     def fetch(held, job, number):
-        if len(job.parts) != 16:  # the first step's check of the function
+        if len(job.parts) != 16 or (harmed and number == harmed[1]):  # the audit, or a second try
             return real(held, job, number)
-        if len(vectors) == 2:  # a shard dies between its reply and the sum
-            import ray
-
-            ray.kill(held[-1].member.actor)
-            eventually(lambda: not fleets[0].answers(held[-1].member))
-        lost = list(real(held, job, number))
+        if len(vectors) == 2:  # between its reply and the sum
+            member = held[culprit].member
+            harmed.extend(
+                [member.name, number, sum(len(o.positions) for o, m in held if m is member)]
+            )
+            if harm == "kill":
+                ray.kill(member.actor)
+                eventually(lambda: not fleets[0].answers(member))
+            else:  # as when it hangs in a later call of the round
+                reply = member.actor.__ray_call__.remote(lambda _: time.sleep(100))
+                member.call = Call(reply, [0], time.monotonic(), 0, time.monotonic() + 100)
+        lost = real(held, job, number)
         vectors.append(sum(len(one.output.items) for one in held))
         return lost
 
     def callback(step):
         fleets[:] = [step.sampler.pool.fleet]
 
-    real, vectors, fleets = summing.fetch, [], []
+    real, vectors, fleets, harmed = summing.fetch, [], [], []
     monkeypatch.setattr(summing, "fetch", fetch)
-    options = {
-        "steps": 5,
-        "blocks": 16,
-        "aggregate": (groups and rayopt.MedianOfMeans(blocks=groups)) or None,
-    }
+    median = rayopt.MedianOfMeans(blocks=groups) if groups else None
+    options = {"steps": 5, "blocks": 16, "aggregate": median}
     result = rayopt.minimize(wide(), PLAIN, shards=4, callback=callback, **options)
     assert_same(result, rayopt.minimize(wide(), PLAIN, shards=0, **options))
-    assert set(vectors) == {groups or 1, 0}
-    assert "its node's sum was lost" in [fault["cause"] for fault in result.faults]
+    assert (groups or 1) in vectors
+    lost = [f for f in result.faults if f["cause"] == "its sum was lost" and f["draw"] == 2]
+    assert sum(fault["blocks"] for fault in lost if fault["shard"] == harmed[0]) == harmed[2]
+    assert sum(fault["blocks"] for fault in lost) < 16
 
 
 def test_idle_shards_are_a_finding_that_names_the_setting():
