@@ -4,10 +4,13 @@ PINS := pyproject.toml constraints.txt
 # The install leaves compiling to first use. Without a cache, every shard would compile all again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint install
+.PHONY: demo quick test lint install
 
 demo: .venv/.core
 	$(BIN)/rayopt train Pendulum-v1 --target-return -200 --shards 2
+
+quick: .venv/.dev
+	$(BIN)/pytest -q -n 2 --dist loadfile -m "not slow and not ray"
 
 test: .venv/.dev
 	$(BIN)/pytest -q -n 2 --dist loadfile

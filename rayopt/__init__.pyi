@@ -42,9 +42,9 @@ from .rl.train import train as train
 from .runs.comparison import compare as compare
 from .runs.driver import minimize as minimize
 from .runs.folder import load_result as load_result
+from .runs.progress import TensorBoard as TensorBoard
 from .runs.report.episode import report as report
 from .runs.result import Result as Result
-from .runs.tensorboard import TensorBoard as TensorBoard
 from .sampling.aggregate import MedianOfMeans as MedianOfMeans
 from .sampling.median import geometric_median as geometric_median
 from .sampling.sampler import Sampler as Sampler

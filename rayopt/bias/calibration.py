@@ -2,24 +2,21 @@
 
 import math
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rayopt.bias.coupling import falling
 from rayopt.bias.grid import Grid, as_levels
 from rayopt.bias.models import Exponential, NoBias, PowerLaw
-from rayopt.core import checks
-from rayopt.core.errors import SettingsError
-from rayopt.core.oracle import Array, Oracle, Query
+from rayopt.core import Array, Oracle, Query, SettingsError, checks
 from rayopt.sampling.blocks import Cut
 from rayopt.sampling.ledger import Cost
+from rayopt.sampling.machine import one_thread
 from rayopt.sampling.placement import PlacementArguments
 from rayopt.sampling.sampler import Sampler
-from rayopt.sampling.threads import one_thread
 
 #: The chance of reporting a bias where there is none.
 _FALSE_ALARM = 1e-3
@@ -194,3 +191,28 @@ def _fit(etas: Array, distance: Array, error: Array) -> tuple[PowerLaw | Exponen
     misfit, model = min(fits, key=lambda fit: fit[0])
     tails = [other(etas[-1]) for other_misfit, other in fits if other_misfit <= misfit + 1]
     return model, float(np.ptp(tails)) / 2
+
+
+#: The fewest independent groups from which a variance is taken.
+_GROUPS = 4
+
+
+def measure_coupling(sampler: Sampler, x: Array, levels: Sequence[float], batch_size: int) -> Array:
+    """The variance of one sample's step to the next level, for one unit of η."""
+    queries, mixes = [Query(x, eta) for eta in levels], np.diff(np.eye(len(levels)), axis=0)
+    size = math.ceil(batch_size / 4 * (1 if sampler.oracle.nested else levels[-1] / sum(levels)))
+    blocks = max(_GROUPS, sampler.block_count(size))
+    size = max(size, blocks)
+    if sampler.oracle.independent_blocks:
+        estimate = sampler.batch(size, blocks=blocks).estimate(queries, calibration=True)
+        variances = size * np.array([estimate.noise(mix) for mix in mixes])
+    else:
+        found = [sampler.batch(size).estimate(queries, calibration=True) for _ in range(_GROUPS)]
+        draws = np.array([[estimate.gradient(mix) for mix in mixes] for estimate in found])
+        variances = draws.var(axis=0, ddof=1).sum(axis=1)
+    return falling(np.append(variances / np.diff(levels) ** 2, 0))
+
+
+def falling(values: Array) -> Array:
+    """The least non-increasing sequence that is nowhere below `values`."""
+    return np.maximum.accumulate(values[::-1])[::-1]

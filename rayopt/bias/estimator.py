@@ -11,11 +11,51 @@ from functools import cached_property
 
 import numpy as np
 
-from rayopt.bias.config import BiasConfig
-from rayopt.core import checks
-from rayopt.core.oracle import Array
-from rayopt.core.records import Record
-from rayopt.core.spelling import CheckedKwargs
+from rayopt.core import Array, CheckedKwargs, Record, checks
+
+
+@dataclass(frozen=True)
+class BiasConfig:
+    #: The least ratio of neighbouring levels in a probe, where the grid allows it.
+    level_ratio: float = 1.8
+    #: The least and the most power of 1/η that the bias may fall with.
+    rates: tuple[float, float] = (0.3, 8)
+    #: The least share of a gap's uncertainty that is carried to a higher level.
+    carried_uncertainty: float = 0.7
+    #: The most weight of earlier probes in a probe's noise, and their decay in the noise by level.
+    probe_noise_decay: float = 0.8
+    level_noise_decay: float = 0.9
+    #: A square counts as more than noise once it is so many times the variance.
+    clear_of_noise: float = 6
+    #: Shares of the work: for probes while noise leaves the choice open, and for those at the top.
+    unsure_share: float = 0.3
+    top_share: float = 0.02
+    #: By this factor the step count may grow between two probes, whatever those cost.
+    probe_spacing: float = 1.4
+    #: By this factor s² may fall between probes at the top: in the grid's upper half, and below.
+    top_probe_falls: tuple[float, float] = (1e-4, 1e-2)
+    #: The multiple of its noise that is taken off the squared gap of a probe at the top.
+    top_noise_margin: float = 10
+    #: The least weights of a new step: in the mean gradient, its variance, and its change.
+    mean_rate: float = 0.1
+    variance_rate: float = 0.2
+    jitter_rate: float = 0.3
+    #: h_b² is weighed against so many times the noise of the mean, for a bias that falls as 1/η.
+    bias_to_noise: float = 0.5
+    #: The least and the most power of η that a higher level is taken to cost.
+    cost_rates: tuple[float, float] = (0.1, 3)
+    #: The share that counts of a bias that does not lie along the step.
+    orthogonal_weight: float = 0.75
+    #: The share of the samples that still count after η doubles.
+    samples_kept: float = 0.5
+    #: The factor on h_b² with which a lower level must pass, and the present one to be sure.
+    descent_margin: float = 4.0
+    sure_margin: float = 1.5
+    #: In descending: how far s² must stand above the noise, and the fewest samples foreseen.
+    descent_signal: float = 100
+    descent_samples: float = 200
+    #: A gap is settled once its norm is this share of the most that it might be.
+    settled_share: float = 0.9
 
 
 @dataclass(frozen=True)
@@ -97,11 +137,8 @@ class BiasEstimator:
         )
 
     def below(self, level: int) -> int:
-        return max(
-            int(np.searchsorted(self._etas, self._etas[level] / self.config.level_ratio, "right"))
-            - 1,
-            0,
-        )
+        lower = self._etas[level] / self.config.level_ratio
+        return max(int(np.searchsorted(self._etas, lower, "right")) - 1, 0)
 
     @cached_property
     def _etas(self) -> Array:
@@ -149,19 +186,12 @@ class BiasEstimator:
             return state.replace(centre=centre)
         shape = self._shape(state)[list(self.anchors[centre])]
         factors = shape[:2] - shape[2]
-        doubt = (
-            state.unknown[0] * max(factors[0], self.config.carried_uncertainty) ** 2
-            + (factors[0] * state.span) ** 2 / 4
-        )
-        return state.replace(
-            gaps=factors[:, None] * state.gaps[0],
-            mean_variance=state.mean_variance[0] * factors**2,
-            unknown=np.full(2, doubt),
-            centre=centre,
-            probes=0,
-            span=float(factors[0] * state.span),
-            ceiling=float(factors[0] * state.ceiling),
-        )
+        carried = max(factors[0], self.config.carried_uncertainty)
+        doubt = state.unknown[0] * carried**2 + (factors[0] * state.span) ** 2 / 4
+        gaps, noise = factors[:, None] * state.gaps[0], state.mean_variance[0] * factors**2
+        span, ceiling = float(factors[0] * state.span), float(factors[0] * state.ceiling)
+        state = state.replace(gaps=gaps, mean_variance=noise, unknown=np.full(2, doubt))
+        return state.replace(centre=centre, probes=0, span=span, ceiling=ceiling)
 
     @np.errstate(over="ignore", invalid="ignore", divide="ignore")
     def including(self, state: BiasState, gaps: Array, noise: Array, whole: bool) -> BiasState:
@@ -195,22 +225,13 @@ class BiasEstimator:
         mean_variance[seen] = (1 - gain) ** 2 * mean_variance[seen] + gain**2 * noise
         unknown[seen] = gain * usual
         squares = np.einsum("gd,gd->g", found, found)
-        rate = (
-            self._rate(state.centre, squares - mean_variance, mean_variance)
-            if len(gaps) == 2
-            else state.rate
-        )
-        state = state.replace(
-            gaps=found,
-            mean_variance=mean_variance,
-            unknown=unknown,
-            probes=state.probes + 1,
-            scatter=scatter,
-            usual=float(usual[0]),
-            span=math.sqrt(max(squares[0] - mean_variance[0], 0)),
-            ceiling=math.sqrt(squares[0] + mean_variance[0]),
-            rate=rate,
-        )
+        rate, signal = state.rate, squares - mean_variance
+        if len(gaps) == 2:
+            rate = self._rate(state.centre, signal, mean_variance)
+        span, ceiling = math.sqrt(max(signal[0], 0)), math.sqrt(squares[0] + mean_variance[0])
+        state = state.replace(gaps=found, mean_variance=mean_variance, unknown=unknown)
+        state = state.replace(probes=state.probes + 1, scatter=scatter, usual=float(usual[0]))
+        state = state.replace(span=span, ceiling=ceiling, rate=rate)
         return state.replace(h=self.bias(state, state.span))
 
     def _rate(self, centre: int, squares: Array, mean_variance: Array) -> float:

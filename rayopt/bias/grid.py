@@ -7,10 +7,7 @@ from functools import cached_property
 from itertools import pairwise
 from numbers import Real
 
-from rayopt.core import checks
-from rayopt.core.errors import SettingsError
-from rayopt.core.oracle import Levels
-from rayopt.core.spelling import CheckedKwargs
+from rayopt.core import CheckedKwargs, Levels, SettingsError, checks
 
 _MOST_LEVELS = 10_000
 

@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rayopt.core import checks
-from rayopt.core.errors import SettingsError
+from rayopt.core import SettingsError, checks
 
 #: h_b(η), or q(η).
 BiasFunction = Callable[[float], float]

@@ -10,8 +10,7 @@ from cyclopts import Parameter
 import rayopt
 from rayopt.cli.flags import RunFlags, ShardFlags, SolverFlags, group
 from rayopt.config.options import Arguments, RunOptions, SolverOptions
-from rayopt.core.oracle import Json
-from rayopt.core.text import Cell, number
+from rayopt.core import Cell, Json, number
 
 
 @group("Reading", 1)
@@ -74,9 +73,8 @@ def _facts(found: Json, group: str | None) -> dict[str, Cell]:
         "accuracy": found.get("accuracy"),
     }
     if worst := found.get("worst_group"):
-        facts[f"worst {'group' if group else 'class'}"] = (
-            f"{worst['name']!r}, mean loss {worst['mean_loss']:.6g}"
-        )
+        kind = "group" if group else "class"
+        facts[f"worst {kind}"] = f"{worst['name']!r}, mean loss {worst['mean_loss']:.6g}"
     facts["sparsity"] = f"{found['zero_weights']} of {found['weights']} weights are 0"
     return facts
 

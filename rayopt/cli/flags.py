@@ -35,12 +35,7 @@ class ShardFlags:
     "Seconds to wait while no shard is ready, as when an autoscaler brings nodes."
 
     def arguments(self) -> Arguments:
-        found = {
-            "shards": int(self.shards) if self.shards.isdecimal() else self.shards,
-            "address": self.address,
-            "resources_per_shard": assignments("--resource", self.resource) or None,
-            "min_shards": self.min_shards,
-            "block_timeout": self.block_timeout,
-            "start_timeout": self.start_timeout,
-        }
+        found: Arguments = {name: v for name, v in vars(self).items() if name != "resource"}
+        found["shards"] = int(self.shards) if self.shards.isdecimal() else self.shards
+        found["resources_per_shard"] = assignments("--resource", self.resource) or None
         return {name: value for name, value in found.items() if value is not None}

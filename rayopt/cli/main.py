@@ -12,8 +12,8 @@ from contextlib import contextmanager
 from cyclopts import App, CycloptsError, Parameter
 
 from rayopt import __version__
-from rayopt.cli import fit, policies, resume, run, studies
-from rayopt.core.errors import RayoptError
+from rayopt.cli import fit, policies, resume, studies
+from rayopt.core import RayoptError
 
 app = App(
     name="rayopt",
@@ -26,7 +26,7 @@ app = App(
 )
 _COMMANDS: tuple[Callable[..., int | None], ...] = (
     policies.train, policies.check, policies.evaluate, policies.export, fit.fit, fit.predict,
-    run.run, studies.calibrate, studies.compare, resume.resume, studies.report,
+    studies.run, studies.calibrate, studies.compare, resume.resume, studies.report,
 )  # fmt: skip
 for order, command in enumerate(_COMMANDS):
     app.command(command, sort_key=order)
@@ -41,14 +41,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings(), _log_shown():
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
-            return (
-                app(
-                    _joined(sys.argv[1:] if arguments is None else arguments),
-                    exit_on_error=False,
-                    print_error=False,
-                )
-                or 0
-            )
+            words = _joined(sys.argv[1:] if arguments is None else arguments)
+            return app(words, exit_on_error=False, print_error=False) or 0
     except (CycloptsError, RayoptError) as error:
         _say("error", error)
         return 1 if isinstance(error, RuntimeError) else 2

@@ -11,10 +11,7 @@ from rich.live import Live
 from rich.table import Column, Table
 from rich.text import Text
 
-from rayopt.core import storage
-from rayopt.core.findings import Finding
-from rayopt.core.oracle import Json
-from rayopt.core.text import Cell, number
+from rayopt.core import Cell, Finding, Json, number, storage
 from rayopt.runs.folder import SUMMARY
 from rayopt.runs.report import outcome
 from rayopt.runs.result import Result, Status, Step
@@ -47,11 +44,8 @@ class Progress:
             return
         parts = [f"step {step.index + 1}"]
         name = next((name for name in _SHOWN if name in row), "stationarity")
-        parts += [
-            f"{_SHOWN.get(name, name)} {row[name]:.5g}",
-            f"eta {row['eta']:.5g}",
-            f"work {number(row['work'])}",
-        ]
+        parts.append(f"{_SHOWN.get(name, name)} {row[name]:.5g}")
+        parts += [f"eta {row['eta']:.5g}", f"work {number(row['work'])}"]
         if self._since:  # the first step also pays for starting the shards
             rate = (row["work"] - self._since["work"]) / (row["seconds"] - self._since["seconds"])
             parts.append(f"{rate:,.0f} {step.sampler.oracle.work_unit}/s")

@@ -9,8 +9,8 @@ from cyclopts import Parameter
 import rayopt
 from rayopt.cli.flags import PolicyFlags, RunFlags, ShardFlags, SolverFlags
 from rayopt.config.notation import assignments, imported
-from rayopt.config.options import PolicyOptions, RunOptions, SolverOptions
-from rayopt.core.text import Cell
+from rayopt.config.options import Arguments, PolicyOptions, RunOptions, SolverOptions
+from rayopt.core import Cell
 
 if TYPE_CHECKING:
     from rayopt.rl.evaluation import Evaluation
@@ -88,13 +88,9 @@ def check(
     from rayopt.cli import output
 
     with warnings.catch_warnings(action="ignore", category=rayopt.FindingWarning):
-        report = rayopt.check_env(
-            env,
-            env_kwargs=assignments("--env-arg", env_arg),
-            wrappers=[*map(imported, wrapper)],
-            max_envs=max_envs,
-            **placement.arguments(),
-        )
+        kwargs, wrappers = assignments("--env-arg", env_arg), [*map(imported, wrapper)]
+        options: Arguments = placement.arguments() | {"max_envs": max_envs}
+        report = rayopt.check_env(env, env_kwargs=kwargs, wrappers=wrappers, **options)
     output.print_findings(report.findings)
     count = len(report.findings) or "none"
     output.print_facts({**report.facts, "findings": f"{count}, in {report.steps:,} steps"})
@@ -131,16 +127,8 @@ def evaluate(
     from rayopt.cli import output
     from rayopt.core import storage
 
-    found = rayopt.evaluate(
-        folder,
-        episodes=episodes,
-        seed=seed,
-        horizon=horizon,
-        gif=gif,
-        env=env,
-        sampled=sampled,
-        max_envs=max_envs,
-    )
+    options: Arguments = {"episodes": episodes, "seed": seed, "horizon": horizon, "gif": gif}
+    found = rayopt.evaluate(folder, env=env, sampled=sampled, max_envs=max_envs, **options)
     summary = found.summary()
     if as_json:
         print(json.dumps(storage.strict(summary)))

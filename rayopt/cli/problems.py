@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Protocol, runtime_checkable
 import rayopt
 from rayopt.config.factories import user_problem, user_solver_options
 from rayopt.config.options import PolicyOptions, SolverOptions
-from rayopt.core.oracle import Array, Oracle
+from rayopt.core import Array, Oracle
 from rayopt.runs.folder import load_result
 
 if TYPE_CHECKING:

@@ -9,7 +9,7 @@ from typing import Any
 from rayopt.cli.flags import ShardFlags
 from rayopt.config.notes import original_directory
 from rayopt.config.options import Arguments
-from rayopt.core.errors import FolderError, SettingsError
+from rayopt.core import FolderError, SettingsError
 
 
 def _revive(parameter: inspect.Parameter, value: Any) -> Any:
@@ -35,7 +35,7 @@ def resume(
         max_work: A new budget of work.
         max_seconds: A new budget of time.
     """
-    from rayopt.cli import fit, policies, run, studies
+    from rayopt.cli import fit, policies, studies
     from rayopt.core import storage
     from rayopt.runs.folder import RUN, restore
     from rayopt.runs.trials import COMPARISON
@@ -43,7 +43,12 @@ def resume(
     folder = folder.resolve()
     stored = COMPARISON if (folder / COMPARISON).exists() else RUN
     notes = storage.read_json(folder / stored)["notes"]
-    resumable: list[Callable[..., int | None]] = [policies.train, fit.fit, run.run, studies.compare]
+    resumable: list[Callable[..., int | None]] = [
+        policies.train,
+        fit.fit,
+        studies.run,
+        studies.compare,
+    ]
     commands = {command.__name__: command for command in resumable}
     if notes.get("command") not in commands:
         raise FolderError(f"{folder} was started from Python; call it there again with resume=True")

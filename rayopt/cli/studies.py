@@ -1,4 +1,4 @@
-"""`rayopt calibrate`, `compare` and `report`."""
+"""`rayopt run`, `calibrate`, `compare` and `report`."""
 
 import dataclasses
 import warnings
@@ -8,8 +8,32 @@ from typing import Annotated
 from cyclopts import Parameter
 
 import rayopt
-from rayopt.cli.flags import PolicyFlags, ShardFlags, SolverFlags
-from rayopt.config.options import Arguments, PolicyOptions, SolverOptions
+from rayopt.cli.flags import PolicyFlags, RunFlags, ShardFlags, SolverFlags
+from rayopt.config.options import Arguments, PolicyOptions, RunOptions, SolverOptions
+
+
+def run(
+    factory: str,
+    /,
+    *,
+    method: SolverFlags = SolverOptions(),
+    run: RunFlags = RunOptions(),
+    placement: ShardFlags = ShardFlags(),
+) -> int:
+    """Run a solver on your own oracle.
+
+    Args:
+        factory: MODULE:NAME or FILE.py:NAME of a function that returns an oracle, or an oracle and
+            its solver.
+    """
+    from rayopt.cli import output
+    from rayopt.config.factories import run_factory
+    from rayopt.dro.solvers.catalog import SOLVERS
+
+    with output.Progress() as progress:
+        result = run_factory(factory, method, run, placement.arguments(), progress, SOLVERS)
+    x = " ".join(f"{value:.6g}" for value in result.x[:8])
+    return output.finish(result, {"x": x + (" ..." if result.x.size > 8 else "")})
 
 
 def calibrate(
@@ -65,15 +89,9 @@ def calibrate(
     plots.bias(found, ax=left)
     plots.save(plots.variance(found, ax=right), folder / "calibration.png")
     print()
-    output.print_facts(
-        {
-            "model": str(found.model),
-            "gradient norm": found.gradient_norm,
-            "recommended": f"--eta {found.grid.start:g}:{found.grid.stop:g}",
-            "work": found.cost.work,
-            "picture": folder / "calibration.png",
-        }
-    )
+    output.print_facts({"model": str(found.model), "gradient norm": found.gradient_norm})
+    output.print_facts({"recommended": f"--eta {found.grid.start:g}:{found.grid.stop:g}"})
+    output.print_facts({"work": found.cost.work, "picture": folder / "calibration.png"})
     for text in found.warnings:
         print(f"warning: {text}")
 
@@ -130,20 +148,16 @@ def compare(
     folder = out or launch.new_folder("comparison")
     arguments: Arguments = {"problem": problem, "max_work": max_work, "solvers": solvers}
     arguments |= {"seeds": seeds, "sweep": sweep, "policy": policy, "method": method}
-    comparison = rayopt.compare(
-        oracle,
-        built,
-        max_work=max_work,
-        seeds=seeds,
-        sweep=notation.numbers("--sweep", sweep, ",", "numbers like 0.25,1,4"),
-        monitor=monitor if is_policy else None,
-        points=20 if is_policy else 50,
-        out=folder,
-        resume=resume,
-        callback=progress,
-        notes=notes.notes_of("compare", arguments),
-        **placement.arguments(),
-    )
+    options: Arguments = placement.arguments() | {
+        "out": folder,
+        "resume": resume,
+        "callback": progress,
+    }
+    options["sweep"] = notation.numbers("--sweep", sweep, ",", "numbers like 0.25,1,4")
+    options["notes"] = notes.notes_of("compare", arguments)
+    if is_policy:
+        options |= {"monitor": monitor, "points": 20}
+    comparison = rayopt.compare(oracle, built, max_work=max_work, seeds=seeds, **options)
     print()
     output.print_table(comparison.table())
     print(f"\nwrote {rayopt.report(folder)}")

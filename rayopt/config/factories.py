@@ -8,8 +8,7 @@ from rayopt.config.notation import imported
 from rayopt.config.notes import notes_of
 from rayopt.config.options import Arguments, RunOptions, SolverOptions, with_defaults
 from rayopt.config.solvers import Catalog, build_solver
-from rayopt.core.errors import SettingsError
-from rayopt.core.oracle import HasGrid, HasRows, Oracle
+from rayopt.core import HasGrid, HasRows, Oracle, SettingsError
 from rayopt.runs.loop import Callback
 from rayopt.runs.result import Result
 from rayopt.solvers.base import AnySolver, Solver
@@ -28,12 +27,9 @@ def user_problem(factory: str) -> tuple[Oracle, AnySolver | None]:
 
 
 def user_solver_options(options: SolverOptions, oracle: Oracle) -> SolverOptions:
-    defaults = {
-        "solver": "prox-absg" if options.l1 or options.l2 else "absg",
-        "step_size": "auto" if options.update in (None, "sgd") else "0.01",
-        "batch_size": "32",
-        "eta": "1:256:2",
-    }
+    defaults = {"batch_size": "32", "eta": "1:256:2"}
+    defaults["solver"] = "prox-absg" if options.l1 or options.l2 else "absg"
+    defaults["step_size"] = "auto" if options.update in (None, "sgd") else "0.01"
     if isinstance(oracle, HasRows):
         defaults |= {"batch_size": "1", "eta": f"{min(32, oracle.row_count)}:{oracle.row_count}:2"}
     elif (grid := oracle.grid() if isinstance(oracle, HasGrid) else None) is not None:
@@ -57,9 +53,7 @@ def run_factory(
         method = user_solver_options(with_defaults(method, _auto_if_bare(method)), oracle)
         solver = build_solver(method, catalog, oracle)
     elif method != SolverOptions():
-        raise SettingsError(
-            f"{factory} returns its own solver; to use the solver flags, add --solver"
-        )
+        raise SettingsError(f"{factory} returns its own solver; for solver flags, add --solver")
     if not (run.bounded or solver.settles):
         run = dataclasses.replace(run, steps=solver.total_steps or 1000)
     run = in_folder(run, run.out or True, factory.rpartition(":")[2])

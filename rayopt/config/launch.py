@@ -9,13 +9,11 @@ from pathlib import Path
 from typing import Any
 
 from rayopt.config.options import Arguments, RunOptions
-from rayopt.core.errors import SettingsError
-from rayopt.core.oracle import Json, Oracle
-from rayopt.core.storage import File
+from rayopt.core import File, Json, Oracle, SettingsError
 from rayopt.runs.driver import minimize
 from rayopt.runs.loop import Callback, wants_to_stop
+from rayopt.runs.progress import TensorBoard
 from rayopt.runs.result import Judge, Result, Step
-from rayopt.runs.tensorboard import TensorBoard
 from rayopt.sampling.aggregate import MedianOfMeans
 from rayopt.solvers.base import AnySolver
 
@@ -54,13 +52,6 @@ def launch(
             answers = [watcher(step) for watcher in watchers]
             return any(map(wants_to_stop, answers))
 
-        return minimize(
-            oracle,
-            solver,
-            aggregate=MedianOfMeans() if run.median else None,
-            callback=callback,
-            judge=judge,
-            notes=notes,
-            **{k: v for k, v in vars(run).items() if k not in ("median", "tensorboard")},
-            **arguments,
-        )
+        options = {k: v for k, v in vars(run).items() if k not in ("median", "tensorboard")}
+        options |= arguments | {"aggregate": MedianOfMeans() if run.median else None}
+        return minimize(oracle, solver, callback=callback, judge=judge, notes=notes, **options)

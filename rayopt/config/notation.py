@@ -8,15 +8,14 @@ from pathlib import Path
 from typing import Any
 
 from rayopt.config.options import Arguments
-from rayopt.core.errors import SettingsError
+from rayopt.core import SettingsError
+
+#: Numbers as a flag gives them, or as Python does.
+Notation = str | float | Iterable[float] | None
 
 
 def numbers(
-    flag: str,
-    text: str | float | Iterable[float] | None,
-    separator: str,
-    form: str,
-    counts: Iterable[int] = (),
+    flag: str, text: Notation, separator: str, form: str, counts: Iterable[int] = ()
 ) -> list[Any]:
     """Numbers between separators. Whole ones stay integers unless written with a point."""
     if not isinstance(text, str) and isinstance(text, Iterable):  # given in Python

@@ -11,9 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from rayopt.config.options import Arguments
-from rayopt.core import storage
-from rayopt.core.oracle import Json
-from rayopt.core.storage import File
+from rayopt.core import File, Json, storage
 from rayopt.runs.folder import RUN
 
 

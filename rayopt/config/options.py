@@ -4,12 +4,9 @@ None means that the task chooses. The command line offers each field as a flag, 
 """
 
 import dataclasses
-from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal, TypeVar
-
-from rayopt.core.spelling import require_known
 
 T = TypeVar("T", "PolicyOptions", "SolverOptions", "RunOptions")
 #: Keyword arguments on their way to a call that checks them.
@@ -120,16 +117,6 @@ def with_defaults(options: T, defaults: Arguments) -> T:
     return dataclasses.replace(options, **missing)
 
 
-def names_of(kind: type[T]) -> list[str]:
-    return [field.name for field in dataclasses.fields(kind)]
-
-
 def picked(kind: type[T], arguments: Arguments) -> T:
     """The options of one kind among a call's arguments."""
-    return kind(**{name: arguments[name] for name in names_of(kind) if name in arguments})
-
-
-def sort_out(given: Arguments, *groups: Collection[str]) -> list[Arguments]:
-    """The keyword arguments that belong to each group of names. Any other is an error."""
-    require_known("this task", given, [name for group in groups for name in group])
-    return [{name: given[name] for name in group if name in given} for group in groups]
+    return kind(**{name: arguments[name] for name in kind.__annotations__ if name in arguments})

@@ -1,15 +1,13 @@
 """The solver that the options describe."""
 
 import inspect
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 
 from rayopt.bias.grid import Grid
 from rayopt.bias.models import BiasFunction, Exponential, PowerLaw
-from rayopt.config.notation import numbers
+from rayopt.config.notation import Notation, numbers
 from rayopt.config.options import Arguments, SolverOptions
-from rayopt.core import checks
-from rayopt.core.errors import SettingsError
-from rayopt.core.oracle import HasIntercepts, Oracle
+from rayopt.core import HasIntercepts, Oracle, SettingsError, checks
 from rayopt.solvers.auto import Auto
 from rayopt.solvers.base import AnySolver
 from rayopt.solvers.paper.absg import ABSG
@@ -48,7 +46,7 @@ def takes(name: str | None, catalog: Catalog = SOLVERS) -> set[str]:
     return set(inspect.signature(solver_class(name, catalog).__init__).parameters)
 
 
-def parse_levels(text: str | float | Iterable[float] | None) -> Grid | list[float]:
+def parse_levels(text: Notation) -> Grid | list[float]:
     if isinstance(text, Grid):
         return text
     form = "a level, a list like 10,20,40, or LOW:HIGH[:GROWTH]"
@@ -114,14 +112,8 @@ def build_solver(
         if value is not None and name not in fields and (strict or name == "regularizer"):
             able = ", ".join(solver for solver in catalog if name in takes(solver, catalog))
             raise SettingsError(f"{options.solver} does not take {flag}; these do: {able}")
-    settings = {name: value for name, value in optional.values() if value is not None} | {
-        "step_size": _step_size(options.step_size),
-        "batch_size": _batch_size(options.batch_size),
-        "eta": levels[-1] if kind is BSGD or "dual_step_size" in fields else levels,
-        "l1": l1,
-        "l2": l2,
-        "beta": options.beta,
-        "stage_steps": options.stage_steps,
-        "dual_step_size": options.dual_step_size,
-    }
-    return kind(**{name: value for name, value in settings.items() if name in fields})
+    settings: Arguments = vars(options) | {"l1": l1, "l2": l2} | dict(optional.values())
+    settings["step_size"] = _step_size(options.step_size)
+    settings["batch_size"] = _batch_size(options.batch_size)
+    settings["eta"] = levels[-1] if kind is BSGD or "dual_step_size" in fields else levels
+    return kind(**{name: settings[name] for name in fields if settings.get(name) is not None})

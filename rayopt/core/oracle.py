@@ -29,9 +29,10 @@ Json = dict[str, Any]
 Conditions = Mapping[str, Any]
 #: The levels of η: a `Grid`, a list, or one number.
 Levels = Iterable[float] | float
-SharedT = TypeVar("SharedT", default=Any)
-PartT = TypeVar("PartT", default=Any)
-ValueT = TypeVar("ValueT", default=Any)
+#: What a request shares, a part of a round, and the value of its piece.
+S = TypeVar("S", default=Any)
+P = TypeVar("P", default=Any)
+V = TypeVar("V", default=Any)
 T = TypeVar("T")
 #: True while a shard unpickles its oracle. Only then may that change the process around it.
 loading_on_shard = ContextVar("loading_on_shard", default=False)
@@ -52,7 +53,7 @@ class Block(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Request(Generic[SharedT]):
+class Request(Generic[S]):
     """Several queries on the same samples. Its arrays are read-only."""
 
     queries: tuple[Query, ...]
@@ -66,7 +67,7 @@ class Request(Generic[SharedT]):
     #: The η up to which earlier, extendable requests on this draw have been charged.
     reached: float = 0
     #: What `Oracle.gather` combined from an earlier round, or a solver's own instructions.
-    shared: SharedT = None  # type: ignore[assignment]
+    shared: S = None  # type: ignore[assignment]
     #: For a multilevel difference: the level below the top should use all of the top's samples.
     antithetic: bool = False
 
@@ -92,11 +93,11 @@ class Request(Generic[SharedT]):
 
 
 @dataclass
-class Piece(Generic[ValueT]):
+class Piece(Generic[V]):
     """What a shard returns for one block or part."""
 
     #: From `Oracle.compute`, the block's mean gradient for each query: shape (queries, d).
-    value: ValueT
+    value: V
     #: Work done. It may depend on the request and the block, never on what was cached.
     work: float
     #: Work done again because the cache was missing. It is reported as lost.
@@ -108,7 +109,7 @@ class Piece(Generic[ValueT]):
 
 
 #: A method of an oracle that a shard runs on one part of a round.
-ShardMethod = Callable[[Request[SharedT], PartT, Cache], Piece[ValueT]]
+ShardMethod = Callable[[Request[S], P, Cache], Piece[V]]
 
 
 class Rounds(Protocol):
@@ -120,11 +121,8 @@ class Rounds(Protocol):
     cache: Cache
 
     def spread(
-        self,
-        method: ShardMethod[SharedT, PartT, ValueT] | str,
-        request: Request[SharedT],
-        parts: Sequence[PartT],
-    ) -> list[ValueT]:
+        self, method: ShardMethod[S, P, V] | str, request: Request[S], parts: Sequence[P]
+    ) -> list[V]:
         """Run a method of the oracle, or the one of that name, on each part. Return the values."""
 
     def compute(self, request: Request) -> None:
@@ -134,9 +132,34 @@ class Rounds(Protocol):
         """Finish the request with a piece for each block, put together on the driver."""
 
 
-class CostHooks:
-    """Optional: how an oracle's work is counted and cut, and what it sets up to do that work."""
+class Oracle(CheckedKwargs, ABC):
+    """A source of gradients whose bias falls as η grows.
 
+    A simple oracle sets `x0` and writes `compute`, and may write the three methods after it.
+    Each later group of hooks is for one further need, and all of those have defaults.
+
+    All randomness must come from `Request.rng`, and the samples of a level must be a prefix of
+    those of any higher level.
+    """
+
+    x0: Array
+
+    @abstractmethod
+    def compute(self, request: Request, block: Block, cache: Cache) -> Piece:
+        """On a shard: the mean gradient over one block, for every query."""
+
+    def review(self, x: Array, last: Mapping[str, float]) -> Iterable[Finding]:
+        """What is suspect about a run's answer. `last` is its history's last row."""
+        return ()
+
+    def check_eta(self, eta: float) -> None:
+        """Raise `SettingsError` for a level that this oracle cannot take."""
+
+    def objective(self, x: Array) -> float | None:
+        """f(x), where it can be computed outright."""
+        return None
+
+    # Optional: how an oracle's work is counted and cut, and what it sets up to do that work.
     #: What `Piece.work` counts.
     work_unit: str = "eta x samples"
     #: Work spent before any run, in building the oracle.
@@ -165,10 +188,7 @@ class CostHooks:
     def release(self) -> None:
         """Close what `compute` opened in this process. The oracle must stay usable."""
 
-
-class TwoRoundHooks:
-    """Only for an oracle whose η samples are shared by the whole batch, as in `Composition`."""
-
+    # Only for an oracle whose η samples are shared by the whole batch, as in `Composition`.
     #: False when blocks share samples, so that their spread misses part of the noise.
     independent_blocks: bool = True
 
@@ -176,10 +196,7 @@ class TwoRoundHooks:
         """On the driver: answer a request. Override it to spread the shared samples first."""
         rounds.compute(request)
 
-
-class LearningHooks:
-    """Only for an oracle whose pieces carry `rows` or `sums`, as `PolicyGradient`'s do."""
-
+    # Only for an oracle whose pieces carry `rows` or `sums`, as `PolicyGradient`'s do.
     def adapt(self, context: Arrays, rows: Arrays) -> Arrays:
         """Between steps: the next `Request.context`, from the rows of the step just taken."""
         return context
@@ -195,12 +212,7 @@ class LearningHooks:
             "use Adam or the plain update"
         )
 
-
-class FolderHooks:
-    """Only for what a run folder holds of the problem."""
-
-    x0: Array
-
+    # Only for what a run folder holds of the problem.
     def describe(self) -> Json:
         """The settings that define the problem, as JSON. A resumed run must match them."""
         return {"name": type(self).__name__, "dimension": int(self.x0.size)}
@@ -211,10 +223,7 @@ class FolderHooks:
     def resume_from(self, folder: Path) -> None:
         """Before a run goes on: take back from its folder whatever must not be measured anew."""
 
-
-class OutsideHooks:
-    """Only for an oracle that runs a user's own simulator, whose behaviour may change."""
-
+    # Only for an oracle that runs a user's own simulator, whose behaviour may change.
     #: What is suspect about the problem. A run lists these with its own.
     findings: Iterable[Finding] = ()
 
@@ -226,36 +235,6 @@ class OutsideHooks:
     def surroundings(self) -> Mapping[str, Any]:
         """By name, what the problem reads and shards do not follow. A callback must leave it."""
         return {}
-
-
-class Oracle(
-    CostHooks, TwoRoundHooks, LearningHooks, FolderHooks, OutsideHooks, CheckedKwargs, ABC
-):
-    """A source of gradients whose bias falls as η grows.
-
-    A simple oracle sets `x0` and writes `compute`, and may write the methods after it. Each
-    base class holds the hooks for one further need, and all of those have defaults.
-
-    All randomness must come from `Request.rng`, and the samples of a level must be a prefix of
-    those of any higher level.
-    """
-
-    x0: Array
-
-    @abstractmethod
-    def compute(self, request: Request, block: Block, cache: Cache) -> Piece:
-        """On a shard: the mean gradient over one block, for every query."""
-
-    def review(self, x: Array, last: Mapping[str, float]) -> Iterable[Finding]:
-        """What is suspect about a run's answer. `last` is its history's last row."""
-        return ()
-
-    def check_eta(self, eta: float) -> None:
-        """Raise `SettingsError` for a level that this oracle cannot take."""
-
-    def objective(self, x: Array) -> float | None:
-        """f(x), where it can be computed outright."""
-        return None
 
 
 @runtime_checkable
@@ -276,6 +255,12 @@ class HasIntercepts(Protocol):
     @property
     def intercepts(self) -> slice:
         """The entries of x that a penalty should leave free."""
+
+
+class TorchModule(Protocol):
+    """A `torch.nn.Module`, for those who must not wait for torch to load."""
+
+    training: bool
 
 
 def blame_floats(error: Exception, eta: float) -> None:

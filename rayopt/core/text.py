@@ -10,11 +10,8 @@ def number(value: Cell) -> str:
     """Counts in full, other numbers to six digits, and anything else as it is."""
     if isinstance(value, bool) or not isinstance(value, int | float):
         return str(value)
-    return (
-        f"{value:,.0f}"
-        if abs(value) < 1e15 and (value % 1 == 0 or abs(value) > 1e5)
-        else f"{value:.6g}"
-    )
+    in_full = abs(value) < 1e15 and (value % 1 == 0 or abs(value) > 1e5)
+    return f"{value:,.0f}" if in_full else f"{value:.6g}"
 
 
 def spreadsheet_text(text: str) -> str:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rayopt.core.oracle import Array, Json
+from rayopt.core import Array, Json
 from rayopt.dro import defaults
 from rayopt.dro.models import Linear, by_class, scores
 from rayopt.dro.risks import RobustRisk
@@ -107,10 +107,8 @@ class HeldOut:
             means = np.bincount(codes, losses) / np.maximum(sizes, 1)
             if (large := sizes >= _GROUP_ROWS).any():
                 worst = np.where(large, means, -1).argmax()
-                return (
-                    means[worst]
-                    + (codes == worst) * (losses - means[worst]) * len(codes) / sizes[worst]
-                )
+                apart = (codes == worst) * (losses - means[worst])
+                return means[worst] + apart * len(codes) / sizes[worst]
         return _tail_terms(losses)
 
     def comparison(self, robust: str) -> Json:

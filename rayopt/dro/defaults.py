@@ -9,7 +9,7 @@ import numpy as np
 
 from rayopt.config.options import SolverOptions, with_defaults
 from rayopt.config.solvers import solver_class, takes
-from rayopt.core.oracle import Array
+from rayopt.core import Array
 from rayopt.dro.risks import RobustRisk
 from rayopt.dro.solvers.catalog import SOLVERS
 from rayopt.dro.solvers.lbfgs import LBFGS
@@ -61,12 +61,9 @@ def _gradient_options(options: SolverOptions, oracle: RobustRisk) -> SolverOptio
     smoothness = _CURVATURE[oracle.model.loss] * max(_top_eigenvalue(oracle.features), 1.0)
     rows = oracle.row_count
     # Below a thousand rows a step's time is all overhead, so a smaller sample saves nothing.
-    eta = (
-        str(min(rows, 1024))
-        if "dual_step_size" in takes(options.solver or "absg", SOLVERS)
-        else f"{min(rows, 1024)}:{rows}:2"
-    )
-    if "probabilities" in takes(options.solver or "absg", SOLVERS):
+    fields, least = takes(options.solver or "absg", SOLVERS), min(rows, 1024)
+    eta = str(least) if "dual_step_size" in fields else f"{least}:{rows}:2"
+    if "probabilities" in fields:
         eta = f"{min(math.ceil(rows / 8), 1024)}:{rows}:2"
     defaults = {"solver": "prox-absg", "batch_size": "1", "eta": eta}
     return with_defaults(options, defaults | {"step_size": f"auto:{0.1 / smoothness:.2g}"})

@@ -12,17 +12,9 @@ import numpy as np
 
 from rayopt.config.launch import in_folder, launch
 from rayopt.config.notes import notes_of, stored_arguments
-from rayopt.config.options import (
-    Arguments,
-    RunOptions,
-    SolverOptions,
-    names_of,
-    sort_out,
-    with_defaults,
-)
+from rayopt.config.options import Arguments, RunOptions, SolverOptions, picked, with_defaults
 from rayopt.config.solvers import build_solver, solver_class
-from rayopt.core.oracle import Json
-from rayopt.core.storage import File
+from rayopt.core import File, Json, require_known
 from rayopt.dro import cross_validation, defaults, summary
 from rayopt.dro.sets import parse_set
 from rayopt.dro.solvers.catalog import SOLVERS
@@ -83,19 +75,19 @@ def fit(
         options: Any solver or run flag of `rayopt fit`, such as `l1=0.01` or `seed=1`, and the
             placement arguments of `minimize`.
     """
-    solver_options, run_options, placement = sort_out(
-        options, names_of(SolverOptions), names_of(RunOptions), PlacementArguments.__annotations__
-    )
+    flags = SolverOptions.__annotations__ | RunOptions.__annotations__
+    require_known("fit", options, [*flags, *PlacementArguments.__annotations__])
+    placement = {name: value for name, value in options.items() if name not in flags}
     columns: Arguments = {"target": str(target), "task": task, "group": None}
     columns |= {} if group is None else {"group": str(group)}
     for name, names in [("drop", drop), ("categorical", categorical)]:
         columns[name] = [names] if isinstance(names, str) else list(map(str, names))
     parse_set(robust or cross_validation.PLAIN)
     is_file, dialect = isinstance(table, str | os.PathLike), Dialect(encoding, decimal, dates)
-    run = in_folder(RunOptions(**run_options), out, Path(table).stem if is_file else "table")
+    run = in_folder(picked(RunOptions, options), out, Path(table).stem if is_file else "table")
     # A run goes on with the defaults and the encoding that it started with, whatever today's are.
     stored = stored_arguments("fit", run.out) if run.resume else {}
-    method = with_defaults(SolverOptions(**solver_options), stored.get("method", {}))
+    method = with_defaults(picked(SolverOptions, options), stored.get("method", {}))
     examples, model, notices = _read(table, columns, dialect, run.out if run.resume else None)
     oracle, method, figures = _problem(
         examples, model, robust or stored.get("robust"), method, run.seed, compare
@@ -103,13 +95,8 @@ def fit(
     if not run.bounded:
         run = dataclasses.replace(run, steps=defaults.MOST_STEPS)
         until_settled = run.tolerance is None
-    arguments: Arguments = {
-        "table": table,
-        **columns,
-        "robust": figures["robust"],
-        "compare": compare,
-    }
-    arguments |= {"reading": dialect._asdict(), "method": method, "run": run}
+    arguments: Arguments = columns | {"table": table, "robust": figures["robust"]}
+    arguments |= {"reading": dialect._asdict(), "method": method, "run": run, "compare": compare}
     notes = notes_of("fit", arguments | {"until_settled": until_settled}) if is_file else {}
     solver = build_solver(method, SOLVERS, oracle)
     callbacks = [defaults.stopping_rule(solver) if until_settled else None, callback]

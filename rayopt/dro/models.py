@@ -5,12 +5,10 @@ from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
-from rayopt.core import checks
-from rayopt.core.errors import OracleError, SettingsError
-from rayopt.core.oracle import Array
+from rayopt.core import Array, OracleError, SettingsError, TorchModule, checks
 
 if TYPE_CHECKING:
-    from torch import Tensor, nn
+    from torch import Tensor
 
 #: From a torch model's outputs and the targets, to a loss for each row.
 TorchLoss = Callable[["Tensor", "Tensor"], "Tensor"]
@@ -39,10 +37,8 @@ class Linear:
         if features.ndim != 2 or targets.ndim != 1:
             raise SettingsError("a linear model takes a 2-D array of features and flat targets")
         top = 1 if loss == "logistic" else len(targets)
-        if (
-            loss != "squared"
-            and ((targets != targets.round()) | (targets < 0) | (targets > top)).any()
-        ):
+        odd = (targets != targets.round()) | (targets < 0) | (targets > top)
+        if loss != "squared" and odd.any():
             labels = "0 and 1" if loss == "logistic" else "0, 1, 2, ..."
             raise SettingsError(f"the {loss} loss takes the targets {labels}")
         self.loss, self.outputs = loss, int(targets.max()) + 1 if loss == "softmax" else 1
@@ -107,13 +103,11 @@ def log_softmax(out: Array) -> Array:
 class Torch:
     light, loss, outputs = False, "torch", 0
 
-    def __init__(self, module: "nn.Module", loss: str | TorchLoss) -> None:
+    def __init__(self, module: TorchModule, loss: str | TorchLoss) -> None:
         from rayopt.problems.torch_parameters import FlatModule
 
         if not callable(loss):
-            raise SettingsError(
-                "a torch model needs loss(outputs, targets), with a value for each row"
-            )
+            raise SettingsError("a torch model needs loss(outputs, targets), with a value a row")
         self.flat, self._loss = FlatModule(module, "model"), loss
         self.x0 = self.flat.initial()
 

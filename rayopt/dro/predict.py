@@ -4,9 +4,7 @@ import os
 from pathlib import Path
 from typing import Any
 
-from rayopt.core import storage
-from rayopt.core.errors import SettingsError
-from rayopt.core.storage import File
+from rayopt.core import File, SettingsError, storage
 from rayopt.dro.fit import Fit
 from rayopt.dro.table_model import Predictions, TableModel
 from rayopt.dro.tables.reading import Dialect, read_values, tell_notices
@@ -33,9 +31,7 @@ def predict(
     files = [Path(one) for one in (out, table) if isinstance(one, str | os.PathLike)]
     if len(files) == 2 and all(map(Path.exists, files)) and files[0].samefile(files[1]):
         raise SettingsError(f"--out would overwrite the table {table}; name another file")
-    model, x = (
-        (fitted.model, fitted.x) if isinstance(fitted, Fit) else TableModel.load(Path(fitted))
-    )
+    model, x = (fitted.model, fitted.x) if isinstance(fitted, Fit) else TableModel.load(fitted)
     wanted = [column.name for column in model.encoding.columns]
     values = read_values(table, wanted, model.labelled, Dialect(encoding, decimal, dates))
     found = model.predict(x, values)

@@ -10,9 +10,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rayopt.core import checks
-from rayopt.core.errors import SettingsError
-from rayopt.core.oracle import Array, Block, Cache, Json, Oracle, Piece, Request, Rounds
+from rayopt.core import Array, SettingsError, checks
+from rayopt.core.oracle import Block, Cache, Json, Oracle, Piece, Request, Rounds, TorchModule
 from rayopt.dro.models import Backward, Forward, Linear, Model, Torch, TorchLoss
 from rayopt.dro.rows import CHUNK, Fetcher, Rows, chunks, draw_rows
 from rayopt.dro.second_order import Expansion
@@ -66,7 +65,7 @@ class RobustRisk(Oracle):
         targets: ArrayLike,
         uncertainty: UncertaintySet,
         *,
-        model: "nn.Module | None" = None,
+        model: TorchModule | None = None,
         loss: str | TorchLoss = "logistic",
     ) -> None:
         if not isinstance(uncertainty, UncertaintySet):
@@ -101,12 +100,8 @@ class RobustRisk(Oracle):
     def losses(self, x: ArrayLike) -> Array:
         """The loss of every row."""
         evaluate = self.model.bind(checks.vector("x", x, size=self.x0.size))
-        return np.concatenate(
-            [
-                _quietly(evaluate, self.features[chunk], self.targets[chunk])[0]
-                for chunk in chunks(self.row_count)
-            ]
-        )
+        tables = ((self.features[chunk], self.targets[chunk]) for chunk in chunks(self.row_count))
+        return np.concatenate([_quietly(evaluate, *table)[0] for table in tables])
 
     def objective(self, x: Array) -> float:
         losses = self.losses(x)
@@ -151,9 +146,8 @@ class RobustRisk(Oracle):
         windows = min(request.windows(eta), len(losses) // eta)
         if windows == 1:
             return weigh(losses[:eta])
-        return (
-            np.concatenate([*map(weigh, losses[: windows * eta].reshape(windows, eta))]) / windows
-        )
+        runs = losses[: windows * eta].reshape(windows, eta)
+        return np.concatenate([*map(weigh, runs)]) / windows
 
     def compute(self, request: Request, block: Block, cache: Cache) -> Piece:
         total, work = np.zeros((len(request.queries), self.x0.size)), 0

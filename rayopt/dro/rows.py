@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from rayopt.core.oracle import Array
+from rayopt.core import Array
 
 #: Rows that are evaluated at once, and one part of a sample that is split over shards.
 CHUNK = 4096

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rayopt.core.oracle import Array
+from rayopt.core import Array
 from rayopt.dro.models import Linear, by_class, log_softmax, scores
 
 

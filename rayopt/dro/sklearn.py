@@ -5,7 +5,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rayopt.core.oracle import Array
+from rayopt.core import Array
 from rayopt.dro import cross_validation, defaults
 from rayopt.dro.models import by_class, log_softmax
 from rayopt.dro.sets import parse_set
@@ -73,9 +73,8 @@ class _Robust(BaseEstimator):
 
     def _scores(self, features: ArrayLike) -> Array:
         check_is_fitted(self)
-        return (
-            validate_data(self, features, reset=False, dtype=float) @ self.coef_.T + self.intercept_
-        )
+        rows = validate_data(self, features, reset=False, dtype=float)
+        return rows @ self.coef_.T + self.intercept_
 
 
 class RobustClassifier(ClassifierMixin, _Robust):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rayopt.core.oracle import Array, Json
+from rayopt.core import Array, Json
 from rayopt.dro.cross_validation import PLAIN, TAIL
 
 _NAMES = {"accuracy": "accuracy", "rmse": "RMSE", "mean_loss": "mean loss"}
@@ -20,11 +20,8 @@ def _cells(figures: Json, name: str, robust: str) -> dict[str, str]:
     cells = {"plain": _cell(figures["plain"], name)}
     if robust == PLAIN:
         return cells
-    return (
-        {robust: _cell(figures["robust"], name)}
-        | cells
-        | {"difference": _cell(figures["difference"], name, "+")}
-    )
+    difference = _cell(figures["difference"], name, "+")
+    return {robust: _cell(figures["robust"], name), **cells, "difference": difference}
 
 
 def outcome(figures: Json) -> Json:

@@ -8,10 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from rayopt.core import storage
-from rayopt.core.errors import FolderError
-from rayopt.core.oracle import Array
-from rayopt.core.text import spreadsheet_text
+from rayopt.core import Array, File, FolderError, spreadsheet_text, storage
 from rayopt.dro.models import by_class, log_softmax, scores
 from rayopt.dro.tables.columns import positions
 from rayopt.dro.tables.encoding import Encoding
@@ -71,12 +68,9 @@ class TableModel:
             return Predictions(out[:, 0], scores=_errors(out[:, 0], truth))
         logs, labels = log_softmax(by_class(out)), np.array(self.classes, dtype=object)
         chances = np.exp(logs)
-        return Predictions(
-            labels[logs.argmax(axis=1)],
-            chances.max(axis=1),
-            dict(zip(self.classes, chances.T, strict=True)),
-            self._hits(logs, values) if known else {},
-        )
+        each = dict(zip(self.classes, chances.T, strict=True))
+        hits = self._hits(logs, values) if known else {}
+        return Predictions(labels[logs.argmax(axis=1)], chances.max(axis=1), each, hits)
 
     def codes(self, values: Values) -> Array:
         """Each row's class, or −1 for one that the model does not know."""
@@ -110,13 +104,13 @@ class TableModel:
         storage.write_arrays(folder / MODEL, meta, arrays | {"x": x})
 
     @classmethod
-    def load(cls, folder: Path) -> tuple["TableModel", Array]:
-        meta, arrays = storage.read_arrays(folder / MODEL)
+    def load(cls, folder: File) -> tuple["TableModel", Array]:
+        meta, arrays = storage.read_arrays(path := Path(folder, MODEL))
         try:
             model = cls(meta["target"], meta["classes"], Encoding.from_stored(meta, arrays))
             return model, arrays["x"]
         except KeyError as error:
-            raise FolderError(f"{folder / MODEL} is damaged: it lacks {error}") from error
+            raise FolderError(f"{path} is damaged: it lacks {error}") from error
 
 
 def _errors(predicted: Array, truth: Array | None) -> dict[str, float]:

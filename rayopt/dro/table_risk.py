@@ -6,10 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rayopt.core import checks
-from rayopt.core.errors import SettingsError
-from rayopt.core.findings import Finding
-from rayopt.core.oracle import Array, Json
+from rayopt.core import Array, Finding, Json, SettingsError, checks
 from rayopt.dro.models import by_class, scores
 from rayopt.dro.risks import RobustRisk
 from rayopt.dro.sets import UncertaintySet
@@ -58,17 +55,14 @@ def _read_target(values: Values, column: int, task: str) -> tuple[list[str] | No
     if missing.all():
         raise SettingsError(f"the target {values.table.names[column]!r} has no values")
     if missing.any():
-        values.note(
-            column,
-            f"the target is empty or NA in {missing.sum():,} of the rows, which were left out",
-        )
+        rows = f"{missing.sum():,} of the rows"
+        values.note(column, f"the target is empty or NA in {rows}, which were left out")
         values.table.keep(~missing)
         numbers = None if numbers is None else numbers[~missing]
     if numbers is not None and task != "classification":
         count, whole = len(np.unique(numbers)), (numbers % 1 == 0).all()
-        if task == "regression" or not (
-            count <= 2 or (whole and count <= min(_FEW_CLASSES, len(numbers) / 2))
-        ):
+        few = count <= 2 or (whole and count <= min(_FEW_CLASSES, len(numbers) / 2))
+        if task == "regression" or not few:
             return None, numbers.astype(np.float64)
     classes, codes = values.categories(column, numbers)
     if not 2 <= len(classes) <= MOST_CATEGORIES:
@@ -115,10 +109,8 @@ def read_examples(
 def is_constant(x: Array, examples: Examples) -> bool:
     """Whether the features move the model's outputs by less than a thousandth of a unit."""
     unit = examples.targets.std() if examples.classes is None else 1.0
-    return bool(
-        scores(x, examples.features[:: 1 + len(examples.targets) // 20_000]).std(axis=0).max()
-        <= 1e-3 * unit
-    )
+    some = examples.features[:: 1 + len(examples.targets) // 20_000]
+    return bool(scores(x, some).std(axis=0).max() <= 1e-3 * unit)
 
 
 class TableRisk(RobustRisk):
@@ -173,12 +165,9 @@ class TableRisk(RobustRisk):
     def figures(self, x: Array) -> Json:
         """Of the fit on all rows."""
         losses, weights = self.losses(x), x[: self.intercepts.start]
-        found: Json = {
-            "robust_loss": self.uncertainty.value(losses),
-            "mean_loss": float(losses.mean()),
-            "zero_weights": int((weights == 0).sum()),
-            "weights": weights.size,
-        }
+        found: Json = {"robust_loss": self.uncertainty.value(losses)}
+        found["mean_loss"] = float(losses.mean())
+        found |= {"zero_weights": int((weights == 0).sum()), "weights": weights.size}
         if self.examples.classes:
             found["accuracy"] = float((self._guesses(x) == self.targets).mean())
         if self.examples.parts:

@@ -8,9 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rayopt.core import checks
-from rayopt.core.errors import OracleError, SettingsError
-from rayopt.core.oracle import Array, Block, Cache, Json, Oracle, Piece, Request, Rounds
+from rayopt.core import Array, Block, Cache, Json, Oracle, OracleError, Piece, SettingsError, checks
+from rayopt.core.oracle import Request, Rounds
 
 Function = Callable[..., Any]
 #: For each query, the runs of inner samples that its gradient is the mean over.
@@ -227,13 +226,9 @@ class ConditionalComposition(_Composite):
 
         for x, positions in request.points():
             etas = [int(request.queries[p].eta) for p in positions]
-            windows = [
-                [
-                    (i * eta, (i + 1) * eta)
-                    for i in range(min(request.windows(eta), max(etas) // eta))
-                ]
-                for eta in etas
-            ]
+            counts = [min(request.windows(eta), max(etas) // eta) for eta in etas]
+            runs = zip(etas, counts, strict=True)
+            windows = [[(i * eta, (i + 1) * eta) for i in range(count)] for eta, count in runs]
             solve = self._by_hand if self._vjp else self._by_autograd
             found = solve(x, outer, samples, max(etas), windows, block.size)
             gradients |= dict(zip(positions, found, strict=True))

@@ -10,22 +10,8 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
-from rayopt.core import checks, storage
-from rayopt.core.errors import OracleError, SettingsError
-from rayopt.core.oracle import (
-    Array,
-    Arrays,
-    Block,
-    Cache,
-    Json,
-    Levels,
-    Oracle,
-    Piece,
-    Request,
-    Sums,
-    blame_floats,
-    listed,
-)
+from rayopt.core import Block, Cache, Json, OracleError, Piece, SettingsError, Sums, checks, storage
+from rayopt.core.oracle import Array, Arrays, Levels, Oracle, Request, blame_floats, listed
 from rayopt.problems.torch_parameters import FlatModule, flat, pulled
 
 _BUFFERS = "buffers.npz"

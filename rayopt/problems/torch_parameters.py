@@ -7,8 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from rayopt.core.errors import SettingsError
-from rayopt.core.oracle import Array
+from rayopt.core import Array, SettingsError, TorchModule
 
 
 class FlatModule:
@@ -16,9 +15,8 @@ class FlatModule:
 
     def __init__(
         self,
-        module: nn.Module,
+        module: TorchModule,
         name: str,
-        *,
         names: list[str] | None = None,
         keep_mode: bool = False,
     ) -> None:

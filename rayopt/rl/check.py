@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any, Unpack
 
 from rayopt.config.options import PolicyOptions
-from rayopt.core.findings import Finding
+from rayopt.core import Finding
 from rayopt.rl.actor_critic.oracle import EpisodeCollector
 from rayopt.rl.envs.source import EnvLike, Wrapper
 from rayopt.rl.options import env_arguments

@@ -5,10 +5,7 @@ from pathlib import Path
 
 from rayopt.config.notes import original_directory
 from rayopt.config.options import Arguments, PolicyOptions
-from rayopt.core import storage
-from rayopt.core.errors import SettingsError
-from rayopt.core.oracle import Json
-from rayopt.core.storage import File
+from rayopt.core import File, Json, SettingsError, storage
 from rayopt.rl import evaluation, filming
 from rayopt.rl.envs.env_check import EnvCheck
 from rayopt.rl.envs.pool import EnvPool
@@ -44,11 +41,8 @@ def evaluate(
     notes, trained = stored.get("notes", {}), stored.get("settings", {}).get("oracle", {})
     own, design, gif = env is None, policy.architecture, gif and Path(gif).resolve()
     with original_directory(notes) if own and "directory" in notes else nullcontext():
-        arguments = (
-            _own_env(folder, notes, trained)
-            if env is None
-            else env_arguments(env, PolicyOptions(), {})
-        )
+        given = None if env is None else env_arguments(env, PolicyOptions(), {})
+        arguments = given or _own_env(folder, notes, trained)
         arguments |= {"max_envs": max_envs or trained.get("max_envs"), "masks": design.masked}
         source = EnvSource(**arguments)
         evaluation.require_fit(source, policy)

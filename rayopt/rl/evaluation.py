@@ -6,10 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rayopt.core import checks
-from rayopt.core.errors import SettingsError
-from rayopt.core.findings import Finding, Findings
-from rayopt.core.oracle import Array, Block, Json, Query, Request, ShardMethod
+from rayopt.core import Array, Block, Finding, Findings, Json, Query, Request, SettingsError, checks
+from rayopt.core.oracle import ShardMethod
 from rayopt.rl.envs import spaces
 from rayopt.rl.envs.pool import EnvPool
 from rayopt.rl.envs.source import EnvSource
@@ -49,17 +47,11 @@ class Evaluation:
 
     def summary(self) -> Json:
         levels = (0, 5, 25, 50, 75, 95, 100)
-        values = np.percentile(self.returns, levels).tolist()
-        return {
-            "mean": self.mean,
-            "error": self.error,
-            "quantiles": {f"{level}%": value for level, value in zip(levels, values, strict=True)},
-            "episodes": len(self.returns),
-            "mean_length": float(self.lengths.mean()),
-            "horizon": self.horizon,
-            "sampled": self.sampled,
-            **({} if self.success_rate is None else {"success_rate": self.success_rate}),
-        }
+        quantiles = {f"{level}%": float(np.percentile(self.returns, level)) for level in levels}
+        found: Json = {"mean": self.mean, "error": self.error, "quantiles": quantiles}
+        found |= {"episodes": len(self.returns), "mean_length": float(self.lengths.mean())}
+        found |= {"horizon": self.horizon, "sampled": self.sampled}
+        return found | ({} if self.success_rate is None else {"success_rate": self.success_rate})
 
 
 class Shards(NamedTuple):
@@ -70,21 +62,17 @@ class Shards(NamedTuple):
 
 
 def require_fit(source: EnvSource, policy: Policy) -> None:
-    if (
-        spaces.width(source.observation_space) != len(policy.architecture.shift)
-        or source.action_space != policy.head.space
-    ):
-        raise SettingsError(
-            f"{source.name} does not have the observations and actions of this policy"
-        )
+    inputs = spaces.width(source.observation_space)
+    if inputs != len(policy.architecture.shift) or source.action_space != policy.head.space:
+        raise SettingsError(f"{source.name} lacks the observations and actions of this policy")
 
 
 def evaluate(
     pool: EnvPool,
     policy: Policy,
-    episodes: int,
-    seed: int,
-    horizon: int | None,
+    episodes: int = 100,
+    seed: int = 0,
+    horizon: int | None = None,
     sampled: bool = False,
     shards: Shards | None = None,
 ) -> Evaluation:

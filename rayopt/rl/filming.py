@@ -6,9 +6,7 @@ from pathlib import Path
 import gymnasium as gym
 import numpy as np
 
-from rayopt.core import storage
-from rayopt.core.errors import SettingsError
-from rayopt.core.oracle import Array
+from rayopt.core import Array, SettingsError, storage
 from rayopt.rl.envs.batch import begin
 from rayopt.rl.envs.legacy import Env
 from rayopt.rl.envs.pool import EnvPool

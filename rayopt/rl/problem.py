@@ -3,25 +3,13 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rayopt.core import checks
-from rayopt.core.errors import SettingsError
-from rayopt.core.oracle import (
-    Array,
-    Block,
-    Cache,
-    Conditions,
-    Json,
-    Oracle,
-    Piece,
-    Request,
-    ShardMethod,
-)
-from rayopt.core.storage import File
+from rayopt.core import Array, Block, Cache, File, SettingsError, checks
+from rayopt.core.oracle import Conditions, Json, Oracle, Piece, Request, ShardMethod, TorchModule
 from rayopt.rl import evaluation, filming
 from rayopt.rl.envs import spaces
 from rayopt.rl.envs.env_check import EnvCheck
@@ -36,9 +24,6 @@ from rayopt.rl.policies.composite import make_head
 from rayopt.rl.policies.networks import MLP, Network
 from rayopt.rl.policies.policy import Policy, load_policy
 from rayopt.sampling.sampler import Sampler
-
-if TYPE_CHECKING:
-    from torch import nn
 
 #: The history's column for the mean length of the training episodes.
 LENGTH = "length"
@@ -65,7 +50,7 @@ class PolicyProblem(Oracle):
         seed: int = 0,
         activation: str = "tanh",
         squash: bool = False,
-        network: "nn.Module | None" = None,
+        network: TorchModule | None = None,
         dynamics: Dynamics | None = None,
         env_kwargs: Mapping[str, Any] | None = None,
         wrappers: Sequence[Wrapper] = (),
@@ -101,7 +86,7 @@ class PolicyProblem(Oracle):
         self.setup_work = self._examine()
 
     def _design(
-        self, hidden: Sequence[int], activation: str, network: "nn.Module | None", options: Json
+        self, hidden: Sequence[int], activation: str, network: TorchModule | None, options: Json
     ) -> None:
         source = self.source
         head = make_head(source.action_space, **options)
@@ -195,20 +180,11 @@ class PolicyProblem(Oracle):
             self._pool, self.policy(x), episodes, seed, horizon, sampled, shards
         )
 
-    def _validate(
-        self,
-        x: Array,
-        *,
-        episodes: int = 100,
-        seed: int = 0,
-        sampled: bool = False,
-        sampler: Sampler | None = None,
-    ) -> Evaluation:
-        """A score to choose policies by, which is not published."""
+    def _validate(self, x: Array, *, sampler: Sampler | None = None, **options: Any) -> Evaluation:
+        """A score to choose policies by, which is not published. It takes `evaluate`'s options."""
         shards = evaluation.Shards(sampler, self._validation, x) if sampler else None
-        return evaluation.evaluate(
-            self._pool, self.policy(x), episodes, seed, self.horizon, sampled, shards
-        )
+        options |= {"horizon": self.horizon, "shards": shards}
+        return evaluation.evaluate(self._pool, self.policy(x), **options)
 
     @property
     def _validation(self) -> ShardMethod[bool, Block, Array]:
@@ -247,13 +223,9 @@ class PolicyProblem(Oracle):
         return self.source.external_state.picture()
 
     def describe(self) -> Json:
-        return {
-            **super().describe(),
-            **self.source.describe(),
-            "engine": "compiled" if self._compiled else "gymnasium",
-            "network": self.architecture.network.describe(),
-            **self.architecture.head_settings,
-        }
+        design, engine = self.architecture, "compiled" if self._compiled else "gymnasium"
+        own = {"engine": engine, "network": design.network.describe(), **design.head_settings}
+        return super().describe() | self.source.describe() | own
 
     def save(self, folder: Path, x: Array) -> None:
         self.policy(x).save(folder)

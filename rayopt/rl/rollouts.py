@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rayopt.core.oracle import Array
+from rayopt.core import Array
 from rayopt.rl.envs.pool import EnvPool
 from rayopt.rl.policies.policy import Policy
 

@@ -6,8 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from rayopt.core.oracle import Array, Json
-from rayopt.core.records import Record
+from rayopt.core import Array, Json, Record
 from rayopt.rl.actor_critic.solver import ActorCriticState
 from rayopt.rl.evaluation import Evaluation
 from rayopt.rl.problem import LENGTH, PolicyProblem
@@ -71,13 +70,7 @@ class EvalCallback:
     _config: ClassVar[SelectionConfig] = SelectionConfig()
 
     def __init__(
-        self,
-        oracle: PolicyProblem,
-        target: float | None,
-        *,
-        settle: bool,
-        fused: bool,
-        sampled: bool,
+        self, oracle: PolicyProblem, target: float | None, settle: bool, fused: bool, sampled: bool
     ) -> None:
         self._oracle, self._target, self._settle, self._sampled = oracle, target, settle, sampled
         self._spacing = self._config.kernel_spacing if fused else self._config.spacing
@@ -101,10 +94,8 @@ class EvalCallback:
         if self._settle and step.report.converged:
             step.settle()
         earned = step.sampler.ledger.work - memory.paid
-        if earned >= max(
-            self._spacing * config.fewest_episodes * memory.length,
-            config.check_growth * memory.paid,
-        ):
+        least = self._spacing * config.fewest_episodes * memory.length
+        if earned >= max(least, config.check_growth * memory.paid):
             count = self._count(earned / self._spacing / (memory.length or step.row[LENGTH]))
             memory = self._check(memory, _candidate(state), step, count)
         return memory, memory.iterates[0] if len(memory.scores) else None

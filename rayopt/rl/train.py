@@ -4,23 +4,14 @@ import dataclasses
 import logging
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Literal, Unpack
+from typing import Any, Literal, Unpack
 
 from rayopt.bias.models import BiasFunction
 from rayopt.config.launch import in_folder, launch
 from rayopt.config.notes import notes_of, stored_arguments
-from rayopt.config.options import (
-    Arguments,
-    PolicyOptions,
-    RunOptions,
-    SolverOptions,
-    picked,
-    with_defaults,
-)
+from rayopt.config.options import PolicyOptions, RunOptions, SolverOptions, picked, with_defaults
 from rayopt.config.solvers import build_solver
-from rayopt.core import checks
-from rayopt.core.spelling import require_known
-from rayopt.core.storage import File
+from rayopt.core import File, Json, TorchModule, checks, require_known
 from rayopt.rl import selection
 from rayopt.rl.actor_critic import options as actor_critic
 from rayopt.rl.actor_critic.oracle import EpisodeCollector
@@ -35,9 +26,6 @@ from rayopt.runs.loop import Callback
 from rayopt.runs.result import Result
 from rayopt.sampling.placement import PlacementArguments
 from rayopt.solvers.parts.schedules import AutoStep, GrowingBatch, Schedule
-
-if TYPE_CHECKING:
-    from torch import nn
 
 _log = logging.getLogger(__name__)
 #: Arguments of the oracle that only Python can give.
@@ -96,7 +84,7 @@ def train(
     start_from: File | Policy | None = None,
     hidden: str | int | Sequence[int] | None = None,
     activation: Literal["tanh", "relu"] | None = None,
-    network: "nn.Module | None" = None,
+    network: TorchModule | None = None,
     deviation: float | None = None,
     learn_deviation: bool | None = None,
     squash: bool | None = None,
@@ -137,10 +125,8 @@ def train(
     given = dict(locals())
     require_known("train", options, [*given, *TrainOptions.__annotations__])
     given |= options
-    run, objects = (
-        picked(RunOptions, given),
-        {n: given[n] for n in _OBJECTS if given[n] is not None},
-    )
+    run = picked(RunOptions, given)
+    objects = {name: given[name] for name in _OBJECTS if given[name] is not None}
     # A run goes on with the defaults that it started with, whatever today's are.
     stored = stored_arguments("train", out) if resume else {}
     policy = with_defaults(picked(PolicyOptions, given), stored.get("policy", {}))
@@ -166,13 +152,9 @@ def train(
         run = dataclasses.replace(run, steps=stored.get("run", {}).get("steps") or _PAPER_STEPS)
     run = in_folder(run, out, name)
     _log.info("%s: %s; %s engine (%s)", name, how, oracle.engine, oracle.engine_reason)
-    arguments: Arguments = {
-        "env": env,
-        "target_return": target_return,
-        "policy": policy,
-        "method": method,
-    }
-    notes = {} if objects else notes_of("train", arguments | {"run": run, "sampled": sampled})
+    arguments: Json = {"env": env, "target_return": target_return, "policy": policy}
+    arguments |= {"method": method, "run": run, "sampled": sampled}
+    notes = {} if objects else notes_of("train", arguments)
     fused = bool(cause) and oracle.engine == "compiled"
     scorer = selection.EvalCallback(
         oracle, target_return, settle=endless, fused=fused, sampled=sampled

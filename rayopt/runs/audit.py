@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from rayopt.core.errors import ShardError
-from rayopt.core.oracle import Array, Block, Query, Request
+from rayopt.core import Array, Block, Query, Request, ShardError
 from rayopt.sampling.sampler import Sampler
 from rayopt.sampling.shard import Job, in_order
 

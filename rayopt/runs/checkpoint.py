@@ -5,11 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from rayopt.core import storage
-from rayopt.core.errors import FolderError
-from rayopt.core.findings import Finding
-from rayopt.core.oracle import Array, Arrays, Conditions, Json
-from rayopt.core.records import Entries
+from rayopt.core import Array, Arrays, Conditions, Entries, Finding, FolderError, Json, storage
 from rayopt.runs.history import History
 from rayopt.runs.result import COLUMNS, Result, Status
 from rayopt.sampling.ledger import Cost, Ledger
@@ -59,24 +55,11 @@ class Checkpoint:
         return replace(cost, evaluation=cost.evaluation + self.closing)
 
     def result(self, folder: Path | None) -> Result:
-        return Result(
-            x=self.x.copy(),
-            x_random=self.x_random.copy(),
-            status=self.status,
-            steps=self.history.rows,
-            cost=self.cost(),
-            history=self.history,
-            objective=self.objective,
-            seconds=self.seconds,
-            faults=tuple(self.ledger.faults),
-            settings=self.settings,
-            state=dict(self.state),
-            folder=folder,
-            x_best=self.x_best,
-            findings=self.findings + self.closing_findings,
-            conditions=self.conditions,
-            limit=self.limit,
-        )
+        same = ("status", "history", "objective", "seconds", "settings", "x_best", "conditions")
+        fields = {name: getattr(self, name) for name in (*same, "limit")}
+        fields |= {"x": self.x.copy(), "x_random": self.x_random.copy(), "state": dict(self.state)}
+        fields |= {"steps": self.history.rows, "findings": self.findings + self.closing_findings}
+        return Result(cost=self.cost(), faults=tuple(self.ledger.faults), folder=folder, **fields)
 
     def write(self, path: Path) -> None:
         meta = {name: getattr(self, name) for name in (*_PLAIN, "status", "scored", *_LATER)}

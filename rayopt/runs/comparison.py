@@ -12,10 +12,8 @@ from typing import Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rayopt.core import checks, storage
-from rayopt.core.errors import NonFiniteError, SettingsError
-from rayopt.core.oracle import Array, Block, Cache, Json, Oracle, Piece, Request
-from rayopt.core.storage import File
+from rayopt.core import Cache, File, Json, NonFiniteError, Piece, SettingsError, checks, storage
+from rayopt.core.oracle import Array, Block, Oracle, Request
 from rayopt.runs import folder as folders
 from rayopt.runs.driver import minimize, uninterrupted
 from rayopt.runs.history import History
@@ -92,9 +90,8 @@ def compare(
     folder, done = None if out is None else Path(out), dict[_Key, Trial]()
     with ExitStack() as stack:
         if folder:
-            stack.enter_context(
-                folders.claim(folder, COMPARISON, settings, resume=resume, notes=notes)
-            )
+            content = {"settings": settings, "notes": notes or {}}
+            stack.enter_context(folders.claim(folder, COMPARISON, content, resume=resume))
             (folder / TRIALS).mkdir(exist_ok=True)
             done = {(t.solver, t.scale, t.seed): t for t in Comparison.load(folder).trials}
         if missing := [key for key in keys if key not in done]:
@@ -138,17 +135,13 @@ class _Runner(Oracle):
         name, scale, seed = key
         solver, message = self.solvers[name].scaled(scale), ""
         scored: list[tuple[int, int]] = []
-        budget = {
-            "work": self.options["max_work"],
-            "step": min(filter(None, [self.options["steps"], solver.total_steps]), default=None),
-        }
+        steps = min(filter(None, [self.options["steps"], solver.total_steps]), default=None)
+        budget = {"work": self.options["max_work"], "step": steps}
 
         def score(step: Step) -> None:
             row = step.row | {"step": step.index + 1}
-            point = int(
-                self.points
-                * max(row[name] / limit + 1e-12 for name, limit in budget.items() if limit)
-            )
+            used = max(row[name] / limit + 1e-12 for name, limit in budget.items() if limit)
+            point = int(self.points * used)
             if not scored or point > scored[-1][0]:
                 scored.append((point, step.index))
                 columns = dict(self.monitor(step.x)) if self.monitor else {}
@@ -176,7 +169,5 @@ class _Runner(Oracle):
         columns = {name: column[rows] for name, column in result.history.items()}
         if "objective" in columns:  # the driver's own scores lie at other steps in every run
             columns["objective"] = np.where(np.isin(rows, marks), columns["objective"], np.nan)
-        return Piece(
-            Trial(name, scale, seed, status, result.cost, History(columns), message),
-            result.cost.work,
-        )
+        trial = Trial(name, scale, seed, status, result.cost, History(columns), message)
+        return Piece(trial, result.cost.work)

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from rayopt.core.findings import Finding, Findings
-from rayopt.core.oracle import Array
+from rayopt.core import Array, Finding, Findings
 from rayopt.runs.checkpoint import Checkpoint
 from rayopt.runs.history import History
 from rayopt.solvers.parts.estimators import Sample

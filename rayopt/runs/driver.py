@@ -8,11 +8,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from rayopt.core import checks, records
-from rayopt.core.errors import SettingsError
-from rayopt.core.oracle import Json
-from rayopt.core.spelling import checked_kwargs
-from rayopt.core.storage import File
+from rayopt.core import File, Json, SettingsError, checked_kwargs, checks, records
 from rayopt.runs import folder as folders
 from rayopt.runs.budget import Budget
 from rayopt.runs.checkpoint import Checkpoint
@@ -22,7 +18,7 @@ from rayopt.runs.result import Judge, Result, Status, Tuned
 from rayopt.runs.settings import as_json, run_settings
 from rayopt.runs.signals import Interrupts
 from rayopt.sampling.aggregate import MedianOfMeans
-from rayopt.sampling.placement import Placement
+from rayopt.sampling.placement import Placement, PlacementArguments
 from rayopt.sampling.sampler import Sampler
 from rayopt.solvers.auto import Auto
 from rayopt.solvers.base import OracleT, Solver
@@ -82,6 +78,7 @@ def minimize(
         block_timeout, retries: Seconds until a block counts as hung, and its further tries.
         start_timeout: Seconds to wait while no shard at all is ready.
     """
+    given = dict(locals())
     solver = Auto() if solver is None else solver
     if not isinstance(solver, Solver):
         raise SettingsError(f"solver must be a solver such as rayopt.ABSG(...), got {solver!r}")
@@ -93,19 +90,9 @@ def minimize(
     if resume and out is None:
         raise SettingsError("resume=True needs out, the folder of the run")
     checks.non_negative("checkpoint_seconds", checkpoint_seconds)
+    placement = {name: given[name] for name in PlacementArguments.__annotations__}
     sampler = Sampler(
-        oracle,
-        shards=shards,
-        address=address,
-        blocks=blocks,
-        aggregate=aggregate,
-        seed=seed,
-        resources_per_shard=resources_per_shard,
-        spread=spread,
-        min_shards=min_shards,
-        block_timeout=block_timeout,
-        retries=retries,
-        start_timeout=start_timeout,
+        oracle, shards=shards, blocks=blocks, aggregate=aggregate, seed=seed, **placement
     )
     solver, sampler.tolerance = solver.fitted_to(oracle), budget.tolerance or 0.0
     x = checks.vector("x0", oracle.x0 if x0 is None else x0, size=oracle.x0.size)
@@ -116,11 +103,8 @@ def minimize(
             tuning = as_json(
                 solver._tuning() | (judge._tuning() if isinstance(judge, Tuned) else {})
             )
-            stack.enter_context(
-                folders.claim(
-                    folder, folders.RUN, run.settings, resume=resume, notes=notes, tuning=tuning
-                )
-            )
+            content = {"settings": run.settings, "notes": notes or {}, "tuning": tuning}
+            stack.enter_context(folders.claim(folder, folders.RUN, content, resume=resume))
             if stored := folders.restore(folder):
                 run = dataclasses.replace(stored, state=records.restore(run.state, stored.state))
                 oracle.resume_from(folder)

@@ -8,10 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from rayopt.core import storage
-from rayopt.core.errors import FolderError
-from rayopt.core.oracle import Json, Oracle
-from rayopt.core.storage import File
+from rayopt.core import File, FolderError, Json, Oracle, storage
 from rayopt.runs.checkpoint import Checkpoint
 from rayopt.runs.result import Result
 from rayopt.runs.settings import differences, versions
@@ -26,13 +23,7 @@ _MODELS = ("policy.npz", "model.npz")
 
 @contextmanager
 def claim(
-    folder: Path,
-    name: str | None = None,
-    settings: Json | None = None,
-    *,
-    resume: bool = False,
-    notes: Json | None = None,
-    tuning: Json | None = None,
+    folder: Path, name: str | None = None, content: Json | None = None, *, resume: bool = False
 ) -> Iterator[None]:
     """Lock a folder, and start its file `name` or check the settings stored there."""
     from filelock import FileLock, Timeout
@@ -49,26 +40,25 @@ def claim(
         raise FolderError(f"cannot use {folder} as a run folder: {error.strerror}") from error
     try:
         if name and resume and (folder / name).exists():
-            _check(folder, storage.read_json(folder / name), settings, tuning or {})
+            _check(folder, storage.read_json(folder / name), content or {})
         elif found := [ours for ours in _OURS + _MODELS if (folder / ours).exists()]:
             advice = "resume it, or choose" if name in found else "choose"
             raise FolderError(f"{folder} already holds {found[0]}; {advice} another folder")
         elif name:
-            content = {"settings": settings, "versions": versions(), "notes": notes or {}}
-            storage.write_json(folder / name, content | {"tuning": tuning or {}})
+            storage.write_json(folder / name, {**(content or {}), "versions": versions()})
         yield
     finally:
         lock.release()
 
 
-def _check(folder: Path, stored: Json, settings: Json | None, tuning: Json) -> None:
-    if changes := list(differences(stored.get("settings"), settings)):
+def _check(folder: Path, stored: Json, content: Json) -> None:
+    if changes := list(differences(stored.get("settings"), content["settings"])):
         raise FolderError(
             f"cannot resume {folder} with changed settings: {'; '.join(changes[:3])}. "
             "Only the budget and the shards may change"
         )
     changes = list(differences(stored.get("versions", {}), versions()))
-    if changes := changes + list(differences(stored.get("tuning", {}), tuning)):
+    if changes := changes + list(differences(stored.get("tuning", {}), content.get("tuning"))):
         warnings.warn(
             f"the bits may differ from an unbroken run's: {'; '.join(changes)}", stacklevel=2
         )
@@ -88,17 +78,11 @@ def save(folder: Path, run: Checkpoint, oracle: Oracle) -> None:
     storage.write_text(folder / _HISTORY, run.history.to_csv())
     storage.write_atomic(folder / storage.SOLUTION, lambda file: np.save(file, x))
     oracle.save(folder, x if run.x_best is None else run.x_best)
-    summary = {
-        "findings": [*map(dataclasses.asdict, run.findings + run.closing_findings)],
-        "status": run.status,
-        "steps": run.history.rows,
-        "seconds": run.seconds,
-        "cost": dataclasses.asdict(run.cost()),
-        "work_unit": oracle.work_unit,
-        "faults": run.ledger.faults,
-    }
+    summary: Json = {"findings": [*map(dataclasses.asdict, run.findings + run.closing_findings)]}
+    summary |= {"status": run.status, "steps": run.history.rows, "seconds": run.seconds}
+    summary |= {"cost": dataclasses.asdict(run.cost()), "work_unit": oracle.work_unit}
     known = {name: v for name in ("objective", "limit") if (v := getattr(run, name)) is not None}
-    storage.write_json(folder / SUMMARY, summary | known)
+    storage.write_json(folder / SUMMARY, summary | {"faults": run.ledger.faults} | known)
 
 
 def add_to_summary(folder: Path, entries: Json) -> None:

@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from rayopt.core.oracle import Array
-from rayopt.core.text import spreadsheet_text
+from rayopt.core import Array, spreadsheet_text
 
 if TYPE_CHECKING:
     import pandas

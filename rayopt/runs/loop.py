@@ -11,9 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from rayopt.core.errors import FolderError, NonFiniteError, RayoptError
-from rayopt.core.oracle import Array, FunctionOracle
-from rayopt.core.records import Entries
+from rayopt.core import Array, Entries, FolderError, FunctionOracle, NonFiniteError, RayoptError
 from rayopt.runs import audit, diagnostics
 from rayopt.runs import folder as folders
 from rayopt.runs.budget import Budget
@@ -22,8 +20,8 @@ from rayopt.runs.progress import Bar
 from rayopt.runs.result import Judge, Result, Status, Step
 from rayopt.runs.signals import Interrupts
 from rayopt.sampling.ledger import exact
+from rayopt.sampling.machine import one_thread
 from rayopt.sampling.sampler import Sampler
-from rayopt.sampling.threads import one_thread
 from rayopt.solvers.base import AnySolver, Report
 
 Callback = Callable[[Step], bool | None]
@@ -226,14 +224,10 @@ class Loop:
             diagnostics.at_end(findings, run, self.x0, report.sample)
             for one in self.sampler.oracle.review(run.x, run.history.last()):
                 findings.add(one.code, one.message, one.remedy)
-            beyond = report.sample.beyond
+            beyond, top = report.sample.beyond, report.sample.eta in self.solver.levels[-1:]
             if tolerance and beyond > tolerance:
                 diagnostics.grid_too_low(findings, beyond, f"the tolerance of {tolerance:g}")
-            elif (
-                run.limit
-                and report.sample.eta in self.solver.levels[-1:]
-                and beyond > report.accuracy
-            ):
+            elif run.limit and top and beyond > report.accuracy:
                 diagnostics.grid_too_low(findings, beyond, "what noise leaves")
         fresh = [one for one in findings if one not in run.findings + run.closing_findings]
         run.closing_findings = run.closing_findings + fresh

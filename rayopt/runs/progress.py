@@ -1,11 +1,14 @@
-"""A progress bar, on a terminal or in a notebook."""
+"""A run as it goes: a progress bar on a terminal or in a notebook, and TensorBoard."""
 
+import math
+import os
 import sys
 import time
 from collections.abc import Mapping
 from typing import Self
 
-from rayopt.core.text import number
+from rayopt.core import File, SettingsError, number
+from rayopt.runs.result import Step
 
 #: Seconds before the bar first shows, and between redraws.
 _DELAY, _PAUSE = 0.5, 0.2
@@ -43,3 +46,28 @@ class Bar:
         line = "  ".join([*parts, f"|g| {row['stationarity']:.2g}"])
         print("\r" + line.ljust(self._length), end="", file=sys.stderr, flush=True)
         self._length, self._due = max(self._length, len(line)), time.monotonic() + _PAUSE
+
+
+class TensorBoard:
+    """A `callback` that writes each row of the history. Close it, or use it in a `with` block."""
+
+    def __init__(self, folder: File) -> None:
+        try:
+            from tensorboard.summary import Writer
+        except ImportError as error:
+            raise SettingsError("live metrics need TensorBoard: pip install tensorboard") from error
+        self._writer = Writer(os.fspath(folder))
+
+    def __call__(self, step: Step) -> None:
+        for name, value in step.row.items():
+            if name != "step" and math.isfinite(value):
+                self._writer.add_scalar(name, value, step=step.index)
+
+    def close(self) -> None:
+        self._writer.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()

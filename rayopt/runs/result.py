@@ -8,11 +8,7 @@ from typing import Any, Protocol, TypeVar, runtime_checkable
 
 import numpy as np
 
-from rayopt.core.errors import SettingsError
-from rayopt.core.findings import Finding
-from rayopt.core.oracle import Array, Conditions, Json
-from rayopt.core.records import Entries, Record
-from rayopt.core.text import number
+from rayopt.core import Array, Conditions, Entries, Finding, Json, Record, SettingsError, number
 from rayopt.runs.history import History
 from rayopt.sampling.ledger import Cost
 from rayopt.sampling.sampler import Sampler
@@ -127,9 +123,7 @@ class Step:
     def record(self, **columns: float) -> None:
         """Add columns of your own to this step's row."""
         if taken := sorted(set(columns) & set(COLUMNS)):
-            raise SettingsError(
-                f"the history already has a column {taken[0]!r}; choose another name"
-            )
+            raise SettingsError(f"the history already has a column {taken[0]!r}; use another name")
         self.history.amend({name: float(value) for name, value in columns.items()})
 
     def configure(self, **values: Any) -> None:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from rayopt.bias.grid import Grid
-from rayopt.core.oracle import Array, Json
+from rayopt.core import Array, Json
 from rayopt.sampling.sampler import Sampler
 from rayopt.solvers.base import AnySolver
 
@@ -43,9 +43,8 @@ def describe(value: Any) -> Any:
 def _sequence(values: Iterable[Any]) -> Any:
     if isinstance(values, np.ndarray):
         if values.size > 100:
-            return (
-                f"{values.size} numbers, sha256 {hashlib.sha256(values.tobytes()).hexdigest()[:16]}"
-            )
+            digest = hashlib.sha256(values.tobytes()).hexdigest()[:16]
+            return f"{values.size} numbers, sha256 {digest}"
         return describe(values.tolist())
     return [describe(item) for item in values]
 
@@ -59,14 +58,8 @@ def _value_at(function: Callable[[int], float], k: int) -> float | str | None:
 
 def run_settings(sampler: Sampler, solver: AnySolver, x0: Array) -> Json:
     """Everything that decides the bits of a run."""
-    settings = {
-        "oracle": sampler.oracle.describe(),
-        "solver": solver,
-        "x0": x0,
-        "seed": sampler.seed,
-        "blocks": sampler.blocks,
-        "aggregate": sampler.aggregate,
-    }
+    settings = {"oracle": sampler.oracle.describe(), "solver": solver, "x0": x0}
+    settings |= {"seed": sampler.seed, "blocks": sampler.blocks, "aggregate": sampler.aggregate}
     return as_json(settings)
 
 
@@ -76,12 +69,8 @@ def as_json(settings: Json) -> Json:
 
 
 def differences(stored: Any, given: Any, path: str = "") -> Iterator[str]:
-    if (
-        isinstance(stored, dict)
-        and isinstance(given, dict)
-        and stored.get("name") == given.get("name")
-    ):
-        # Only stored keys count, so that a later release may add settings.
+    both = isinstance(stored, dict) and isinstance(given, dict)
+    if both and stored.get("name") == given.get("name"):
         for key in stored:
             yield from differences(stored[key], given.get(key), f"{path}.{key}".lstrip("."))
     elif stored != given:

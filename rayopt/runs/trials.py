@@ -7,9 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from rayopt.core import storage
-from rayopt.core.oracle import Json
-from rayopt.core.storage import File
+from rayopt.core import File, Json, storage
 from rayopt.runs.history import History
 from rayopt.runs.result import Status
 from rayopt.sampling.ledger import Cost
@@ -40,11 +38,9 @@ class Trial:
         """The mean of the last tenth of the recorded values, and infinity for a run that broke."""
         values = self.history.get(metric, np.zeros(0))
         values = values[~np.isnan(values)]
-        return (
-            math.inf
-            if self.broke or not len(values)
-            else float(values[-math.ceil(len(values) / 10) :].mean())
-        )
+        if self.broke or not len(values):
+            return math.inf
+        return float(values[-math.ceil(len(values) / 10) :].mean())
 
     def write(self, path: Path) -> None:
         meta = {name: value for name, value in vars(self).items() if name != "history"}

@@ -3,8 +3,7 @@
 from collections import Counter
 from collections.abc import Sized
 
-from rayopt.core.findings import Findings
-from rayopt.core.oracle import Oracle
+from rayopt.core import Findings, Oracle
 from rayopt.sampling.blocks import Cut
 from rayopt.sampling.pool import Pool
 
@@ -33,9 +32,7 @@ class Advice:
         shards = len(kinds) - 1
         self._streak = self._streak + 1 if len(parts) < shards else 0
         if self._streak == _STREAK:
-            remedy = (
-                oracle.remedy_for_idle(parts.batch_size, len(parts), shards) if oracle else None
-            )
+            remedy = oracle and oracle.remedy_for_idle(parts.batch_size, len(parts), shards)
             self._findings.add(
                 "idle_shards",
                 f"a batch has {len(parts)} blocks, so {shards - len(parts)} of {shards} shards "

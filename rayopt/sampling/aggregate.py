@@ -9,10 +9,7 @@ from functools import reduce
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rayopt.core import checks
-from rayopt.core.errors import NonFiniteError
-from rayopt.core.oracle import Array, Arrays, Piece, Request, Sums
-from rayopt.core.spelling import CheckedKwargs
+from rayopt.core import Array, Arrays, CheckedKwargs, NonFiniteError, Piece, Request, Sums, checks
 from rayopt.sampling import tree
 from rayopt.sampling.median import geometric_median
 

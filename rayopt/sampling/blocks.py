@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from functools import lru_cache
 from typing import overload
 
-from rayopt.core.oracle import Block
+from rayopt.core import Block
 
 
 class Cut(Sequence[Block]):

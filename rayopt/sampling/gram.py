@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from rayopt.core.oracle import Array
+from rayopt.core import Array
 from rayopt.sampling.machine import cpu_count
 
 #: Columns in a slab, and rows in a band. Products of this size need no repacking.

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
 
-from rayopt.core.oracle import Json
+from rayopt.core import Json
 
 #: Work is added up exactly, so that totals do not depend on the order of arrival.
 Work = int | Fraction

@@ -1,11 +1,16 @@
-"""This machine's CPUs: how many a process may use, and of what kind they are."""
+"""This machine's CPUs: how many there are, of what kind, and keeping numerics to one thread."""
 
 import os
 import platform
-from collections.abc import Iterator
+import sys
+import threading
+from collections.abc import Callable, Iterator
 from contextlib import suppress
-from functools import cache
+from functools import cache, lru_cache
 from pathlib import Path
+
+import numpy as np
+from threadpoolctl import ThreadpoolController, threadpool_info
 
 
 def cpu_count() -> int:
@@ -38,9 +43,45 @@ def _control_groups(root: Path) -> Iterator[Path]:
 
 def cpu_kind() -> str:
     """What decides a CPU's bits: the kernels that NumPy and its BLAS choose for it."""
-    import numpy as np
-    from threadpoolctl import threadpool_info
-
     blas = {one.get("architecture") for one in threadpool_info() if "numpy" in one["filepath"]}
     found = np.show_config(mode="dicts").get("SIMD Extensions", {}).get("found", [])
     return " ".join([platform.machine(), *filter(None, blas), *found[-1:]])
+
+
+@lru_cache(maxsize=1)
+def _libraries(module_count: int) -> ThreadpoolController:
+    # Scanning takes milliseconds, and only an import can bring a new library.
+    return ThreadpoolController()
+
+
+class _Held(threading.local):
+    #: How many modules there were when this thread took the limit that it is under, or 0.
+    modules = 0
+
+
+_held = _Held()
+
+
+class one_thread:
+    """Limit BLAS, OpenMP and torch to one thread, and give the user's settings back after.
+
+    A threaded sum adds in another order, which would change the bits.
+    """
+
+    def __enter__(self) -> None:
+        self._outer, self._restore = _held.modules, list[tuple[Callable[[int], None], int]]()
+        if self._outer == len(sys.modules):
+            return
+        torch = sys.modules.get("torch")
+        counts = [(torch.set_num_threads, torch.get_num_threads())] if torch else []
+        for library in _libraries(len(sys.modules)).lib_controllers:
+            counts.append((library.set_num_threads, library.get_num_threads()))
+        self._restore = [(setter, count) for setter, count in counts if count != 1]
+        for setter, _ in self._restore:
+            setter(1)
+        _held.modules = len(sys.modules)
+
+    def __exit__(self, *_: object) -> None:
+        _held.modules = self._outer
+        for setter, count in self._restore:
+            setter(count)

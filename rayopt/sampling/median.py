@@ -3,10 +3,9 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rayopt.core.errors import SettingsError
-from rayopt.core.oracle import Array
+from rayopt.core import Array, SettingsError
 from rayopt.sampling.gram import gram_matrix
-from rayopt.sampling.threads import one_thread
+from rayopt.sampling.machine import one_thread
 
 _EPS = float(np.finfo(float).eps)
 #: The fractions of Newton's step that are tried.

@@ -5,8 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TypedDict
 
-from rayopt.core import checks
-from rayopt.core.errors import SettingsError
+from rayopt.core import SettingsError, checks
 
 
 class PlacementArguments(TypedDict, total=False):

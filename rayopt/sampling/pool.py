@@ -9,8 +9,7 @@ from dataclasses import replace
 from types import ModuleType
 from typing import Protocol
 
-from rayopt.core.errors import SettingsError, ShardError
-from rayopt.core.oracle import Oracle
+from rayopt.core import Oracle, SettingsError, ShardError
 from rayopt.sampling.ledger import Ledger
 from rayopt.sampling.machine import cpu_count
 from rayopt.sampling.placement import Placement
@@ -68,11 +67,8 @@ class AutoPool:
     def run(self, job: Job, ledger: Ledger) -> list[Output]:
         # Moving within a draw would leave its cached samples behind. With no budget to go by,
         # expect a run to last as long again.
-        if (
-            not self._settled
-            and job.request.draw != self._draw
-            and self._pays(self._progress() or 0.5)
-        ):
+        free = not self._settled and job.request.draw != self._draw
+        if free and self._pays(self._progress() or 0.5):
             self._move()
         self._draw, start = job.request.draw, time.perf_counter()
         outputs = self._pool.run(job, ledger)

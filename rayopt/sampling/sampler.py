@@ -11,34 +11,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 from typing_extensions import TypeVar
 
-from rayopt.core import checks, streams
+from rayopt.core import Array, Arrays, Block, Cache, Findings, checks, require_known, streams
 from rayopt.core.errors import SettingsError
-from rayopt.core.findings import Findings
-from rayopt.core.oracle import (
-    Array,
-    Arrays,
-    Block,
-    Cache,
-    Conditions,
-    Oracle,
-    PartT,
-    Piece,
-    Query,
-    Request,
-    ShardMethod,
-    SharedT,
-    ValueT,
-)
-from rayopt.core.spelling import require_known
+from rayopt.core.oracle import Conditions, Oracle, P, Piece, Query, Request, S, ShardMethod, V
 from rayopt.sampling import tree
 from rayopt.sampling.advice import Advice
 from rayopt.sampling.aggregate import Estimate, MeanEstimate, MedianEstimate, MedianOfMeans
 from rayopt.sampling.blocks import Cut
 from rayopt.sampling.ledger import Cost, Ledger
+from rayopt.sampling.machine import one_thread
 from rayopt.sampling.placement import Placement, PlacementArguments
 from rayopt.sampling.pool import Pool, open_pool, starts_on_ray
 from rayopt.sampling.shard import Job, Output, checked, finite_leaf, in_order
-from rayopt.sampling.threads import one_thread
 
 OracleT = TypeVar("OracleT", bound=Oracle, default=Oracle, covariant=True)
 
@@ -82,9 +66,7 @@ class Sampler(Generic[OracleT]):
             raise SettingsError(f"aggregate must be None or MedianOfMeans(), got {aggregate!r}")
         self.blocks = None if blocks is None else checks.whole("blocks", blocks)
         if aggregate and self.blocks and self.blocks < (aggregate.blocks or 0):
-            raise SettingsError(
-                f"blocks={blocks} contradicts {aggregate!r}; each group needs a block"
-            )
+            raise SettingsError(f"blocks={blocks} contradicts {aggregate!r}; each group needs one")
         self.oracle, self.aggregate = oracle, aggregate
         self.seed = checks.whole("seed", seed, least=0)
         # With the solver's state, these four are all that a run needs to go on.
@@ -176,11 +158,8 @@ class Sampler(Generic[OracleT]):
         )
 
     def evaluate(
-        self,
-        method: ShardMethod[SharedT, PartT, ValueT] | str,
-        request: Request[SharedT],
-        parts: Sequence[PartT],
-    ) -> list[ValueT]:
+        self, method: ShardMethod[S, P, V] | str, request: Request[S], parts: Sequence[P]
+    ) -> list[V]:
         """Like `Rounds.spread`, but charged to `cost.evaluation` and not to `work`."""
         outputs = self.run(Job.of(method, request, parts))
         self.ledger.evaluation += sum(output.work for output in outputs)
@@ -243,17 +222,8 @@ class Batch:
         one_point = all(query.x is x for query in frozen)
         reached = held.eta if held and one_point and np.array_equal(held.x, x) else 0
         extendable = extendable and one_point
-        request = Request(
-            frozen,
-            self.size,
-            self._seed,
-            self._draw,
-            sampler.context,
-            extendable,
-            reached,
-            shared,
-            antithetic,
-        )
+        draw = self.size, self._seed, self._draw, sampler.context
+        request = Request(frozen, *draw, extendable, reached, shared, antithetic)
         rounds = _Rounds(sampler, request, self, calibration)
         sampler.oracle.gather(request, rounds)
         top = max(reached, *(query.eta for query in frozen))
@@ -263,11 +233,11 @@ class Batch:
 
     def spread(
         self,
-        method: ShardMethod[SharedT, PartT, ValueT] | str,
+        method: ShardMethod[S, P, V] | str,
         query: Query,
-        shared: SharedT | None = None,
-        parts: Sequence[PartT] | None = None,
-    ) -> list[ValueT]:
+        shared: S | None = None,
+        parts: Sequence[P] | None = None,
+    ) -> list[V]:
         """What a method of the oracle makes of each part or block, for a solver's own use."""
         sampler = self._sampler
         queries = _freeze([query], sampler.oracle)
@@ -303,16 +273,14 @@ class _Rounds:
         self._by_block = bool(median) and self._groups == count
 
     def spread(
-        self,
-        method: ShardMethod[SharedT, PartT, ValueT] | str,
-        request: Request[SharedT],
-        parts: Sequence[PartT],
-    ) -> list[ValueT]:
+        self, method: ShardMethod[S, P, V] | str, request: Request[S], parts: Sequence[P]
+    ) -> list[V]:
         return [piece.value for piece in in_order(self._run(Job.of(method, request, parts)))]
 
     def compute(self, request: Request) -> None:
         if self._by_block:
-            self._median(in_order(self._run(Job.compute(request, self.blocks))))
+            pieces = in_order(self._run(Job.compute(request, self.blocks)))
+            self._take(MedianEstimate.of_blocks(self._request, pieces))
         else:
             outputs = self._run(Job.compute(request, self.blocks, self._groups))
             self._sum([output.items for output in outputs])
@@ -321,7 +289,7 @@ class _Rounds:
         for block, piece in zip(self.blocks, pieces, strict=True):
             piece.value = checked(piece.value, self._request, block)
         if self._by_block:
-            self._median(pieces)
+            self._take(MedianEstimate.of_blocks(self._request, pieces))
         else:
             self._sum([map(partial(finite_leaf, self._request, self._groups), self.blocks, pieces)])
 
@@ -339,9 +307,6 @@ class _Rounds:
             self.estimate = MeanEstimate(roots[0], self._request.batch_size)
         else:
             self._take(MedianEstimate.of_sums(self._request, roots))
-
-    def _median(self, pieces: Sequence[Piece]) -> None:
-        self._take(MedianEstimate.of_blocks(self._request, pieces))
 
     def _take(self, estimate: MedianEstimate) -> None:
         self.estimate = estimate

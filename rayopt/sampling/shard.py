@@ -9,23 +9,11 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rayopt.core.errors import NonFiniteError, OracleError, RayoptError
-from rayopt.core.oracle import (
-    Array,
-    Block,
-    Cache,
-    Conditions,
-    Oracle,
-    PartT,
-    Piece,
-    Request,
-    ShardMethod,
-    SharedT,
-    ValueT,
-)
+from rayopt.core import Array, Block, Cache, NonFiniteError, Oracle, OracleError, Piece, RayoptError
+from rayopt.core.oracle import Conditions, P, Request, S, ShardMethod, V
 from rayopt.sampling import tree
 from rayopt.sampling.ledger import Work, exact
-from rayopt.sampling.threads import one_thread
+from rayopt.sampling.machine import one_thread
 
 #: Up to so many numbers in a batch's gradients, NumPy's calls cost more than its arithmetic.
 _FEW = 4096
@@ -48,10 +36,7 @@ class Job:
 
     @classmethod
     def of(
-        cls,
-        method: ShardMethod[SharedT, PartT, ValueT] | str,
-        request: Request[SharedT],
-        parts: Sequence[PartT],
+        cls, method: ShardMethod[S, P, V] | str, request: Request[S], parts: Sequence[P]
     ) -> "Job":
         return cls(method if isinstance(method, str) else method.__name__, request, parts)
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rayopt.core.oracle import Array, Arrays, Block, Piece, Sums
+from rayopt.core import Array, Arrays, Block, Piece, Sums
 
 
 @dataclass

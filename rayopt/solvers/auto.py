@@ -8,11 +8,9 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from rayopt.bias.config import BiasConfig
+from rayopt.bias.estimator import BiasConfig
 from rayopt.bias.grid import as_levels
-from rayopt.core.errors import NonFiniteError, SettingsError
-from rayopt.core.oracle import Array, HasGrid, Json, Oracle, Query
-from rayopt.core.records import Record
+from rayopt.core import Array, HasGrid, Json, NonFiniteError, Oracle, Query, Record, SettingsError
 from rayopt.sampling.sampler import Sampler
 from rayopt.solvers.auto_config import AutoConfig
 from rayopt.solvers.base import Report, Solver
@@ -176,12 +174,10 @@ class Auto(Solver[AutoState]):
         def mapping(gradient: Array) -> Array:
             return self._mapping(state.point, gradient, alpha) if alpha else gradient
 
-        rule, sample = self._rule.follow(
-            state.rule,
-            Search(state.point, state.k, sampler, size, Condition(1 / 2, mapping), descend=True),
-            _WithSecant(state.previous) if secant else Plain(),
-            blocks=max(sampler.block_count(size), 2) if not sampler.blocks else None,
-        )
+        blocks = None if sampler.blocks else max(sampler.block_count(size), 2)
+        condition, estimator = Condition(1 / 2, mapping), _WithSecant(state.previous)
+        search = Search(state.point, state.k, sampler, size, condition, True, blocks=blocks)
+        rule, sample = self._rule.follow(state.rule, search, estimator if secant else Plain())
         curvature, due, before = state.curvature, state.due, state.rule.moments
         with_secant = partial(
             curvature.including, rate=self._config.secant_rate, cosine=self._config.secant_cosine
@@ -236,22 +232,12 @@ class Auto(Solver[AutoState]):
         x = self.regularizer.prox(mean, mean_alpha) if self.regularizer else mean
         drift = state.drift + rate * (moments.last - state.drift)
         mean_variance = (1 - rate) ** 2 * state.mean_variance + rate**2 * noise
-        state = state.replace(
-            x=x,
-            mean=mean,
-            mean_alpha=mean_alpha,
-            samples=samples,
-            drift=drift,
-            mean_variance=mean_variance,
-        )
+        state = state.replace(x=x, mean=mean, mean_alpha=mean_alpha, samples=samples)
+        state = state.replace(drift=drift, mean_variance=mean_variance)
         # On a long way, more steps do better than larger ones.
         if noise > stale and not state.travelling:
-            return state.replace(
-                size=min(
-                    state.size + max(config.batch_increment, config.batch_growth * state.size),
-                    config.largest_batch,
-                )
-            )
+            more = max(config.batch_increment, config.batch_growth * state.size)
+            return state.replace(size=min(state.size + more, config.largest_batch))
         return state
 
     def _advanced(
@@ -288,25 +274,16 @@ class Auto(Solver[AutoState]):
         """What keeps the run from doing better, once something does."""
         moments, top = state.rule.moments, sample.eta == self._rule.levels[-1]
         config, square = self._config, float(moments.last @ moments.last)
-        underway = (
-            state.travelled > config.moving_share
-            and state.k < config.moving_steps
-            and state.size < config.largest_batch
-        )
+        underway = state.travelled > config.moving_share and state.k < config.moving_steps
+        underway &= state.size < config.largest_batch
         if state.k < 3 or underway or state.rule.level > self._rule.levels.index(sample.eta):
             return None
-        done = (
-            state.samples >= config.enough_samples * (config.tolerance_samples if tolerance else 1)
-            or state.k > 2 * state.improved + config.patience
-            or state.size == config.largest_batch
-        )
+        enough = config.enough_samples * (config.tolerance_samples if tolerance else 1)
+        done = state.samples >= enough or state.size == config.largest_batch
+        done |= state.k > 2 * state.improved + config.patience
         done |= max(math.sqrt(square), error) <= config.enough_fall * state.first
-        done |= (
-            top
-            and bool(moments.variance)
-            and state.samples >= config.top_samples
-            and 4 * error < sample.beyond
-        )
+        if top and moments.variance and state.samples >= config.top_samples:
+            done |= 4 * error < sample.beyond
         if not done:
             return None
         if top and sample.beyond > error:

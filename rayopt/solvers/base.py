@@ -7,9 +7,7 @@ from typing import Any, Generic, Self
 
 from typing_extensions import TypeVar
 
-from rayopt.core.oracle import Array, Json, Oracle
-from rayopt.core.records import Record
-from rayopt.core.spelling import CheckedKwargs
+from rayopt.core import Array, CheckedKwargs, Json, Oracle, Record
 from rayopt.sampling.sampler import Sampler
 from rayopt.solvers.parts.estimators import Sample
 from rayopt.solvers.parts.schedules import AutoStep, Schedule

@@ -8,11 +8,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from rayopt.bias.config import BiasConfig
+from rayopt.bias.estimator import BiasConfig
 from rayopt.bias.grid import as_levels
-from rayopt.core import checks
-from rayopt.core.errors import SettingsError
-from rayopt.core.oracle import Array, Json
+from rayopt.core import Array, Json, SettingsError, checks
 from rayopt.sampling.sampler import Sampler
 from rayopt.solvers.base import OracleT, Report, Sized
 from rayopt.solvers.eta.measured import Bias, Measured, make_rule
@@ -36,9 +34,8 @@ class Method(Sized[MethodState, OracleT]):
         self.first_alpha()
         if not isinstance(self.batch_size, GrowingBatch):
             at("batch_size", self.batch_size, 0, checks.whole)
-        if isinstance(self.step_size, AutoStep) and not isinstance(
-            self.stepper, GradientStep | ProximalStep
-        ):
+        plain = GradientStep, ProximalStep
+        if isinstance(self.step_size, AutoStep) and not isinstance(self.stepper, plain):
             raise SettingsError(
                 "an automatic step_size sizes plain steps only; with update, give a number"
             )
@@ -76,14 +73,9 @@ class Method(Sized[MethodState, OracleT]):
     def init(self, x: Array, sampler: Sampler[OracleT]) -> MethodState:
         for eta in self.levels:
             sampler.oracle.check_eta(eta)
-        state = MethodState(
-            x,
-            update=self.stepper.init(x),
-            step_size=self.step_size.init(x) if isinstance(self.step_size, AutoStep) else None,
-            batch_size=(
-                self.batch_size.init() if isinstance(self.batch_size, GrowingBatch) else None
-            ),
-        )
+        step = self.step_size.init(x) if isinstance(self.step_size, AutoStep) else None
+        batch = self.batch_size.init() if isinstance(self.batch_size, GrowingBatch) else None
+        state = MethodState(x, update=self.stepper.init(x), step_size=step, batch_size=batch)
         sampler.cut(self._size(state))
         self.stepper.check(x, sampler.oracle)
         return state

@@ -6,9 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rayopt.core import checks
-from rayopt.core.oracle import Array, Query
-from rayopt.core.records import Record
+from rayopt.core import Array, Query, Record, checks
 from rayopt.dro.risks import Reweighting, RobustRisk
 from rayopt.dro.solvers.samples import RiskSampler, require_one_sample, require_robust_risk
 from rayopt.solvers.method import Proximal

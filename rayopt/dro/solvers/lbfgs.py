@@ -7,20 +7,11 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from rayopt.core import checks
-from rayopt.core.errors import NonFiniteError
-from rayopt.core.oracle import Array, Query
-from rayopt.core.records import Record
+from rayopt.core import Array, NonFiniteError, Query, Record, checks
 from rayopt.dro.risks import Reweighting, RobustRisk
+from rayopt.dro.solvers import samples
 from rayopt.dro.solvers.line_search import NEGLIGIBLE, Point, search, slope_to
-from rayopt.dro.solvers.samples import (
-    RiskSampler,
-    draw_prefix,
-    require_one_sample,
-    require_robust_risk,
-    sample_at,
-    sample_sizes,
-)
+from rayopt.dro.solvers.samples import RiskSampler, draw_prefix, sample_at, sample_sizes
 from rayopt.dro.solvers.secants import Secants
 from rayopt.sampling.aggregate import Estimate
 from rayopt.solvers.base import Report, Sized
@@ -72,7 +63,7 @@ class LBFGS(Sized[LBFGSState, RobustRisk]):
     def __post_init__(self) -> None:
         checks.positive("step_size", self.step_size)
         object.__setattr__(self, "memory", checks.whole("memory", self.memory))
-        require_one_sample(self, self.batch_size)
+        samples.require_one_sample(self, self.batch_size)
         _ = self.levels, self._prox
 
     @cached_property
@@ -87,7 +78,7 @@ class LBFGS(Sized[LBFGSState, RobustRisk]):
         return self._prox.penalty(x)
 
     def init(self, x: Array, sampler: RiskSampler) -> LBFGSState:
-        require_robust_risk(self, sampler)
+        samples.require_robust_risk(self, sampler)
         sampler.oracle.check_eta(self.levels[-1])
         sampler.cut(1)
         self._prox.check(x, sampler.oracle)

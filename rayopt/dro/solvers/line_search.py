@@ -4,8 +4,7 @@ import math
 from collections.abc import Callable
 from typing import TypeVar
 
-from rayopt.core.oracle import Array
-from rayopt.core.records import Record
+from rayopt.core import Array, Record
 
 #: A relative change of the objective that is lost in rounding.
 NEGLIGIBLE = 1e-11
@@ -25,11 +24,7 @@ def slope_to(target: Array, here: Point, penalty: Callable[[Array], float]) -> f
 
 
 def search(
-    evaluate: Callable[[Array], tuple[Point, T]],
-    here: Point,
-    target: Array,
-    slope: float,
-    trials: int,
+    at: Callable[[Array], tuple[Point, T]], here: Point, target: Array, slope: float, trials: int
 ) -> tuple[float, Point, T]:
     """The step's length, its point, and what came with the last evaluation.
 
@@ -38,7 +33,7 @@ def search(
     direction = target - here.x
     length, low, high, best = 1.0, 0.0, math.inf, None
     for _ in range(trials):
-        trial, extra = evaluate(target if length == 1 else here.x + length * direction)
+        trial, extra = at(target if length == 1 else here.x + length * direction)
         if best is None or math.isinf(best.value):
             best = trial
         change, hoped = trial.value - here.value, length * slope

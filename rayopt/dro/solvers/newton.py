@@ -13,10 +13,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rayopt.core import checks
-from rayopt.core.errors import NonFiniteError, SettingsError
-from rayopt.core.oracle import Array, Query, ShardMethod, SharedT, ValueT
-from rayopt.core.records import Record
+from rayopt.core import Array, NonFiniteError, Query, Record, S, SettingsError, V, checks
+from rayopt.core.oracle import ShardMethod
 from rayopt.dro.models import Linear
 from rayopt.dro.risks import Reweighting, RobustRisk, Weighted
 from rayopt.dro.rows import Rows
@@ -127,12 +125,8 @@ class Newton(Solver[NewtonState, RobustRisk]):
         objective, state = run.objective(), run.state
         top, scale = state.level == len(self.levels) - 1, run.scale(objective)
         gained = objective < state.mark - 30 * self.accuracy * scale or not top
-        state = state.replace(
-            k=state.k + 1,
-            stay=state.stay + 1,
-            mark=objective if gained and top else state.mark,
-            idle=0 if gained else state.idle + 1,
-        )
+        mark, idle = objective if gained and top else state.mark, 0 if gained else state.idle + 1
+        state = state.replace(k=state.k + 1, stay=state.stay + 1, mark=mark, idle=idle)
         gap = max(objective - state.floor, 0.0) if top else math.nan
         solved = gap <= self.accuracy * scale or state.idle >= _STALL
         eta = self.levels[state.level]
@@ -218,11 +212,9 @@ class _Step:
                 point.x - state.here.x, point.gradient - state.here.gradient, _MEMORY
             )
             state = state.replace(secants=secants if length else Secants.empty(target.size, 1.0))
-        self.state = (
-            state.replace(here=point, losses=seen[id(point)][1], robust=math.nan)
-            if length
-            else state
-        )
+        if length:
+            state = state.replace(here=point, losses=seen[id(point)][1], robust=math.nan)
+        self.state = state
         return length
 
     def _enter(self, level: int) -> None:
@@ -233,9 +225,7 @@ class _Step:
     def _refresh(self) -> None:
         here, losses = self._evaluate(self.state.here.x)
         if not math.isfinite(here.value):
-            raise NonFiniteError(
-                "a row's loss is NaN or infinity; scale the features or the target"
-            )
+            raise NonFiniteError("a row's loss is NaN or infinity; scale the features or target")
         self.state = self.state.replace(here=here, losses=losses)
 
     def _weights(self, losses: Array) -> tuple[Array, Array]:
@@ -275,13 +265,13 @@ class _Step:
 
     def _summed(
         self,
-        method: ShardMethod[SharedT, Weighted, tuple[Array, ValueT]],
+        method: ShardMethod[S, Weighted, tuple[Array, V]],
         by_row: Array,
-        shared: SharedT | None = None,
-    ) -> tuple[Array, ValueT]:
+        step: S | None = None,
+    ) -> tuple[Array, V]:
         batch, rows = self._sample()
         parts = self._oracle.parts(rows, by_row)
-        found = batch.spread(method, Query(self.state.here.x, len(rows)), shared, parts)
+        found = batch.spread(method, Query(self.state.here.x, len(rows)), step, parts)
         totals: list[Any] = [sum(terms) for terms in zip(*found, strict=True)]
         return totals[0], totals[1]
 

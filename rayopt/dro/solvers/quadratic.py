@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rayopt.core.oracle import Array
+from rayopt.core import Array
 
 _FACES = 60
 

@@ -3,9 +3,7 @@
 from collections.abc import Iterable
 
 from rayopt.bias.grid import as_levels
-from rayopt.core import checks
-from rayopt.core.errors import SettingsError
-from rayopt.core.oracle import Array
+from rayopt.core import Array, SettingsError, checks
 from rayopt.dro.risks import RobustRisk
 from rayopt.dro.rows import Rows
 from rayopt.sampling.sampler import Batch, Sampler

@@ -4,8 +4,7 @@ import math
 
 import numpy as np
 
-from rayopt.core.oracle import Array
-from rayopt.core.records import Record
+from rayopt.core import Array, Record
 from rayopt.solvers.parts.regularizers import Regularizer
 
 #: With a regulariser the model is minimised by iteration: at most so often, and to this residual.

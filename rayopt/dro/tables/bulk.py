@@ -55,12 +55,8 @@ def _parse(
         column_names=list(map(str, range(len(names)))),
         encoding=encoding.removesuffix("-sig"),
     )
-    converting = csv.ConvertOptions(
-        column_types=dict.fromkeys(reading.column_names, pa.string())
-        | dict(zip(keys, types, strict=True)),
-        null_values=NO_NUMBER,
-        decimal_point=mark,
-    )
+    kinds = dict.fromkeys(reading.column_names, pa.string()) | dict(zip(keys, types, strict=True))
+    converting = csv.ConvertOptions(column_types=kinds, null_values=NO_NUMBER, decimal_point=mark)
     parsing = csv.ParseOptions(delimiter=start.delimiter, newlines_in_values=_has_quotes(file))
     whole = csv.read_csv(file, reading, parsing, converting)
     check_size(start.path, whole.num_rows * whole.num_columns)

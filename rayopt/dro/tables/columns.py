@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rayopt.core.oracle import Array
+from rayopt.core import Array
 from rayopt.dro.tables.table import fold
 from rayopt.dro.tables.values import MISSING, Values, label_of
 

@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 
 import numpy as np
 
-from rayopt.core.oracle import Array
+from rayopt.core import Array
 
 _CLOCK = r"\d{1,2}:\d\d(:\d\d([.,]\d+)?)? ?([ap]\.?m\.?)?( ?(Z|UTC|[-+]\d\d(:?\d\d)?))?"
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"

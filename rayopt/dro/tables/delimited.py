@@ -10,7 +10,7 @@ from itertools import islice
 from pathlib import Path
 from typing import IO
 
-from rayopt.core.errors import SettingsError
+from rayopt.core import SettingsError
 from rayopt.dro.tables.bulk import read_bulk
 from rayopt.dro.tables.header import Row, filled, find_header, table_of
 from rayopt.dro.tables.table import Table
@@ -24,6 +24,7 @@ _MARKS = [
 ]
 #: Rows from which a longer file's columns are judged.
 _FIRST_ROWS = 2000
+Names = Collection[str]
 
 
 def open_bytes(path: Path) -> IO[bytes]:
@@ -33,11 +34,7 @@ def open_bytes(path: Path) -> IO[bytes]:
 
 
 def read_delimited(
-    path: Path,
-    wanted: Collection[str],
-    encoding: str | None,
-    decimal: str | None,
-    labels: Collection[str],
+    path: Path, wanted: Names, encoding: str | None, decimal: str | None, labels: Names
 ) -> Table:
     with open_bytes(path) as file:
         start = file.read(4096)
@@ -94,9 +91,7 @@ def _records(path: Path, encoding: str, delimiter: str) -> Iterator[Row]:
             raise SettingsError(f"{path}, row {line}: {error}; is a quote left open?") from None
 
 
-def _parse(
-    path: Path, encoding: str, wanted: Collection[str], decimal: str | None, labels: Collection[str]
-) -> Table:
+def _parse(path: Path, encoding: str, wanted: Names, decimal: str | None, labels: Names) -> Table:
     guesses = {d: find_header(_records(path, encoding, d), wanted) for d in ",;\t|"}
     delimiter = max(guesses, key=lambda d: guesses[d][0])
     records, header = partial(_records, path, encoding, delimiter), guesses[delimiter][1]

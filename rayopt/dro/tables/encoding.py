@@ -5,8 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rayopt.core.errors import SettingsError
-from rayopt.core.oracle import Array, Json
+from rayopt.core import Array, Json, SettingsError
 from rayopt.dro.tables import columns
 from rayopt.dro.tables.columns import Column
 from rayopt.dro.tables.table import check_size

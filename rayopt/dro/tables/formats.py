@@ -9,16 +9,16 @@ from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
+from numpy.lib import format as npy
 
-from rayopt.core.errors import SettingsError
-from rayopt.core.oracle import Array
-from rayopt.core.storage import File
+from rayopt.core import Array, File, SettingsError
 from rayopt.dro.tables.delimited import open_bytes, read_delimited
 from rayopt.dro.tables.frames import column_of, text_of
 from rayopt.dro.tables.sheets import read_workbook
 from rayopt.dro.tables.table import MOST_BYTES, Table, check_size
 
 _IDX_TYPES = {8: "u1", 9: "i1", 11: ">i2", 12: ">i4", 13: ">f4", 14: ">f8"}
+_DAMAGED = (EOFError, ValueError, struct.error, zlib.error, zipfile.BadZipFile, pa.ArrowException)
 
 
 def read_table(
@@ -49,15 +49,7 @@ def read_table(
         return read_delimited(path, wanted, encoding, decimal, labels)
     except SettingsError:
         raise
-    except (
-        OSError,
-        EOFError,
-        ValueError,
-        struct.error,
-        zlib.error,
-        zipfile.BadZipFile,
-        pa.ArrowException,
-    ) as error:
+    except (OSError, *_DAMAGED) as error:
         raise SettingsError(
             f"cannot read {path}: {getattr(error, 'strerror', None) or error}"
         ) from error
@@ -94,12 +86,8 @@ def _npz(path: Path) -> Table:
         cells = 0
         for name in archive.namelist():
             with archive.open(name) as entry:
-                first = np.lib.format.read_magic(entry) == (1, 0)
-                read = (
-                    np.lib.format.read_array_header_1_0
-                    if first
-                    else np.lib.format.read_array_header_2_0
-                )
+                first = npy.read_magic(entry) == (1, 0)
+                read = npy.read_array_header_1_0 if first else npy.read_array_header_2_0
                 cells += math.prod(read(entry)[0])
         check_size(path, cells)
     with np.load(path, allow_pickle=False) as arrays:

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from rayopt.core.errors import SettingsError
+from rayopt.core import SettingsError
 from rayopt.dro.tables.table import INDEX, Cells, Table, check_size
 
 _NAME = "the data frame"

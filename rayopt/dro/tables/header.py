@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from rayopt.core.errors import SettingsError
+from rayopt.core import SettingsError
 from rayopt.dro.tables.dates import PATTERNS
 from rayopt.dro.tables.table import INDEX, Table, check_size, fold
 from rayopt.dro.tables.values import matches

@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any
 
-from rayopt.core.errors import SettingsError
+from rayopt.core import SettingsError
 from rayopt.dro.tables.header import Row, filled, find_header, table_of
 from rayopt.dro.tables.table import MOST_BYTES, Table
 

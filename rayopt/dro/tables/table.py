@@ -11,8 +11,7 @@ from typing import TypeAlias
 import numpy as np
 import pyarrow as pa
 
-from rayopt.core.errors import SettingsError
-from rayopt.core.oracle import Array
+from rayopt.core import Array, SettingsError
 
 #: The size limits: of a file, and of the cells of a table or of its encoded features.
 MOST_BYTES, MOST_CELLS = 4 * 2**30, 500_000_000

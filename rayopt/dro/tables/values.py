@@ -7,27 +7,15 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from rayopt.core.oracle import Array
+from rayopt.core import Array
 from rayopt.dro.tables import dates
 from rayopt.dro.tables.table import Table
 
 #: What stands for a missing value in any column, and what does so only among numbers or dates.
 MISSING = ("", "NA", "N/A", "n/a", "NaN", "nan", "NaT", "NULL", "null", "#N/A", "<NA>")
 _NANS = ("NAN", "-nan", "+nan", "-NaN", "-NAN", "nan(ind)", "-nan(ind)")
-NO_NUMBER = (
-    *MISSING,
-    *_NANS,
-    "na",
-    "n.a.",
-    "None",
-    "none",
-    "?",
-    ".",
-    "-",
-    "--",
-    "\u2013",
-    "\u2014",
-)
+_DASHES = ("-", "--", "\u2013", "\u2014")
+NO_NUMBER = (*MISSING, *_NANS, *_DASHES, "na", "n.a.", "None", "none", "?", ".")
 _SPACES = " \xa0\u202f\u2009'\u2019"
 _OTHER = {".": ",", ",": "."}
 _CURRENCY = r"^([-+\x{2212}]?)\p{Sc}\pZ?|\pZ?\p{Sc}$"
@@ -178,11 +166,8 @@ class Values:
         if (shown := dates.order_of(texts)) == "open":
             shown = self._order or order
             if shown is None:
-                shown = (
-                    "day-first"
-                    if "," in (self.convention, self._decimal) or self.table.delimiter == ";"
-                    else "month-first"
-                )
+                european = "," in (self.convention, self._decimal) or self.table.delimiter == ";"
+                shown = "day-first" if european else "month-first"
                 self.note(
                     column, f"its dates can be read two ways, and were read {shown}; see --dates"
                 )

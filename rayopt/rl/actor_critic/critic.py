@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
+from numpy.random import Generator
 
-from rayopt.core.oracle import Array
-from rayopt.core.records import Record
+from rayopt.core import Array, Record
 from rayopt.rl.actor_critic.episodes import Episodes
 
 _HIDDEN = (64, 64)
@@ -33,7 +33,7 @@ class Critic(Record, prefix="critic."):
     count: int = 0
 
     @classmethod
-    def start(cls, inputs: int, outputs: int, rng: np.random.Generator) -> "Critic":
+    def start(cls, inputs: int, outputs: int, rng: Generator) -> "Critic":
         sizes = (inputs, *_HIDDEN, outputs)
         parameters = np.zeros(sum((a + 1) * b for a, b in pairwise(sizes)), dtype=np.float32)
         for layer in _layers(parameters, sizes)[:-1]:
@@ -83,15 +83,10 @@ class Critic(Record, prefix="critic."):
         return episodes.sum_ahead(errors, factors), values
 
     def fit(
-        self,
-        episodes: Episodes,
-        discounts: Array,
-        gae_lambda: Array,
-        rng: np.random.Generator,
-        size: int = 256,
+        self, episodes: Episodes, discounts: Array, lambdas: Array, rng: Generator, size: int = 256
     ) -> "Critic":
         """One pass of Adam over all the steps, `size` at a time, toward their λ-returns."""
-        advantages, values = self.advantages(episodes, discounts, gae_lambda)
+        advantages, values = self.advantages(episodes, discounts, lambdas)
         targets, sizes = advantages + values, self._sizes(episodes)
         level, spread = targets.mean(axis=0), targets.std(axis=0)
         spread = np.where(self.spread > 0, 0.8 * self.spread + 0.2 * spread, spread)

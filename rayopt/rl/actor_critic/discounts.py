@@ -5,8 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rayopt.core.oracle import Array
-from rayopt.core.records import Record
+from rayopt.core import Array, Record
 
 #: By level: η, the λ of the advantages, and the λ of the critic's targets.
 _HORIZONS = np.array([10, 100 / 3, 100, 1000 / 3, 2000])
@@ -49,11 +48,8 @@ class DiscountGrid:
     @classmethod
     def of(cls, limit: int, discount: float | None, gae: float | None) -> "DiscountGrid":
         """The levels for episodes of at most `limit` steps. A given discount leaves only one."""
-        columns = [
-            np.append(_HORIZONS[:-1], max(_HORIZONS[-1], 2 * limit)),
-            _GAE_LAMBDAS,
-            _CRITIC_LAMBDAS,
-        ]
+        horizons = np.append(_HORIZONS[:-1], max(_HORIZONS[-1], 2 * limit))
+        columns = [horizons, _GAE_LAMBDAS, _CRITIC_LAMBDAS]
         if discount is not None:
             horizon = 1 / (1 - discount) if discount < 1 else math.inf
             logs = [math.log(horizon)], np.log(columns[0])
@@ -98,10 +94,8 @@ class DiscountGrid:
             return discount_state
         middle = min(max(discount_state.level, 1), self.top - 1)
         below, above = np.interp([middle - 1, middle + 1], range(self.top + 1), gains).tolist()
-        evidence, rate = (
-            float(above - below),
-            max(1 - 0.9**batch_scale, batch_scale / (age + batch_scale)),
-        )
+        evidence = float(above - below)
+        rate = max(1 - 0.9**batch_scale, batch_scale / (age + batch_scale))
         square = discount_state.square + rate * (evidence**2 - discount_state.square)
         below = discount_state.below + rate * (below - discount_state.below)
         # Only a gain above is reason to climb. A short horizon may lose return for a while as it
@@ -109,10 +103,8 @@ class DiscountGrid:
         evidence += min(below, 0.0)
         level, fading = discount_state.level, math.exp(-batch_scale / _MEMORY)
         ahead = float(gains[_USUAL + 1 :].mean() - gains[_USUAL])
-        lead, lead_square = (
-            fading * discount_state.lead + ahead,
-            fading**2 * discount_state.lead_square + ahead**2,
-        )
+        lead = fading * discount_state.lead + ahead
+        lead_square = fading**2 * discount_state.lead_square + ahead**2
         if age >= _WARM_UP and square:
             proof = lead / math.sqrt(lead_square) if lead_square else 0.0
             share = max(np.interp(age, _EARLY_UPDATES, [1, 0]), np.interp(proof, _DOUBT, [0, 1]))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rayopt.core.oracle import Array
+from rayopt.core import Array
 from rayopt.rl.actor_critic.natural_gradient import Scores
 
 

@@ -5,8 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from rayopt.core.linear import conjugate_gradients
-from rayopt.core.oracle import Array
+from rayopt.core import Array, conjugate_gradients
 from rayopt.rl.policies.policy import Policy
 
 #: A layer with more inputs than this gets a diagonal factor, since a full one costs their cube.

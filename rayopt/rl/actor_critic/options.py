@@ -2,8 +2,7 @@
 
 from rayopt.config.notation import numbers
 from rayopt.config.options import Arguments, PolicyOptions, RunOptions, SolverOptions, with_defaults
-from rayopt.core.errors import SettingsError
-from rayopt.core.oracle import Json
+from rayopt.core import Json, SettingsError
 from rayopt.rl.actor_critic.oracle import EpisodeCollector
 from rayopt.rl.actor_critic.solver import ActorCritic
 from rayopt.rl.envs.source import EnvLike
@@ -17,10 +16,10 @@ def paper_option(policy: PolicyOptions, method: SolverOptions, run: RunOptions) 
     """The first flag that has a meaning only in the paper's estimator and solvers."""
     if method.solver not in (None, NAME):
         return "--solver"
-    shared = ("solver", "step_size", "damping")
+    shared, step = ("solver", "step_size", "damping"), method.step_size or 0
     given = {
         **{n: v != getattr(SolverOptions, n) for n, v in vars(method).items() if n not in shared},
-        "step_size": not _is_number(method.step_size or 0),
+        "step_size": not isinstance(step, str | int | float) or str(step).startswith("auto"),
         "baseline": policy.baseline is not None,
         "discount_weight": policy.discount_weight is not None,
         "median": run.median,
@@ -29,12 +28,6 @@ def paper_option(policy: PolicyOptions, method: SolverOptions, run: RunOptions) 
     if flag and method.solver == NAME:
         raise SettingsError(f"{NAME} does not take this {flag}; the paper's solvers do")
     return flag
-
-
-def _is_number(value: str | float) -> bool:
-    return (
-        not value.startswith("auto") if isinstance(value, str) else isinstance(value, int | float)
-    )
 
 
 def with_recipe_defaults(

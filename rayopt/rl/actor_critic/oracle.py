@@ -3,11 +3,11 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.random import Generator
 from numpy.typing import ArrayLike
 
-from rayopt.core import checks
-from rayopt.core.errors import NonFiniteError, SettingsError
-from rayopt.core.oracle import Array, Block, Cache, Json, Piece, Request, ShardMethod
+from rayopt.core import Array, Block, Cache, Json, NonFiniteError, Piece, SettingsError, checks
+from rayopt.core.oracle import Request, ShardMethod
 from rayopt.rl.actor_critic.critic import Critic
 from rayopt.rl.actor_critic.episodes import Episodes
 from rayopt.rl.actor_critic.gradient_stats import GradientStats
@@ -86,12 +86,7 @@ class EpisodeCollector(PolicyProblem):
         return self.source.lanes or self._pool.groups(min(wanted, _WAVE))[0]
 
     def _play(
-        self,
-        policy: Policy,
-        count: int,
-        horizon: int,
-        rng: np.random.Generator,
-        likely: bool = False,
+        self, policy: Policy, count: int, horizon: int, rng: Generator, likely: bool = False
     ) -> Episodes:
         """One wave of whole episodes. The kernel can also take the most `likely` actions."""
         if kernel := self._kernel:
@@ -182,11 +177,8 @@ class EpisodeCollector(PolicyProblem):
             cache[number] = advantages, self._scores(played, episodes).log_probabilities()
         (advantages, before), scores = cache[number], self._scores(request.queries[0].x, episodes)
         logs = scores.log_probabilities() - before
-        weights = (
-            advantages
-            * np.exp(np.minimum(logs, _LOG_RATIO_CLIP))
-            * (logs * np.sign(advantages) < _LOG_RATIO_CLIP)
-        )
+        within = logs * np.sign(advantages) < _LOG_RATIO_CLIP
+        weights = advantages * np.exp(np.minimum(logs, _LOG_RATIO_CLIP)) * within
         return Piece((scores.gradients(weights[:, None])[0], scores.barrier_gradient()), 0)
 
     def remedy_for_idle(self, batch_size: int, blocks: int, shards: int) -> str:

@@ -2,7 +2,7 @@
 
 import math
 
-from rayopt.core.records import Record
+from rayopt.core import Record
 
 #: The weight of a step's mean return in the running mean.
 _RATE = 0.1

@@ -6,9 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rayopt.core import checks
-from rayopt.core.oracle import Array, Query
-from rayopt.core.records import Record
+from rayopt.core import Array, Query, Record, checks
 from rayopt.rl.actor_critic import discounts, trust_region
 from rayopt.rl.actor_critic.critic import Critic
 from rayopt.rl.actor_critic.discounts import DiscountGrid, DiscountState
@@ -100,16 +98,10 @@ class ActorCritic(Solver[ActorCriticState, EpisodeCollector]):
             sampler.cut(BatchSchedule.at(0, self.batch_steps).steps)
         design, rng = oracle.architecture, sampler.rng(_START_STREAM)
         scaled = oracle.warm and oracle.normalize
-        return ActorCriticState(
-            x,
-            x,
-            Moments.behind(design) if scaled else Moments.start(len(design.shift)),
-            Critic.start(design.width, len(self._grid(oracle).horizons), rng),
-            Episodes.none(design.width, design.head.width),
-            DiscountState(),
-            Progress(),
-            float(oracle.horizon),
-        )
+        moments = Moments.behind(design) if scaled else Moments.start(len(design.shift))
+        critic = Critic.start(design.width, len(self._grid(oracle).horizons), rng)
+        replay, length = Episodes.none(design.width, design.head.width), float(oracle.horizon)
+        return ActorCriticState(x, x, moments, critic, replay, DiscountState(), Progress(), length)
 
     def step(
         self, state: ActorCriticState, sampler: Sampler[EpisodeCollector]
@@ -195,16 +187,12 @@ class ActorCritic(Solver[ActorCriticState, EpisodeCollector]):
         return move
 
     def _choose(
-        self,
-        state: ActorCriticState,
-        grid: DiscountGrid,
-        schedule: BatchSchedule,
-        gains: Array | None,
+        self, state: ActorCriticState, grid: DiscountGrid, batch: BatchSchedule, gains: Array | None
     ) -> ActorCriticState:
         """Set η for this step, and the batch for the next. With no signal, `gains` is None."""
         if gains is not None:
             discount_state = grid.moved(
-                state.discount_state, gains, state.effective_updates, schedule.batch_scale
+                state.discount_state, gains, state.effective_updates, batch.batch_scale
             )
             return state.replace(
                 discount_state=discount_state, growth=max(1.0, state.growth / _GROWTH**0.5)
@@ -214,20 +202,16 @@ class ActorCritic(Solver[ActorCriticState, EpisodeCollector]):
         return state.replace(growth=min(_GROWTH * state.growth, _MOST_GROWTH))
 
     def _explore(
-        self,
-        state: ActorCriticState,
-        move: Array,
-        schedule: BatchSchedule,
-        oracle: EpisodeCollector,
+        self, state: ActorCriticState, move: Array, batch: BatchSchedule, oracle: EpisodeCollector
     ) -> tuple[ActorCriticState, Array]:
         """Widen the noise while nothing can go wrong, and take that back once something can."""
         policy = oracle.policy(state.x)
         if state.effective_updates < _WIDENING_UPDATES and not (state.ended or oracle.warm):
             return state.replace(widened=state.widened + 1), trust_region.widened(
-                policy, move, schedule.batch_scale
+                policy, move, batch.batch_scale
             )
         if state.ended and state.widened and not state.attempt:
-            back = trust_region.widened(policy, move, schedule.batch_scale, to=policy.head.initial)
+            back = trust_region.widened(policy, move, batch.batch_scale, to=policy.head.initial)
             return state.replace(widened=state.widened - 1), back
         return state, move
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from rayopt.core.oracle import Array
+from rayopt.core import Array
 from rayopt.rl.actor_critic.natural_gradient import curvature
 from rayopt.rl.policies.policy import Policy
 

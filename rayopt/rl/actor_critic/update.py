@@ -4,8 +4,9 @@ import math
 from collections.abc import Callable
 
 import numpy as np
+from numpy.random import Generator
 
-from rayopt.core.oracle import Array, PartT, Query, ShardMethod, SharedT, ValueT
+from rayopt.core import Array, P, Query, S, ShardMethod, V
 from rayopt.rl.actor_critic import gradient_stats, trust_region
 from rayopt.rl.actor_critic.critic import Critic
 from rayopt.rl.actor_critic.episodes import Episodes
@@ -42,7 +43,7 @@ class Update:
         x: Array,
         episodes: Episodes,
         schedule: BatchSchedule,
-        rng: np.random.Generator,
+        rng: Generator,
     ) -> None:
         self._oracle, self._batch, self._x = oracle, batch, x
         self._episodes, self._schedule, self._rng = episodes, schedule, rng
@@ -50,13 +51,7 @@ class Update:
         #: A random sample of the batch's observations, in random order.
         self.rows = episodes.observations[rng.permutation(episodes.steps)[:_ROWS]]
 
-    def _spread(
-        self,
-        method: ShardMethod[SharedT, PartT, ValueT],
-        x: Array,
-        shared: SharedT,
-        parts: list[PartT],
-    ) -> list[ValueT]:
+    def _spread(self, method: ShardMethod[S, P, V], x: Array, shared: S, parts: list[P]) -> list[V]:
         return self._batch.spread(method, Query(x, self._oracle.horizon), shared, parts)
 
     def fit_critic(
@@ -69,10 +64,7 @@ class Update:
         replay = Episodes.join([replay, episodes]).newest(max(room, episodes.steps))
         groups = replay.groups(schedule.groups, rng)
         for _ in range(math.ceil(_PASSES * min(1, _FULL_PASS_UPDATES / (age + 1)))):
-            parts = [
-                CriticPass(group, schedule.critic_batch, int(rng.integers(2**63)))
-                for group in groups
-            ]
+            parts = [CriticPass(g, schedule.critic_batch, int(rng.integers(2**63))) for g in groups]
             copies = self._spread(self._oracle.fit_critic, self._x, targets, parts)
             mean = Critic.mean_of(copies, np.array([group.steps for group in groups]))
             targets = targets._replace(critic=mean)
@@ -82,10 +74,8 @@ class Update:
         """The gradients and their natural directions, by half of the batch and by level."""
         self._targets, policy = targets, self._oracle.policy(self._x)
         self._stats = self._spread(self._oracle.differentiate, self._x, targets, self._groups)
-        moments, rows = (
-            gradient_stats.mean_factors(self._stats),
-            policy.architecture.scaled(self.rows),
-        )
+        moments = gradient_stats.mean_factors(self._stats)
+        rows = policy.architecture.scaled(self.rows)
         self._solve = inverse_fisher(policy, moments, rows, damping)
         halves = gradient_stats.halves(self._stats) * (not self._episodes.no_signal)
         return halves, np.array([[self._solve(gradient) for gradient in half] for half in halves])
@@ -101,10 +91,8 @@ class Update:
         schedule, no_signal = self._schedule, self._episodes.no_signal
         barrier = np.asarray(sum(group.barrier for group in self._stats))
         if schedule.n_epochs == 1 or no_signal or not can_terminate:
-            return (
-                self._epoch(self._x, ascent, barrier, self.rows, bound, schedule.batch_scale)
-                + rescaling
-            )
+            move = self._epoch(self._x, ascent, barrier, self.rows, bound, schedule.batch_scale)
+            return move + rescaling
         (mean, spread), x = gradient_stats.pooled(self._stats), self._x
         each, rows = min(_EPOCH_KL, bound / schedule.n_epochs), self.rows[:_EPOCH_ROWS]
         shared = Surrogate(self._targets, self._x, mean, shares / spread)

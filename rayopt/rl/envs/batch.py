@@ -7,7 +7,7 @@ import numpy as np
 from gymnasium import spaces as gym_spaces
 from gymnasium.vector import VectorEnv
 
-from rayopt.core.oracle import Array
+from rayopt.core import Array, Json
 from rayopt.rl.envs import seeding, spaces, step_api
 from rayopt.rl.envs.legacy import Env
 from rayopt.rl.envs.masks import Masks
@@ -90,12 +90,8 @@ class _Copies(EnvBatch):
             answer = envs[lane].step(given[lane])
             try:
                 observation, reward, terminated, truncated, info = answer
-                usual = (
-                    type(reward) in _NUMBERS
-                    and type(terminated) in _FLAGS
-                    and type(truncated) in _FLAGS
-                    and type(info) is dict
-                )
+                usual = type(reward) in _NUMBERS and type(info) is dict
+                usual = usual and type(terminated) in _FLAGS and type(truncated) in _FLAGS
             except (TypeError, ValueError):
                 usual = False
             if not usual:
@@ -128,7 +124,14 @@ class _Vector(EnvBatch):
         # Lane i gets seed + i.
         observations, info = env.reset(seed=seeds[0] % (SEEDS - env.num_envs))
         self._rows[:] = spaces.flatten(self._space, observations)[:count]
-        self._note_masks(observations, info)
+        self._note_masks(observations, self._by_key(info))
+
+    def _by_key(self, info: Info | list[Json]) -> Info:
+        """Under `DictInfoToList`, an env gives a dict for each lane."""
+        merged: Json = {}
+        for lane, one in enumerate(info if isinstance(info, list) else []):
+            merged = self._env._add_info(merged, one, lane)
+        return merged if isinstance(info, list) else info
 
     def _note_masks(self, observations: Any, info: Info) -> None:
         if self._place:
@@ -141,8 +144,9 @@ class _Vector(EnvBatch):
         if self._place:  # lanes that count for nothing go on stepping, and need legal actions too
             idle = np.setdiff1d(np.arange(env.num_envs), self.alive)
             self._masks.make_legal(padded, self._all_legal, idle)
-        observations, gained, terminated, truncated, info = env.step(padded)
+        observations, gained, terminated, truncated, given = env.step(padded)
         ended, alive = np.logical_or(terminated, truncated), np.array(self.alive)
+        info = self._by_key(given)
         rewards[alive] = np.asarray(gained)[alive]
         self.terminated[alive] = np.asarray(terminated)[alive]
         for key in ("is_success", "success"):
@@ -157,6 +161,7 @@ class _Vector(EnvBatch):
         self.alive = alive[~ended[alive]].tolist()
         self._note_masks(observations, info)
         if self._by_hand and ended.any():
-            observations, info = env.reset(options={"reset_mask": ended})
+            observations, given = env.reset(options={"reset_mask": ended})
             if self._place:
+                info = self._by_key(given)
                 self._all_legal[ended] = self._read_masks(env, observations, info, [])[ended]

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from itertools import zip_longest
 
-from rayopt.core.errors import SettingsError
+from rayopt.core import SettingsError
 from rayopt.rl.envs.legacy import Env
 from rayopt.rl.envs.replay import Actor, ReplayCheck
 from rayopt.rl.envs.source import EnvSource

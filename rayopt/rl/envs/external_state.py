@@ -17,7 +17,7 @@ from typing import Any
 
 import numpy as np
 
-from rayopt.core.oracle import loading_on_shard
+from rayopt.core import loading_on_shard
 
 #: The most pieces of code that are followed, entries of a collection, and bytes of an array.
 _CODE, _ENTRIES, _BYTES = 1000, 64, 2**15

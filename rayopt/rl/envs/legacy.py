@@ -5,8 +5,7 @@ from typing import Any
 
 import gymnasium as gym
 
-from rayopt.core.errors import SettingsError
-from rayopt.core.oracle import Json
+from rayopt.core import Json, SettingsError
 from rayopt.rl.envs import step_api
 from rayopt.rl.envs.spaces import Space
 
@@ -30,33 +29,6 @@ def modern(env: Any, name: str) -> Env:
         )
     own_spaces = all(isinstance(getattr(env, key), gym.Space) for key in _NEEDED[2:])
     return env if isinstance(env, gym.Env) and own_spaces and _takes_seed(env) else Legacy(env)
-
-
-class _ListInfoToDict(gym.vector.VectorWrapper):
-    """Undoes `DictInfoToList`, wherever it lies among a vector env's wrappers."""
-
-    def reset(self, **options: Any) -> Any:
-        observations, info = self.env.reset(**options)
-        return observations, self._merged(info)
-
-    def step(self, actions: Any) -> Any:
-        *rest, info = self.env.step(actions)
-        return *rest, self._merged(info)
-
-    def _merged(self, infos: Any) -> Json:
-        merged: Json = {}
-        for lane, info in enumerate(infos):
-            merged = self._add_info(merged, info, lane)
-        return merged
-
-
-def with_dict_info(env: Env) -> Env:
-    layer: Any = env
-    while isinstance(layer, gym.vector.VectorWrapper):
-        if isinstance(layer, gym.wrappers.vector.DictInfoToList):
-            return _ListInfoToDict(env)  # type: ignore[arg-type]
-        layer = layer.env
-    return env
 
 
 def _takes_seed(env: Any) -> bool:

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces as gym_spaces
 
-from rayopt.core.errors import SettingsError
-from rayopt.core.oracle import Array
+from rayopt.core import Array, SettingsError
 from rayopt.rl.envs import spaces, wrappers
 from rayopt.rl.envs.legacy import Env
 from rayopt.rl.envs.spaces import Space

@@ -5,7 +5,7 @@ from contextlib import ExitStack, contextmanager
 
 import numpy as np
 
-from rayopt.core.oracle import Conditions
+from rayopt.core import Conditions
 from rayopt.rl.envs import wrappers
 from rayopt.rl.envs.batch import SEEDS, EnvBatch, begin
 from rayopt.rl.envs.legacy import Env

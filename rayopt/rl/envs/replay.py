@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from rayopt.core.oracle import Array
+from rayopt.core import Array
 from rayopt.rl.envs.batch import SEEDS, begin
 from rayopt.rl.envs.legacy import Env
 from rayopt.rl.envs.source import EnvSource

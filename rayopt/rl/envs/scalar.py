@@ -7,9 +7,7 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rayopt.core import checks
-from rayopt.core.errors import SettingsError
-from rayopt.core.oracle import Array, Json
+from rayopt.core import Array, Json, SettingsError, checks
 from rayopt.rl.envs import spaces
 from rayopt.rl.envs.spaces import Space
 
@@ -46,21 +44,15 @@ class ScalarFunctions:
         self.action_size, self.state_size = action.size, len(state)
         self.observation_size = len(_numbers("observe", observe(state)))
         result = step(state, self.plain_action(action), u)
-        if not (
-            isinstance(result, tuple)
-            and len(result) == 3
-            and len(_numbers("step", result[0])) == len(state)
-        ):
+        triple = isinstance(result, tuple) and len(result) == 3
+        if not (triple and len(_numbers("step", result[0])) == len(state)):
             raise SettingsError(
                 f"step must return (a state of {len(state)} numbers, reward, terminated)"
             )
 
     def plain_action(self, action: ArrayLike) -> Numbers | int:
-        return (
-            tuple(np.ravel(action).tolist())
-            if self.first_action is None
-            else int(np.ravel(action)[0])
-        )
+        values = np.ravel(action).tolist()
+        return tuple(values) if self.first_action is None else int(values[0])
 
     def make_env(self) -> gym.Env[Array, ArrayLike]:
         """The same functions, not compiled, as a Gymnasium env."""
@@ -68,10 +60,8 @@ class ScalarFunctions:
         return gym.wrappers.TimeLimit(env, self.max_steps) if self.max_steps else env
 
     def require_spaces(self, observation_space: Space, action_space: Space) -> None:
-        if (
-            spaces.width(observation_space) != self.observation_size
-            or action_space != self.action_space
-        ):
+        inputs = spaces.width(observation_space)
+        if inputs != self.observation_size or action_space != self.action_space:
             raise SettingsError(
                 f"the dynamics have {self.observation_size} observations and {self.action_space}, "
                 f"but the env has {spaces.width(observation_space)} and {action_space}"

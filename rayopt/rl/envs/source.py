@@ -14,10 +14,7 @@ from typing import Any
 import gymnasium as gym
 from gymnasium.envs.registration import EnvSpec
 
-from rayopt.core import checks
-from rayopt.core.errors import SettingsError
-from rayopt.core.findings import Findings
-from rayopt.core.oracle import Json, loading_on_shard
+from rayopt.core import Findings, Json, SettingsError, checks, loading_on_shard
 from rayopt.rl.envs import legacy, masks, seeding, step_api, wrappers
 from rayopt.rl.envs.external_state import ExternalState, frozen
 from rayopt.rl.envs.legacy import Env
@@ -142,10 +139,8 @@ class EnvSource:
             self.lanes, self.action_space = sample.num_envs, sample.single_action_space
             self.observation_space = sample.single_observation_space
         else:
-            self.observation_space, self.action_space = (
-                sample.observation_space,
-                sample.action_space,
-            )
+            self.observation_space = sample.observation_space
+            self.action_space = sample.action_space
         if self.max_envs and self.cap:
             if self.max_envs < (self.lanes or 1):
                 raise SettingsError(
@@ -232,7 +227,7 @@ class EnvSource:
         except BaseException:
             self.close(env, own=self.given is None)
             raise
-        return legacy.with_dict_info(env)
+        return env
 
     def close(self, env: Env, *, own: bool = True) -> None:
         """The user's own object is left open."""
@@ -246,14 +241,9 @@ class EnvSource:
         wrappers = [
             getattr(getattr(w, "func", w), "__name__", type(w).__name__) for w in self.wrappers
         ]
-        return {
-            "env": self.name,
-            "env_id": self.spec and self.spec.id,
-            "env_kwargs": self.kwargs,
-            "wrappers": wrappers,
-            "max_envs": self.max_envs,
-            "time_limit": self.time_limit,
-        }
+        found: Json = {"env": self.name, "env_id": self.spec and self.spec.id}
+        found |= {"env_kwargs": self.kwargs, "wrappers": wrappers}
+        return found | {"max_envs": self.max_envs, "time_limit": self.time_limit}
 
 
 def _threshold(spec: EnvSpec | None) -> float | None:

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from rayopt.core.errors import SettingsError
-from rayopt.core.oracle import Array, Json
+from rayopt.core import Array, Json, SettingsError
 
 Space = spaces.Space[Any]
 
@@ -92,10 +91,8 @@ def flatten(space: Space, observation: Any) -> Array:
     values = values.reshape(*batch, math.prod(shape))
     if not isinstance(space, spaces.Discrete | spaces.MultiDiscrete):
         return values.astype(np.float32)
-    hot = [
-        values[..., i, None] == first + np.arange(n)
-        for i, (first, n) in enumerate(categories(space))
-    ]
+    entries = enumerate(categories(space))
+    hot = [values[..., i, None] == first + np.arange(n) for i, (first, n) in entries]
     flat = np.concatenate(hot, axis=-1).astype(np.float32)
     if flat.sum() != values.size:
         raise SettingsError(f"the observation {observation!r:.60} lies outside {space}")
@@ -109,17 +106,9 @@ def to_json(space: Space) -> Json:
     if isinstance(space, spaces.MultiBinary):
         return {"kind": "MultiBinary", "shape": list(space.shape)}
     if isinstance(space, spaces.Discrete | spaces.MultiDiscrete):
-        kind, n = (
-            ("Discrete", space.n)
-            if isinstance(space, spaces.Discrete)
-            else ("MultiDiscrete", space.nvec)
-        )
-        return {
-            "kind": kind,
-            "n": n.tolist(),
-            "start": space.start.tolist(),
-            "dtype": str(space.dtype),
-        }
+        n = space.n if isinstance(space, spaces.Discrete) else space.nvec
+        found = {"n": n.tolist(), "start": space.start.tolist(), "dtype": str(space.dtype)}
+        return {"kind": "MultiDiscrete" if n.ndim else "Discrete", **found}
     assert isinstance(space, spaces.Box)
     bounds = {"low": space.low.tolist(), "high": space.high.tolist()}
     return {"kind": "Box", "dtype": str(space.dtype), **bounds}

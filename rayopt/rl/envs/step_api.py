@@ -7,8 +7,7 @@ from typing import Any, NoReturn
 import numpy as np
 from gymnasium import spaces as gym_spaces
 
-from rayopt.core.errors import SettingsError
-from rayopt.core.oracle import Array
+from rayopt.core import Array, SettingsError
 from rayopt.rl.envs import spaces
 from rayopt.rl.envs.spaces import Space
 
@@ -40,13 +39,10 @@ def of_step(answer: Any, method: str) -> tuple[Any, float, bool, bool, Info]:
     if count == 4:
         done, cut = _number(method, "done =", flags[0]), info.get("TimeLimit.truncated", False)
         flags = [done and not cut, done and cut]
-    return (
-        observation,
-        _number(method, "the reward", reward),
-        bool(flags[0] is not None and _number(method, "terminated =", flags[0])),
-        bool(flags[1] is not None and _number(method, "truncated =", flags[1])),
-        info,
-    )
+    gain = _number(method, "the reward", reward)
+    terminated = bool(flags[0] is not None and _number(method, "terminated =", flags[0]))
+    truncated = bool(flags[1] is not None and _number(method, "truncated =", flags[1]))
+    return observation, gain, terminated, truncated, info
 
 
 def _number(method: str, what: str, value: Any) -> float:

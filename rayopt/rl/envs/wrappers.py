@@ -3,8 +3,9 @@
 from typing import Any
 
 import gymnasium as gym
+from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv
 
-from rayopt.core.errors import SettingsError
+from rayopt.core import SettingsError
 from rayopt.rl.envs.legacy import Env, Legacy
 
 
@@ -12,17 +13,15 @@ def layers(env: Env) -> list[Env]:
     """The env and all that it wraps in this process, outermost first."""
     if isinstance(env, gym.Wrapper | gym.vector.VectorWrapper | Legacy):
         return [env, *layers(env.env)]
-    if isinstance(env, gym.vector.SyncVectorEnv):
+    if isinstance(env, SyncVectorEnv):
         return [env, *(layer for inner in env.envs for layer in layers(inner))]
     return [env]
 
 
-def _inner(env: Env) -> gym.vector.SyncVectorEnv | gym.vector.AsyncVectorEnv | None:
+def _inner(env: Env) -> SyncVectorEnv | AsyncVectorEnv | None:
     """The vector env that passes calls on to single envs, if this is one."""
     inner = env.unwrapped
-    return (
-        inner if isinstance(inner, gym.vector.SyncVectorEnv | gym.vector.AsyncVectorEnv) else None
-    )
+    return inner if isinstance(inner, SyncVectorEnv | AsyncVectorEnv) else None
 
 
 def _holder(env: Env, name: str) -> Env | None:
@@ -60,6 +59,6 @@ def assign(env: Env, name: str, value: Any) -> None:
 def time_limit(env: Env) -> int | None:
     names = ("_max_episode_steps", "max_episode_steps")
     limits = [vars(layer).get(name) for layer in layers(env) for name in names]
-    if isinstance(env.unwrapped, gym.vector.AsyncVectorEnv):
+    if isinstance(env.unwrapped, AsyncVectorEnv):
         limits += [limit for name in names if has(env, name) for limit in call(env, name)]
     return min((limit for limit in limits if isinstance(limit, int) and limit > 0), default=None)

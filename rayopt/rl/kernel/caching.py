@@ -39,11 +39,8 @@ def _traits(value: Any, names: list[str], seen: set[int]) -> Iterator[bytes]:
             parts = [vars(value)[name] for name in names if name in vars(value)]
         else:
             names = sorted(set(names_in(value.__code__)))
-            parts = [
-                value.__code__,
-                value.__defaults__,
-                *(c.cell_contents for c in value.__closure__ or ()),
-            ]
+            cells = [cell.cell_contents for cell in value.__closure__ or ()]
+            parts = [value.__code__, value.__defaults__, *cells]
             parts += [value.__globals__[name] for name in names if name in value.__globals__]
         for part in parts:
             yield from _traits(part, names, seen | {id(value)})

@@ -91,15 +91,8 @@ def _acrobot_step(state: Numbers, action: int, u: Numbers) -> Transition:
 
 
 def _acrobot_observe(state: Numbers) -> Numbers:
-    upper, lower, upper_spin, lower_spin = state
-    return (
-        math.cos(upper),
-        math.sin(upper),
-        math.cos(lower),
-        math.sin(lower),
-        upper_spin,
-        lower_spin,
-    )
+    upper, lower = state[0], state[1]
+    return math.cos(upper), math.sin(upper), math.cos(lower), math.sin(lower), state[2], state[3]
 
 
 def _car_reset(u: Numbers) -> Numbers:

@@ -5,21 +5,11 @@ from collections.abc import Sequence
 from numba import njit
 from numba.core.codegen import get_host_cpu_features
 
+from rayopt.rl.kernel import simd
+from rayopt.rl.kernel.arguments import Pointer, Vector
 from rayopt.rl.kernel.functions import OPTIONS, inline, tanh
 from rayopt.rl.kernel.layout import LANES
-from rayopt.rl.kernel.simd import (
-    Pointer,
-    Vector,
-    fill,
-    larger,
-    load,
-    load_part,
-    scratch,
-    shifted,
-    store,
-    total,
-    zeros,
-)
+from rayopt.rl.kernel.simd import fill, larger, load, load_part, shifted, store, total, zeros
 
 helper = njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)
 #: How many lanes of four sums, and of eight, fit in the registers. It does not change the bits.
@@ -87,11 +77,8 @@ def backward(
     and `w` at the end of the weights."""
     for layer in range(depth - 1, 0, -1):
         inputs, outputs = sizes[layer], sizes[layer + 1]
-        below, units, w = (
-            rows(deltas, -inputs),
-            rows(units, -inputs),
-            shifted(w, -(inputs + 1) * outputs),
-        )
+        below, units = rows(deltas, -inputs), rows(units, -inputs)
+        w = shifted(w, -(inputs + 1) * outputs)
         multiply(below, deltas, w, inputs, outputs, 1, inputs)
         for i in range(inputs):
             value = load(units, i)
@@ -101,25 +88,19 @@ def backward(
 
 @helper
 def accumulate(
-    gradient: Pointer,
-    deltas: Pointer,
-    units: Pointer,
-    outputs: int,
-    inputs: int,
-    steps: int,
-    stride: int,
+    out: Pointer, delta: Pointer, units: Pointer, outputs: int, inputs: int, steps: int, stride: int
 ) -> None:
     """Add one layer's Σ delta × input over lanes and `steps` times, which lie `stride` rows apart.
 
     Sums stay in registers, four outputs by two inputs, and lanes are added only at the end.
     """
-    zero, sums, end, j = zeros(_EIGHT), scratch(8), steps * stride, 0
+    zero, sums, end, j = zeros(_EIGHT), simd.scratch(8), steps * stride, 0
     while j + 4 <= outputs:
         for i in range(0, inputs, 2):
             second = min(i + 1, inputs - 1)
             for lane in range(0, LANES, _EIGHT):
                 a0 = a1 = b0 = b1 = c0 = c1 = d0 = d1 = zero
-                x, y, t = shifted(units, lane), shifted(rows(deltas, j), lane), 0
+                x, y, t = shifted(units, lane), shifted(rows(delta, j), lane), 0
                 while t < end:  # LLVM would unroll a `for`, and run out of registers
                     x0, x1 = load_part(x, t + i, zero), load_part(x, t + second, zero)
                     a, b = load_part(y, t, zero), load_part(y, t + 1, zero)
@@ -129,22 +110,22 @@ def accumulate(
                     t += stride
                 _store_four(shifted(sums, lane), a0, b0, c0, d0)
                 _store_four(shifted(rows(sums, 4), lane), a1, b1, c1, d1)
-            _add_column(shifted(gradient, j * inputs + i), inputs, sums)
+            _add_column(shifted(out, j * inputs + i), inputs, sums)
             if second > i:
-                _add_column(shifted(gradient, j * inputs + second), inputs, rows(sums, 4))
+                _add_column(shifted(out, j * inputs + second), inputs, rows(sums, 4))
         j += 4
     while j < outputs:
         for i in range(0, inputs, 2):
             e0 = e1 = fill(0)
             second = min(i + 1, inputs - 1)
             for t in range(0, end, stride):
-                e = load(deltas, t + j)
+                e = load(delta, t + j)
                 e0, e1 = e0 + e * load(units, t + i), e1 + e * load(units, t + second)
-            gradient[j * inputs + i] += total(e0)
+            out[j * inputs + i] += total(e0)
             if second > i:
-                gradient[j * inputs + second] += total(e1)
+                out[j * inputs + second] += total(e1)
         j += 1
-    accumulate_rows(shifted(gradient, outputs * inputs), deltas, outputs, steps, stride)
+    accumulate_rows(shifted(out, outputs * inputs), delta, outputs, steps, stride)
 
 
 @inline

@@ -2,16 +2,14 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from numpy.typing import ArrayLike
 
 from rayopt.core import checks
 from rayopt.rl.envs.scalar import ScalarFunctions
 from rayopt.rl.envs.source import EnvLike
-
-if TYPE_CHECKING:
-    from numba.core.ccallback import CFunc
+from rayopt.rl.kernel.parity_check import Compiled, check
 
 
 class Dynamics(ScalarFunctions):
@@ -34,7 +32,7 @@ class Dynamics(ScalarFunctions):
         return {name: value for name, value in vars(self).items() if name != "compiled"}
 
     @cached_property
-    def compiled(self) -> tuple["CFunc", "CFunc"]:
+    def compiled(self) -> Compiled:
         from rayopt.rl.kernel.lanes import compile_lanes
 
         return compile_lanes(self)
@@ -56,6 +54,4 @@ class Dynamics(ScalarFunctions):
             state: Reads the state from the unwrapped env. With it, every step must agree within
                 `tolerance` in place of the returns, which suits steps that are not random.
         """
-        from rayopt.rl.kernel.dynamics_check import check
-
         check(self, self.compiled, env, state, checks.whole("episodes", episodes), tolerance)

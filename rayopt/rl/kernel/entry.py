@@ -8,8 +8,8 @@ from functools import cache
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rayopt.core.oracle import Array
-from rayopt.rl.kernel.layout import Baseline, KernelJob, Net
+from rayopt.core import Array
+from rayopt.rl.kernel.arguments import Baseline, KernelJob, Net
 from rayopt.rl.policies.heads import Gaussian
 from rayopt.rl.policies.networks import MLP
 from rayopt.rl.policies.policy import Policy
@@ -39,21 +39,12 @@ def net_of(policy: Policy, raw: bool) -> Net:
         table = np.array(
             [head.deviation(policy.log_std), head.centre, head.half, head.low, head.high]
         )
-    return Net(
-        np.array(network.sizes),
-        floats(policy.x[: len(policy.x) - learned]),
-        floats(design.shift),
-        floats(design.scale),
-        float(design.clip or np.inf),
-        raw,
-        floats(table.T),
-        sum(network.sizes),
-        head.outputs,
-        learned,
-        network.activation == "relu",
-        not isinstance(head, Gaussian),
-        isinstance(head, Gaussian) and bool(head.squash),
-    )
+    weights = floats(policy.x[: len(policy.x) - learned])
+    scaling = floats(design.shift), floats(design.scale), float(design.clip or np.inf)
+    counts = sum(network.sizes), head.outputs, learned
+    squash = isinstance(head, Gaussian) and bool(head.squash)
+    kinds = network.activation == "relu", not isinstance(head, Gaussian), squash
+    return Net(np.array(network.sizes), weights, *scaling, raw, floats(table.T), *counts, *kinds)
 
 
 def without_chance(net: Net) -> Net:

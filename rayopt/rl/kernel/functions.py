@@ -6,17 +6,8 @@ from typing import Any
 import numpy as np
 from numba import njit
 
-from rayopt.rl.kernel.simd import (
-    Pointer,
-    Vector,
-    exponent,
-    larger,
-    power_of_two,
-    rounded,
-    smaller,
-    sqrt,
-    uniforms,
-)
+from rayopt.rl.kernel.arguments import Pointer, Vector
+from rayopt.rl.kernel.simd import exponent, larger, power_of_two, rounded, smaller, sqrt, uniforms
 
 OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
 inline = njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)

@@ -13,24 +13,16 @@ from llvmlite import ir
 from llvmlite.ir import IRBuilder, Value
 from numba import types
 from numba.core import cgutils
-from numba.core.ccallback import CFunc
 from numba.extending import intrinsic
 
-from rayopt.core.errors import SettingsError
+from rayopt.core import SettingsError
 from rayopt.rl.envs.external_state import names_in
 from rayopt.rl.envs.scalar import Numbers, ScalarFunctions, Transition
 from rayopt.rl.kernel import caching, functions
+from rayopt.rl.kernel.arguments import Pointer
 from rayopt.rl.kernel.layout import ALIVE, LANES, OBSERVATION, REWARD
-from rayopt.rl.kernel.simd import (
-    Context,
-    Lowered,
-    Pointer,
-    Signature,
-    Type,
-    Typing,
-    Values,
-    split_mix,
-)
+from rayopt.rl.kernel.parity_check import Compiled
+from rayopt.rl.kernel.simd import Context, Lowered, Signature, Type, Typing, Values, split_mix
 
 _SIGNATURE = types.void(types.CPointer(types.float64), types.CPointer(types.uint64), types.intp)
 _FAST = {"sin": functions.sin, "cos": functions.cos}
@@ -160,8 +152,7 @@ def _jitted(value: Any, done: dict[Any, Any], used: frozenset[str] = frozenset()
     return done[value]
 
 
-def compile_lanes(dynamics: ScalarFunctions) -> tuple[CFunc, CFunc]:
-    """The C functions that reset and step a tile."""
+def compile_lanes(dynamics: ScalarFunctions) -> Compiled:
     action = OBSERVATION + dynamics.observation_size
     state, done = action + dynamics.action_size, dict[Any, Any]()
     user = {name: getattr(dynamics, name) for name in ("reset", "step", "observe")}
@@ -174,10 +165,8 @@ def compile_lanes(dynamics: ScalarFunctions) -> tuple[CFunc, CFunc]:
     }
     compiler = partial(numba.cfunc, _SIGNATURE, **functions.OPTIONS)
     try:
-        loops = [
-            caching.renamed(f, shape, *user.values(), names=names)
-            for f in (_reset_lanes, _step_lanes)
-        ]
+        templates = _reset_lanes, _step_lanes
+        loops = [caching.renamed(f, shape, *user.values(), names=names) for f in templates]
         return caching.cached(compiler, loops[0]), caching.cached(compiler, loops[1])
     except numba.core.errors.NumbaError as error:
         raise SettingsError(

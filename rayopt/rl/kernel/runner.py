@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rayopt.core.oracle import Array
+from rayopt.core import Array
+from rayopt.rl.kernel.arguments import Baseline, KernelJob
 from rayopt.rl.kernel.dynamics import Dynamics
 from rayopt.rl.kernel.entry import announced, floats, load_kernel, net_of, without_chance
-from rayopt.rl.kernel.layout import ALIVE, LANES, OBSERVATION, Baseline, KernelJob, aligned
+from rayopt.rl.kernel.layout import ALIVE, LANES, OBSERVATION, aligned
 from rayopt.rl.policies.policy import Policy
 from rayopt.rl.rollouts import Rollouts
 

@@ -7,7 +7,7 @@ have only the arithmetic and `store`.
 
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any, Protocol, Self, TypeAlias
+from typing import Any, TypeAlias
 
 from llvmlite import ir
 from llvmlite.ir import IRBuilder, Value
@@ -20,6 +20,7 @@ from numba.core.typing import Context as Typing
 from numba.core.typing import Signature
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
+from rayopt.rl.kernel.arguments import Vector
 from rayopt.rl.kernel.layout import LANES
 
 _FLOAT, _INT, _LONG = ir.FloatType(), ir.IntType(32), ir.IntType(64)
@@ -29,24 +30,6 @@ _FUSE = ("contract",)
 Values: TypeAlias = Sequence[Value]
 #: What an intrinsic returns: its signature, and the function that emits its code.
 Lowered: TypeAlias = tuple[Signature, Callable[[Context, IRBuilder, Signature, Values], Value]]
-
-
-class Vector(Protocol):
-    """A vector, as compiled code sees it."""
-
-    def __add__(self, other: Self | float) -> Self: ...
-    def __sub__(self, other: Self | float) -> Self: ...
-    def __mul__(self, other: Self | float) -> Self: ...
-    def __truediv__(self, other: Self | float) -> Self: ...
-    def __gt__(self, other: Self | float) -> Self: ...
-    def __radd__(self, other: float) -> Self: ...
-    def __rsub__(self, other: float) -> Self: ...
-    def __rmul__(self, other: float) -> Self: ...
-
-
-class Pointer(Protocol):
-    def __getitem__(self, position: int) -> float: ...
-    def __setitem__(self, position: int, value: float) -> None: ...
 
 
 class VectorType(types.Type):
@@ -265,10 +248,8 @@ def uniforms(_: Typing, keys: Type, count: Type) -> Lowered:
         seeds = builder.load(_row(builder, values[0], _LONG(0), _LONGS), align=8)
         bits, halves = split_mix(builder, seeds, _splat(builder, values[1]), constant), []
         for half in (bits, builder.lshr(bits, constant(32))):
-            odd = builder.or_(
-                builder.lshr(builder.trunc(half, _INTS), _splat(builder, _INT(8))),
-                _splat(builder, _INT(1)),
-            )
+            top = builder.lshr(builder.trunc(half, _INTS), _splat(builder, _INT(8)))
+            odd = builder.or_(top, _splat(builder, _INT(1)))
             halves.append(
                 builder.fmul(builder.sitofp(odd, _VECTOR), _splat(builder, _FLOAT(2.0**-24)))
             )

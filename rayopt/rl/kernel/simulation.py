@@ -4,24 +4,12 @@ It computes what `Estimator.gradient` does. Activations are kept only for the ti
 memory does not grow with the block.
 """
 
-from rayopt.rl.kernel import dense
+from rayopt.rl.kernel import dense, simd
+from rayopt.rl.kernel.arguments import Baseline, KernelJob, Net, Pointer, Vector
 from rayopt.rl.kernel.dense import helper, rows
 from rayopt.rl.kernel.functions import exp, inline, normal, tanh
-from rayopt.rl.kernel.layout import ALIVE, LANES, OBSERVATION, REWARD, Baseline, KernelJob, Net
-from rayopt.rl.kernel.simd import (
-    Pointer,
-    Vector,
-    call,
-    fill,
-    larger,
-    load,
-    pointer,
-    shifted,
-    smaller,
-    store,
-    total,
-    uniforms,
-)
+from rayopt.rl.kernel.layout import ALIVE, LANES, OBSERVATION, REWARD
+from rayopt.rl.kernel.simd import fill, larger, load, pointer, shifted, smaller, store, total
 
 #: Time steps whose weight gradients are summed in registers at once.
 CHUNK = 32
@@ -61,7 +49,7 @@ def _categorical(
     for j in range(net.outputs):
         store(out, j, exp(load(out, j) - top))
         mass += load(out, j)
-    left, passed, choice = uniforms(keys, t + 1)[0], fill(1), fill(0)
+    left, passed, choice = simd.uniforms(keys, t + 1)[0], fill(1), fill(0)
     for j in range(net.outputs):
         chance = load(out, j) / mass
         left = left - chance
@@ -95,7 +83,7 @@ def _simulate(net: Net, value: Baseline, job: KernelJob, tile: int, steps: int) 
     shift, scale, recorded = pointer(net.shift), pointer(net.scale), job.recorded[tile]
     lengths = pointer(job.lengths[tile])
     if recorded == 0:
-        call(job.reset, lanes, env_keys, 0)
+        simd.call(job.reset, lanes, env_keys, 0)
         for lane in range(LANES):
             lanes[ALIVE * LANES + lane] = tile * LANES + lane < job.size
     for t in range(steps):
@@ -117,7 +105,7 @@ def _simulate(net: Net, value: Baseline, job: KernelJob, tile: int, steps: int) 
         else:
             _gaussian(net, out, rows(tape, inputs), actions, keys, t)
         if t >= recorded:
-            call(job.step, lanes, env_keys, t + 1)
+            simd.call(job.step, lanes, env_keys, t + 1)
             store(tape, width - 1, load(lanes, REWARD))
             store(lengths, 0, load(lengths, 0) + alive)
             job.recorded[tile] = t + 1

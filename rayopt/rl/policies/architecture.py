@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from rayopt.core.oracle import Array, Json
+from rayopt.core import Array, Json
 from rayopt.rl.envs.masks import choices
 from rayopt.rl.envs.spaces import Space
 from rayopt.rl.policies import masking

@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces as gym_spaces
 
-from rayopt.core.errors import SettingsError
-from rayopt.core.oracle import Array
+from rayopt.core import Array, SettingsError
 from rayopt.rl.envs import spaces
 from rayopt.rl.envs.spaces import Space
 from rayopt.rl.policies.heads import Bernoulli, Categorical, Gaussian, Head

@@ -13,8 +13,7 @@ import torch
 from gymnasium import spaces as gym_spaces
 from torch import Tensor, nn
 
-from rayopt.core import storage
-from rayopt.core.errors import SettingsError
+from rayopt.core import SettingsError, storage
 from rayopt.rl.envs import masks, spaces
 from rayopt.rl.envs.spaces import Space
 from rayopt.rl.policies import masking

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from rayopt.core.oracle import Array
+from rayopt.core import Array
 from rayopt.rl.envs.spaces import Space, categories, shape_of
 from rayopt.rl.policies.masking import free
 
@@ -108,10 +108,8 @@ class Gaussian(Head):
         return np.tanh(out) if self.squash else out
 
     def log_probability(self, out: Array, log_std: Array, samples: Array) -> Array:
-        return (
-            -(((samples - self.mode(out)) / self.deviation(log_std)) ** 2).sum(axis=1) / 2
-            - log_std.sum()
-        )
+        noise = (samples - self.mode(out)) / self.deviation(log_std)
+        return -(noise**2).sum(axis=1) / 2 - log_std.sum()
 
     def _slope(self, out: Array, log_std: Array) -> Array:
         return (1 - np.tanh(out) ** 2 if self.squash else 1) / self.deviation(log_std)

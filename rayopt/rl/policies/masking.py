@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces as gym_spaces
 
-from rayopt.core.oracle import Array
+from rayopt.core import Array
 from rayopt.rl.envs import spaces
 from rayopt.rl.envs.masks import choices
 from rayopt.rl.envs.spaces import Space

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
 
-from rayopt.core.oracle import Array, Json
+from rayopt.core import Array, Json
 
 if TYPE_CHECKING:
     from torch import nn

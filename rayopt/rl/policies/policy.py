@@ -7,10 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from rayopt.core import storage
-from rayopt.core.errors import FolderError
-from rayopt.core.oracle import Array, Json
-from rayopt.core.storage import File
+from rayopt.core import Array, File, FolderError, Json, TorchModule, storage
 from rayopt.rl.envs import masks, spaces
 from rayopt.rl.policies.architecture import Architecture
 from rayopt.rl.policies.composite import make_head
@@ -35,12 +32,7 @@ class Policy:
         if architecture.masked:
             self.network = Masked(self.body, len(architecture.shift), architecture.mask_columns)
         #: The log of each Box action's deviation, where that is learned. It is the tail of x.
-        self.log_std = x[split:].astype(np.float32)
-
-    @property
-    def own(self) -> Array:
-        """The released name of `log_std`."""
-        return self.log_std
+        self.log_std = self.own = x[split:].astype(np.float32)  # `own` is its released name
 
     @classmethod
     def with_scaling(cls, architecture: Architecture, x: Array) -> "Policy":
@@ -131,7 +123,7 @@ class Policy:
         storage.write_arrays(folder / POLICY, meta, arrays | design.network.arrays())
 
 
-def load_policy(folder: File, *, network: "nn.Module | None" = None, last: bool = False) -> Policy:
+def load_policy(folder: File, *, network: TorchModule | None = None, last: bool = False) -> Policy:
     """The policy of a run folder. After `train`, that is the best one seen.
 
     Args:

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from rayopt.core.oracle import Array
-from rayopt.core.records import Record
+from rayopt.core import Array, Record
 from rayopt.rl.envs import spaces
 from rayopt.rl.envs.pool import EnvPool
 from rayopt.rl.envs.spaces import Space

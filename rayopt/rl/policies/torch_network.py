@@ -10,8 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from rayopt.core.errors import SettingsError
-from rayopt.core.oracle import Array, Json
+from rayopt.core import Array, Arrays, Json, SettingsError, TorchModule
 from rayopt.problems.torch_parameters import FlatModule, flat, pulled
 from rayopt.rl.policies.networks import Linearized
 
@@ -33,14 +32,14 @@ def trace(module: nn.Module, *examples: Any) -> torch.export.ExportedProgram:
 
 class TorchNetwork:
     def __init__(
-        self, module: nn.Module, inputs: int, outputs: int, names: list[str] | None = None
+        self, module: TorchModule, inputs: int, outputs: int, names: list[str] | None = None
     ) -> None:
         self.flat, self.inputs = FlatModule(module, "network", names=names), inputs
         wanted = f"network must map a batch of shape (n, {inputs}) to (n, {outputs})"
         try:
             shape = self.bind(self.flat.initial())(np.zeros((2, inputs), dtype=np.float32)).shape
         except Exception as error:
-            if any(isinstance(part, torch.nn.RNNBase) for part in module.modules()):
+            if any(isinstance(part, torch.nn.RNNBase) for part in self.flat.template.modules()):
                 raise SettingsError(f"network is recurrent: {_ROWS_APART}") from error
             raise SettingsError(f"{wanted}, but it raised {error!r}") from error
         if shape != (2, outputs):
@@ -66,11 +65,8 @@ class TorchNetwork:
         return BoundModule(self.flat, self.flat.at(parameters))
 
     def describe(self) -> Json:
-        return {
-            "name": "torch",
-            "class": type(self.flat.template).__name__,
-            "trained": self.flat.names,
-        }
+        kind = type(self.flat.template).__name__
+        return {"name": "torch", "class": kind, "trained": self.flat.names}
 
     def arrays(self) -> dict[str, Array]:
         state = self.flat.template.state_dict()
@@ -93,12 +89,7 @@ class TorchNetwork:
 
     @classmethod
     def restore(
-        cls,
-        meta: Json,
-        arrays: dict[str, Array],
-        module: nn.Module | None,
-        inputs: int,
-        outputs: int,
+        cls, meta: Json, arrays: Arrays, module: TorchModule | None, inputs: int, outputs: int
     ) -> "TorchNetwork":
         if module is None:
             if "program" not in arrays:

@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
-from rayopt.core.oracle import Request
+from rayopt.core import Request
+from rayopt.rl.kernel.arguments import Baseline, KernelJob
 from rayopt.rl.kernel.entry import floats
-from rayopt.rl.kernel.layout import LANES, Baseline, KernelJob
+from rayopt.rl.kernel.layout import LANES
 from rayopt.rl.kernel.runner import Kernel, Tiles
 from rayopt.rl.policies.policy import Policy
-from rayopt.rl.reinforce.engine import Outcome, Task
-from rayopt.rl.reinforce.estimator import Estimator, Visits
+from rayopt.rl.reinforce.estimator import Estimator, Outcome, Task, Visits
 from rayopt.rl.reinforce.values import Quadratic, time_terms
 
 #: The most rollouts in a block by default.

@@ -7,12 +7,12 @@ of g as it is: a value function fitted on the previous step, and the mean residu
 rollouts at the same time.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
-from rayopt.core.oracle import Array, Arrays
+from rayopt.core import Array, Arrays, Block, Cache, Request
 from rayopt.rl.policies.policy import Policy
 from rayopt.rl.reinforce.values import Network, Quadratic, time_terms, value_of
 from rayopt.rl.rollouts import Rollouts
@@ -85,10 +85,8 @@ class Estimator:
         rows, samples = rollouts.observations[live], rollouts.samples[live]
         ratios, values = live.astype(float), np.zeros(live.shape)
         if behaviour is not None:
-            logs = [
-                p.head.log_probability(p.network(rows), p.log_std, samples)
-                for p in (policy, behaviour)
-            ]
+            both = policy, behaviour
+            logs = [p.head.log_probability(p.network(rows), p.log_std, samples) for p in both]
             ratios[live] = logs[0] - logs[1]
             ratios = np.exp(np.cumsum(ratios, axis=0)) * live
         time, decay = np.arange(len(live)), self.decay(context)
@@ -121,3 +119,35 @@ class Estimator:
         span, kind = self.span(horizon - time), Network if self.baseline == "network" else Quadratic
         terms, weights = time_terms(time, horizon, self.discount), self.weights(time) * span**2
         return kind.fit(context, z, terms, returns / span, weights)._asdict()
+
+
+@dataclass(frozen=True)
+class Task:
+    request: Request
+    block: Block
+    cache: Cache
+    policy: Policy
+    #: The rollouts are as long as the largest of these. Each gives a gradient.
+    etas: list[float]
+    #: Gradients to take on the same rollouts by importance weights.
+    others: list[tuple[Policy, float]]
+    #: How many steps to send back as rows, for the baseline and the Fisher matrix.
+    rows: int
+
+    @property
+    def top(self) -> float:
+        return max(self.etas + [eta for _, eta in self.others])
+
+
+@dataclass
+class Outcome:
+    #: Sums over the block's rollouts, for `etas` and then for `others`.
+    gradients: Array
+    #: The length of each rollout, and how much of that was found in the cache.
+    lengths: Array
+    cached: Array
+    #: Sums of the plain and of the discounted returns.
+    returns: Array
+    rows: Visits
+    #: How many rollouts said whether they succeeded, and how many did.
+    successes: Array = field(default_factory=lambda: np.zeros(2))

@@ -4,10 +4,9 @@ import math
 
 import numpy as np
 
-from rayopt.core.oracle import Array, Request
+from rayopt.core import Array, Request
 from rayopt.rl.envs.pool import EnvPool
-from rayopt.rl.reinforce.engine import Outcome, Task
-from rayopt.rl.reinforce.estimator import Estimator, Visits
+from rayopt.rl.reinforce.estimator import Estimator, Outcome, Task, Visits
 from rayopt.rl.rollouts import Rollouts, Wave
 
 #: The most envs that run at once. A larger block runs in waves.
@@ -29,15 +28,12 @@ class GymEngine:
         if self._pool.source.lanes:
             return math.ceil(batch_size / self._width)
         # Few envs a block stay in the CPU's cache and feed more shards. Many share a policy call.
-        count = max(
-            math.ceil(batch_size / WAVE),
-            min(batch_size // 32, 32),
-            min(batch_size // 8, 8),
-            min(batch_size, 2),
-        )
+        few = min(batch_size // 32, 32), min(batch_size // 8, 8), min(batch_size, 2)
+        count = max(math.ceil(batch_size / WAVE), *few)
         return min(count + count % 2, batch_size)
 
     def holds(self, request: Request) -> bool:
+        """Whether shards keep this batch's rollouts for a search. It must not depend on η."""
         return not self._pool.source.cap and request.batch_size <= max(HELD_ENVS, self._width)
 
     def release(self) -> None:
@@ -100,9 +96,8 @@ class GymEngine:
         times, lanes = np.nonzero(rollouts.live)
         wanted = min(math.ceil(task.rows * count / task.block.size), len(times))
         # The golden ratio spreads the picks evenly without falling into step with the lanes.
-        picks = (
-            (np.arange(wanted) + np.arange(wanted) * 0.6180339887 % 1) * (len(times) / wanted)
-        ).astype(int)
+        places = np.arange(wanted) + np.arange(wanted) * 0.6180339887 % 1
+        picks = (places * (len(times) / wanted)).astype(int)
         times, lanes = times[picks], lanes[picks]
         seen = rollouts.observations[times, lanes]
         rows = Visits(seen, times, returns[times, lanes], np.full(len(times), horizon))

@@ -2,21 +2,14 @@
 
 from rayopt.config.options import Arguments, PolicyOptions, SolverOptions, with_defaults
 from rayopt.config.solvers import takes
-from rayopt.core import checks
-from rayopt.core.errors import SettingsError
+from rayopt.core import SettingsError, checks
 from rayopt.rl.envs.source import EnvLike
 from rayopt.rl.options import policy_arguments, with_policy_defaults
 from rayopt.rl.reinforce.oracle import PolicyGradient
 
 #: For the paper's estimator and solvers, on any env. The grid comes from the discount.
-_PAPER_DEFAULTS = {
-    "discount": 0.99,
-    "discount_weight": True,
-    "gae": 1.0,
-    "learn_deviation": True,
-    "baseline": "state",
-    "normalize": True,
-}
+_PAPER_DEFAULTS: Arguments = {"discount": 0.99, "discount_weight": True, "gae": 1.0}
+_PAPER_DEFAULTS |= {"baseline": "state", "learn_deviation": True, "normalize": True}
 _POLICY_STEPS = {"natural": "0.02", "adam": "0.02", "sgd": "0.001"}
 
 

@@ -1,18 +1,17 @@
 """`PolicyGradient`: the oracle whose η is the number of steps in a rollout."""
 
+import inspect
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from rayopt.bias.grid import Grid
-from rayopt.core import checks, storage
-from rayopt.core.errors import SettingsError
-from rayopt.core.oracle import Array, Arrays, Block, Cache, Conditions, Json, Piece, Request, Sums
-from rayopt.core.storage import File
+from rayopt.core import Array, Arrays, File, SettingsError, checks, storage
+from rayopt.core.oracle import Block, Cache, Conditions, Json, Piece, Request, Sums, TorchModule
 from rayopt.rl.envs.source import EnvLike, Wrapper
 from rayopt.rl.kernel.dynamics import Dynamics
 from rayopt.rl.policies.networks import MLP
@@ -20,12 +19,11 @@ from rayopt.rl.policies.policy import POLICY, Policy
 from rayopt.rl.policies.scaling import measure_scaling
 from rayopt.rl.problem import LENGTH, PolicyProblem
 from rayopt.rl.reinforce.compiled_engine import CompiledEngine
-from rayopt.rl.reinforce.engine import Engine, Task
-from rayopt.rl.reinforce.estimator import Estimator, Visits
+from rayopt.rl.reinforce.estimator import Estimator, Task, Visits
 from rayopt.rl.reinforce.gym_engine import GymEngine
 
-if TYPE_CHECKING:
-    from torch import nn
+#: The arguments that every policy oracle takes.
+_COMMON = inspect.signature(PolicyProblem.__init__).parameters.keys() - {"self"}
 
 
 class PolicyGradient(PolicyProblem):
@@ -69,7 +67,7 @@ class PolicyGradient(PolicyProblem):
         discount: float = 0.99,
         hidden: Sequence[int] | None = None,
         activation: str = "tanh",
-        network: "nn.Module | None" = None,
+        network: TorchModule | None = None,
         engine: str = "auto",
         dynamics: Dynamics | None = None,
         env_kwargs: Mapping[str, Any] | None = None,
@@ -88,30 +86,14 @@ class PolicyGradient(PolicyProblem):
         horizon: int | None = None,
         masks: bool = True,
     ) -> None:
+        given = dict(locals())
         baseline = "state" if baseline is True else baseline or None
         checks.choice("baseline", baseline, ["state", "network", "time", None])
         checks.choice("correction", correction, ["resimulate", "importance"])
         if (gae := checks.fraction("gae", gae)) < 1 and baseline not in ("state", "network"):
             raise SettingsError("gae below 1 needs a value function: baseline 'state' or 'network'")
         self.discount, self.correction = checks.fraction("discount", discount), correction
-        super().__init__(
-            env,
-            hidden=hidden,
-            activation=activation,
-            network=network,
-            engine=engine,
-            dynamics=dynamics,
-            env_kwargs=env_kwargs,
-            wrappers=wrappers,
-            deviation=deviation,
-            learn_deviation=learn_deviation,
-            squash=squash,
-            seed=seed,
-            start_from=start_from,
-            max_envs=max_envs,
-            horizon=horizon,
-            masks=masks,
-        )
+        super().__init__(**{name: given[name] for name in _COMMON})
         limit = self.source.time_limit
         self._estimator = Estimator(self.discount, discount_weight, baseline, limit, gae)
         self._gym_engine, self.normalize = GymEngine(self._pool, self._estimator), normalize
@@ -120,7 +102,7 @@ class PolicyGradient(PolicyProblem):
             self.setup_work += steps
 
     @property
-    def _engine(self) -> Engine:
+    def _engine(self) -> CompiledEngine | GymEngine:
         return CompiledEngine(self._kernel, self._estimator) if self._kernel else self._gym_engine
 
     def release(self) -> None:
@@ -161,7 +143,8 @@ class PolicyGradient(PolicyProblem):
         if self.correction == "importance" or not self.source.replays:
             groups, weighted = groups[:1], [position for group in groups[1:] for position in group]
         others = [(Policy(self.architecture, queries[p].x), queries[p].eta) for p in weighted]
-        rows = math.ceil(self._row_count * block.size / request.batch_size)
+        visits = 1024 if len(self.architecture.shift) <= 6 else 4096
+        rows = math.ceil(visits * block.size / request.batch_size)
         paid = int(request.reached) if self._engine.holds(request) else 0
         piece = Piece(np.empty((len(queries), self.x0.size)), 0)
         for group in groups:
@@ -181,10 +164,6 @@ class PolicyGradient(PolicyProblem):
                     piece.sums = {**piece.sums, "successes": outcome.successes[1]}
                 piece.rows = outcome.rows._asdict()
         return piece
-
-    @property
-    def _row_count(self) -> int:
-        return 1024 if len(self.architecture.shift) <= 6 else 4096
 
     def block_count(self, batch_size: int) -> int:
         return self._engine.block_count(batch_size)
@@ -208,12 +187,6 @@ class PolicyGradient(PolicyProblem):
         )
 
     def describe(self) -> Json:
-        return {
-            **super().describe(),
-            "discount": self.discount,
-            "discount_weight": self._estimator.weighted,
-            "baseline": self._estimator.baseline,
-            "gae": self._estimator.gae,
-            "correction": self.correction,
-            "normalize": self.normalize,
-        }
+        found = super().describe() | {"discount": self.discount, "gae": self._estimator.gae}
+        found |= {"discount_weight": self._estimator.weighted, "baseline": self._estimator.baseline}
+        return found | {"correction": self.correction, "normalize": self.normalize}

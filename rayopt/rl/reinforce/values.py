@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rayopt.core.oracle import Array, Arrays
+from rayopt.core import Array, Arrays
 from rayopt.rl.policies.networks import MLP
 
 #: A quadratic is linear in so many leading observation entries, and quadratic in so many.
@@ -35,11 +35,8 @@ class Quadratic(NamedTuple):
     def __call__(self, z: Array, terms: Array) -> Array:
         lead = z[:, : len(self.quadratic)]
         squares = np.einsum("ni,ni->n", lead @ self.quadratic.astype(np.float32), lead)
-        return np.asarray(
-            np.clip(
-                z[:, : len(self.linear)] @ self.linear + squares + terms @ self.time, *self.bounds
-            )
-        )
+        rates = z[:, : len(self.linear)] @ self.linear + squares + terms @ self.time
+        return np.clip(rates, *self.bounds)
 
     @classmethod
     def fit(

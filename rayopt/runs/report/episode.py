@@ -6,7 +6,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from rayopt.core.storage import File
+from rayopt.core import File
 
 #: Run in a process of its own, since a renderer that finds no display may abort it.
 _FILM = """
@@ -21,12 +21,7 @@ except rayopt.RayoptError as error:
 _SECONDS = 60
 
 
-def report(
-    folder: File,
-    *,
-    out: File | None = None,
-    picture: bool = True,
-) -> Path:
+def report(folder: File, *, out: File | None = None, picture: bool = True) -> Path:
     """Write the page of a run or comparison folder, by default as its report.html.
 
     Args:

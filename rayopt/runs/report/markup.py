@@ -10,7 +10,7 @@ import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from rayopt.core.text import Cell, number
+from rayopt.core import Cell, number
 
 _PAGE = """<!doctype html>
 <html lang="en"><head><meta charset="utf-8">

@@ -4,8 +4,7 @@ import math
 
 import numpy as np
 
-from rayopt.core.findings import Finding
-from rayopt.core.oracle import Json
+from rayopt.core import Finding, Json
 from rayopt.runs import diagnostics
 from rayopt.runs.history import History
 from rayopt.runs.result import Result

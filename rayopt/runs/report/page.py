@@ -7,10 +7,7 @@ from typing import Any
 
 from matplotlib.axes import Axes
 
-from rayopt.core import storage
-from rayopt.core.oracle import Json
-from rayopt.core.storage import File
-from rayopt.core.text import Cell
+from rayopt.core import Cell, File, Json, storage
 from rayopt.runs.folder import RUN, SUMMARY
 from rayopt.runs.report import markup, outcome, plots
 from rayopt.runs.report.markup import heading, paragraph
@@ -18,12 +15,7 @@ from rayopt.runs.result import COLUMNS, Result
 from rayopt.runs.trials import COMPARISON, Comparison
 
 
-def report(
-    folder: File,
-    *,
-    out: File | None = None,
-    episode: bytes | str | None = None,
-) -> Path:
+def report(folder: File, *, out: File | None = None, episode: bytes | str | None = None) -> Path:
     """Write a folder's page. `episode` is a GIF of its policy, or the reason why there is none."""
     folder = Path(folder)
     source = plots.load(folder)
@@ -39,9 +31,8 @@ def report(
 
     def by_axis(name: str, draw: Callable[[plots.Source, str], Axes]) -> str:
         views = {label: markup.figure(draw(source, x)) for x, label in plots.AXES.items()}
-        return (
-            markup.switch(name, views) if any(views.values()) else paragraph("No step was taken.")
-        )
+        drawn = any(views.values())
+        return markup.switch(name, views) if drawn else paragraph("No step was taken.")
 
     parts += [heading("Is it learning?"), by_axis("learning", plots.learning)]
     parts += [heading("How were η and the batch chosen?"), by_axis("choices", plots.choices)]
@@ -54,10 +45,8 @@ def report(
     more += [
         plots.progress(source, y) for y in ("stationarity", *others) if any(y in r for r in runs)
     ]
-    parts += [
-        heading("More"),
-        markup.folded("Bias, variance and other columns", markup.figures(more)),
-    ]
+    parts.append(heading("More"))
+    parts.append(markup.folded("Bias, variance and other columns", markup.figures(more)))
     for title, key in [("Settings", "settings"), ("Versions", "versions")]:
         rows = [{"name": name, "value": value} for name, value in _flat(stored[key])]
         parts.append(markup.folded(title, markup.table(rows)))
@@ -97,10 +86,8 @@ def _spending(result: Result, summary: Json) -> list[str]:
     cost = result.cost
     facts: dict[str, Cell] = {"ΣB": cost.samples, "Ση": cost.eta, "ΣηB": cost.eta_batch}
     facts |= {"outvoted blocks": cost.outvoted or None}
-    parts = [
-        markup.figure(plots.spending(result, summary.get("work_unit", "work"))),
-        markup.tiles(facts),
-    ]
+    unit = summary.get("work_unit", "work")
+    parts = [markup.figure(plots.spending(result, unit)), markup.tiles(facts)]
     if len(cost.by_shard) > 1:
         parts.append(markup.folded("Work by shard", markup.figures([plots.shards(result)])))
     if result.faults:

@@ -15,15 +15,15 @@ from matplotlib.ticker import EngFormatter
 
 from rayopt.bias.calibration import Calibration
 from rayopt.bias.estimator import BiasState
-from rayopt.core import storage
-from rayopt.core.errors import SettingsError
-from rayopt.core.oracle import Array
-from rayopt.core.storage import File
+from rayopt.core import Array, File, SettingsError, storage
 from rayopt.runs.folder import load_result
 from rayopt.runs.history import History
 from rayopt.runs.result import Result
 from rayopt.runs.trials import COMPARISON, Comparison
 
+#: What `rayopt.plots` offers.
+__all__ = ["bias", "choices", "eta", "learning", "progress", "shards", "side_by_side", "spending"]
+__all__ += ["variance"]
 Source = Result | Comparison | File
 #: What progress can be drawn against.
 AXES = {
@@ -103,9 +103,8 @@ def progress(
     """A history column against a measure of cost: the median over seeds, and the quartiles."""
     curves = histories(load(source))
     for name in (x, y):
-        if any(curves.values()) and not any(
-            name in run for runs in curves.values() for run in runs
-        ):
+        runs = [run for group in curves.values() for run in group]
+        if runs and not any(name in run for run in runs):
             raise SettingsError(f"the history has no column {name!r}")
     ax, lines, bands = _axes(ax, AXES.get(x, x), "η" if y == "eta" else y), {}, []
     for number, (label, runs) in enumerate(curves.items()):
@@ -249,12 +248,12 @@ def variance(source: Source | Calibration, *, ax: Axes | None = None) -> Axes:
     if isinstance(source, Calibration):
         return _with_errors(ax, name, source.etas, source.variance, source.variance_error)
     source = load(source)
-    return _tracked(source, "variance", name, ax) or _by_level(
-        ax,
-        source,
-        "variance of the estimate × B",
-        lambda run: run["noise"] ** 2 * run["batch_size"],
-    )
+
+    def scaled(run: History) -> Array:
+        return run["noise"] ** 2 * run["batch_size"]
+
+    measured = _tracked(source, "variance", name, ax)
+    return measured or _by_level(ax, source, "variance of the estimate × B", scaled)
 
 
 def shards(source: Source, *, ax: Axes | None = None) -> Axes:

@@ -8,8 +8,7 @@ from typing import Any
 import ray
 from ray import cloudpickle
 
-from rayopt.core.errors import OracleError
-from rayopt.core.oracle import Array, loading_on_shard
+from rayopt.core import Array, OracleError, loading_on_shard
 from rayopt.sampling.ray import wire
 from rayopt.sampling.ray.summing import Kept
 from rayopt.sampling.shard import Output, Shard

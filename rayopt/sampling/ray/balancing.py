@@ -4,7 +4,7 @@ import heapq
 from collections.abc import Sequence
 from statistics import median
 
-from rayopt.core.oracle import Block
+from rayopt.core import Block
 from rayopt.sampling.ray.fleet import Member
 from rayopt.sampling.shard import Job
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import ray
 
-from rayopt.core.errors import ShardError
+from rayopt.core import ShardError
 from rayopt.sampling.placement import Placement
 from rayopt.sampling.ray.actor import actor_class
 from rayopt.sampling.ray.capacity import capacity_for
@@ -96,12 +96,8 @@ class Fleet:
                 deadline = min(deadline, time.monotonic() + _GRACE)
             ray.wait([m.starting for m in self.members if m.starting], timeout=0.2)
         if self._slots < len(self.members):
-            _log.warning(
-                "starting on %d of %d shards; the others join if %s gains room for them",
-                ready,
-                len(self.members),
-                self._capacity.name,
-            )
+            joining = f"the others join if {self._capacity.name} gains room for them"
+            _log.warning("starting on %d of %d shards; %s", ready, len(self.members), joining)
 
     def note_demand(self, parts: int, seconds: float) -> None:
         """A round had so many parts, which took so long in all."""
@@ -116,9 +112,8 @@ class Fleet:
     def reconcile(self) -> list[Member]:
         """Bring the fleet up to strength without waiting, and return the shards that are ready."""
         placement, now = self._placement, time.monotonic()
-        if now > self._counted + _CENSUS and (
-            placement.count is None or self._slots < placement.count
-        ):
+        wanting = placement.count is None or self._slots < placement.count
+        if wanting and now > self._counted + _CENSUS:
             self._slots, self._counted = self._capacity.count(), now
         if starting := {member.starting: member for member in self.members if member.starting}:
             for reply in ray.wait(list(starting), num_returns=len(starting), timeout=0)[0]:

@@ -7,7 +7,7 @@ from unittest.mock import patch
 
 import ray
 
-from rayopt.core.errors import ShardError
+from rayopt.core import ShardError
 
 #: The release of Ray whose start-up these names were read from.
 _CHECKED = "2.61"

@@ -12,8 +12,7 @@ from collections.abc import Iterator
 
 import ray
 
-from rayopt.core.errors import BlockError
-from rayopt.core.oracle import Oracle
+from rayopt.core import BlockError, Oracle
 from rayopt.sampling.ledger import Ledger, Work
 from rayopt.sampling.machine import cpu_kind
 from rayopt.sampling.placement import Placement
@@ -263,11 +262,8 @@ class _Round:
         self._wasted_parts += len(call.positions)
         for position in call.positions:
             self._suspects[position] = self._suspects.get(position, 0) + call.blame
-        position = call.positions[0]
-        if (
-            position in self._missing
-            and self._suspects[position] >= self._pool.placement.retries + 1
-        ):
+        position, tries = call.positions[0], self._pool.placement.retries + 1
+        if position in self._missing and self._suspects[position] >= tries:
             raise self._give_up(position, cause)
         self._requeue(call.positions, self._fleet.members)
 

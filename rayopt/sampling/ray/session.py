@@ -20,7 +20,7 @@ from urllib.parse import urlsplit
 
 import ray
 
-from rayopt.core.errors import SettingsError, ShardError
+from rayopt.core import SettingsError, ShardError
 from rayopt.sampling.machine import cpu_count
 from rayopt.sampling.placement import Placement
 from rayopt.sampling.ray.internals import find, replaced, require_checked_release
@@ -119,9 +119,8 @@ def _janitor(home: Path) -> Iterator[None]:
     for child in raylet.children():
         with suppress(psutil.Error):
             title = " ".join(child.cmdline())
-            agents += (
-                [str(child.pid)] if re.search(r"ray::\w+Agent|agent(/main)?\.py", title) else []
-            )
+            if re.search(r"ray::\w+Agent|agent(/main)?\.py", title):
+                agents.append(str(child.pid))
     # `read` returns when our end of the pipe closes.
     script = 'read _; folder=$1; shift; kill -9 "$@"; sleep 1; rm -rf "$folder"'
     quiet: Any = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
@@ -193,10 +192,7 @@ class Session:
         self._cleanup.callback(setattr, Session, "environment", {})
         self._cleanup.callback(_forget_token)
         self._cleanup.callback(ray.shutdown, wait_for_processes=True)
-        with (
-            private_environment(home, secrets.token_hex(32)) as Session.environment,
-            lean_start(),
-        ):
+        with private_environment(home, secrets.token_hex(32)) as Session.environment, lean_start():
             ray.init(
                 address="local",
                 num_cpus=cpus if placement.resources_per_shard else max(cpus, shards),

@@ -14,8 +14,7 @@ import numpy as np
 from ray import cloudpickle
 from ray.util import inspect_serializability
 
-from rayopt.core.errors import SettingsError
-from rayopt.core.oracle import Array, Oracle
+from rayopt.core import Array, Oracle, SettingsError
 
 #: Larger files are data, which belongs in the oracle or on shared storage.
 _FILE_LIMIT, _PACKAGE_LIMIT = 2**20, 32 * 2**20
@@ -54,11 +53,8 @@ def pack_code() -> bytes:
 
 
 def _own_modules() -> set[Path]:
-    libraries = (
-        *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")),
-        *site.getsitepackages(),
-        site.getusersitepackages(),
-    )
+    paths = (sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
+    libraries = (*paths, *site.getsitepackages(), site.getusersitepackages())
     roots = set()
     for name, module in list(sys.modules.items()):
         # vars, because lazy modules would import things on attribute access.

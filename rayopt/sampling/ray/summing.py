@@ -18,8 +18,9 @@ from rayopt.sampling.shard import Job, Output
 _BYTES, _SHARDS = 128 * 1024, 4
 #: Seconds to wait for a node's sum, besides a second for each 20 MB.
 _PATIENCE = 5.0
-#: A shard's items, by their round and the first position of their call.
-Kept = dict[tuple[int, int], list[Any]]
+#: A round, and the first position of one call in it.
+Key = tuple[int, int]
+Kept = dict[Key, list[Any]]
 
 
 class Held(NamedTuple):
@@ -70,13 +71,10 @@ def _peer(address: str) -> ray.actor.ActorMethod:
 
 
 def collect(
-    kept: Kept,
-    places: Sequence[tuple[str, tuple[int, int]]],
-    shape: tuple[int, int] | None,
-    seconds: float,
+    kept: Kept, places: Sequence[tuple[str, Key]], shape: tuple[int, int] | None, seconds: float
 ) -> list[list[Any] | None]:
     """On a shard: the items at each place, or None. With a `shape`, the first has their sum."""
-    asked, deadline = dict[tuple[int, int], ray.ObjectRef](), time.monotonic() + seconds
+    asked, deadline = dict[Key, ray.ObjectRef](), time.monotonic() + seconds
     for address, key in places:
         with suppress(ValueError, ray.exceptions.RayError):  # that shard is gone
             asked |= {key: _peer(address).remote(key)} if address else {}

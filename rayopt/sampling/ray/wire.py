@@ -12,7 +12,7 @@ from operator import attrgetter
 import numpy as np
 from ray import cloudpickle
 
-from rayopt.core.oracle import Query, Request
+from rayopt.core import Query, Request
 from rayopt.sampling.blocks import Cut
 from rayopt.sampling.shard import Job, Output
 from rayopt.sampling.tree import Node
@@ -29,16 +29,11 @@ def pack_job(job: Job) -> bytes:
         job = replace(job, parts=[None] * len(parts))
     if not (_usual(job) and flat and type(parts) is Cut and type(request) is Request):
         return bytes(cloudpickle.dumps(job, protocol=5))  # only this can take users' own objects
-    return pickle.dumps(
-        (
-            [(x.tobytes(), positions) for x, positions in points],
-            [query.eta for query in request.queries],
-            (request.batch_size, request.seed, request.draw, request.context),
-            (request.extendable, request.reached, None, request.antithetic),
-            (job.method, parts.batch_size, len(parts), job.groups),
-        ),
-        protocol=5,
-    )
+    xs = [(x.tobytes(), positions) for x, positions in points]
+    batch = request.batch_size, request.seed, request.draw, request.context
+    search = request.extendable, request.reached, None, request.antithetic
+    cut = job.method, parts.batch_size, len(parts), job.groups
+    return pickle.dumps((xs, [query.eta for query in request.queries], batch, search, cut), 5)
 
 
 def unpack_job(data: bytes) -> Job:
@@ -82,10 +77,8 @@ def pack_output(output: Output, job: Job) -> bytes:
         (n.start, n.stop, len(n.total), n.total.tobytes(), n.products.tobytes(), *rest(n))
         for n in output.items
     ]
-    return pickle.dumps(
-        [output.shard, output.positions, nodes, output.work, output.replayed, output.seconds],
-        protocol=5,
-    )
+    counts = output.work, output.replayed, output.seconds
+    return pickle.dumps([output.shard, output.positions, nodes, *counts], protocol=5)
 
 
 def unpack_output(data: bytes) -> Output | tuple[Exception, str]:
@@ -94,14 +87,8 @@ def unpack_output(data: bytes) -> Output | tuple[Exception, str]:
     if not isinstance(fields, list):
         return fields
     shard, positions, packed, *counts = fields
-    nodes = [
-        Node(
-            start,
-            stop,
-            np.ndarray((queries, len(total) // (8 * queries)), float, total),
-            np.ndarray((queries, queries), float, products),
-            *rest,
-        )
-        for start, stop, queries, total, products, *rest in packed
-    ]
+    nodes = []
+    for start, stop, queries, total, products, *rest in packed:
+        sums = np.ndarray((queries, len(total) // (8 * queries)), float, total)
+        nodes.append(Node(start, stop, sums, np.ndarray((queries,) * 2, float, products), *rest))
     return Output(shard, positions, nodes, *counts)

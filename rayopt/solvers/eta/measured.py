@@ -10,11 +10,9 @@ from functools import cached_property
 
 import numpy as np
 
-from rayopt.bias.config import BiasConfig
-from rayopt.bias.estimator import BiasEstimator, BiasState, MeasuredBias
+from rayopt.bias.estimator import BiasConfig, BiasEstimator, BiasState, MeasuredBias
 from rayopt.bias.models import BiasFunction
-from rayopt.core.oracle import Array, Query
-from rayopt.core.records import Record
+from rayopt.core import Array, Query, Record
 from rayopt.sampling.aggregate import Estimate
 from rayopt.sampling.sampler import Batch
 from rayopt.solvers.eta.probing import ProbeBudget, Prober
@@ -106,16 +104,10 @@ class Measured(Rule[MeasuredState]):
         return self.follow(state, step, Plain(), again=True)
 
     def follow(
-        self,
-        state: MeasuredState,
-        step: Search,
-        estimator: Plain,
-        *,
-        again: bool = False,
-        blocks: int | None = None,
+        self, state: MeasuredState, step: Search, estimator: Plain, again: bool = False
     ) -> tuple[MeasuredState, Sample]:
         """With `again`, and in the first step, a level that plainly fails is not taken."""
-        x, k, sampler, size, condition, descend, _ = step
+        x, k, sampler, size, condition, descend, _, blocks = step
         centre, batch, tried = state.bias.centre, sampler.batch(size, blocks=blocks), set[int]()
         while True:
             tried.add(level := state.level)
@@ -139,12 +131,12 @@ class Measured(Rule[MeasuredState]):
     def _ask(
         self, state: MeasuredState, step: Search, batch: Batch, queries: list[Query]
     ) -> tuple[MeasuredState, Estimate]:
-        prober, budget, bias, sampler = self._prober, state.budget, state.bias, step.sampler
+        prober, budget, bias = self._prober, state.budget, state.bias
         if bias.centre != state.level:
             bias = self._bias.moved(bias, state.level)
         probed: tuple[int, ...] = ()
         if self._bias.top:
-            probed = prober.plan(budget, bias, sampler, batch.size, step.k, state.unsure)
+            probed = prober.plan(budget, bias, step, state.unsure)
         budget, bias, estimate = prober.ask(budget, bias, batch, queries, step, probed)
         return state.replace(budget=budget, bias=bias), estimate
 

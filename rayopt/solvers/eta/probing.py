@@ -6,8 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rayopt.bias.estimator import BiasEstimator, BiasState, MeasuredBias
-from rayopt.core.oracle import Array, Query
-from rayopt.core.records import Record
+from rayopt.core import Array, Query, Record
 from rayopt.sampling.aggregate import Estimate
 from rayopt.sampling.ledger import exact
 from rayopt.sampling.sampler import Batch, Sampler
@@ -34,15 +33,10 @@ class Prober:
         return ProbeBudget(np.zeros(len(self.estimator.levels)))
 
     def plan(
-        self,
-        budget: ProbeBudget,
-        bias: BiasState,
-        sampler: Sampler,
-        size: int,
-        k: int,
-        unsure: bool,
+        self, budget: ProbeBudget, bias: BiasState, step: Search, unsure: bool
     ) -> tuple[int, ...]:
         """The levels that this step should compare, the highest last. It may be none."""
+        sampler, size, k = step.sampler, step.size, step.k
         level, anchors = bias.centre, self.estimator.anchors[bias.centre]
         if bias.blank or not k:
             return anchors
@@ -56,11 +50,8 @@ class Prober:
         if self.limit:
             share = self.limit.share
             return wanted if share and spent + budget.far <= share * work else ()
-        return (
-            wanted
-            if wanted is anchors or spent <= self.estimator.config.unsure_share * work
-            else ()
-        )
+        affordable = spent <= self.estimator.config.unsure_share * work
+        return wanted if wanted is anchors or affordable else ()
 
     def _extra(self, sampler: Sampler, level: int, probed: tuple[int, ...]) -> float:
         """About what a probe adds to a step's work, as a share of it."""
@@ -94,12 +85,7 @@ class Prober:
     ) -> tuple[ProbeBudget, BiasState, Estimate]:
         """Answer a step's queries. The first is at the reading's level."""
         sampler, k = step.sampler, step.k
-        level, ledger, estimator, own = (
-            bias.centre,
-            sampler.ledger,
-            self.estimator,
-            len(queries),
-        )
+        level, ledger, estimator, own = bias.centre, sampler.ledger, self.estimator, len(queries)
         others = sorted(set(probed) - {level})
         before = ledger.work
         estimate = batch.estimate(
@@ -153,27 +139,17 @@ class Prober:
             due &= budget.near + budget.far + cost <= self.limit.share * ledger.work
         else:
             fall = config.top_probe_falls[level < estimator.middle]
-            due = (
-                insist
-                or square < fall * budget.square
-                or budget.far + cost <= config.top_share * ledger.work
-            )
+            due = insist or square < fall * budget.square
+            due |= budget.far + cost <= config.top_share * ledger.work
         if not due:
             return budget, bias
-        before, queries = (
-            ledger.work,
-            [Query(x, estimator.levels[j]) for j in (level, estimator.top)],
-        )
+        before = ledger.work
+        queries = [Query(x, estimator.levels[j]) for j in (level, estimator.top)]
         estimate = sampler.batch(size, blocks=blocks).estimate(queries, calibration=True)
         noise = max(estimate.noise([1, -1]), bias.scatter * batch_size / size)
         with np.errstate(over="ignore"):
-            seen = math.sqrt(
-                max(
-                    float(np.sum(estimate.gradient([1, -1]) ** 2))
-                    - config.top_noise_margin * noise,
-                    0,
-                )
-            )
+            gap = float(np.sum(estimate.gradient([1, -1]) ** 2))
+            seen = math.sqrt(max(gap - config.top_noise_margin * noise, 0))
         expected = estimator.bias(bias.replace(hidden=0.0), bias.ceiling)[level]
         bias = bias.replace(hidden=seen if seen > 2 * expected else 0.0)
         budget = budget.replace(far=budget.far + ledger.work - before, square=square)

@@ -8,12 +8,9 @@ from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from rayopt.bias.coupling import measure_coupling
+from rayopt.bias.calibration import measure_coupling
 from rayopt.bias.models import BiasFunction
-from rayopt.core import checks
-from rayopt.core.errors import SettingsError
-from rayopt.core.oracle import Array
-from rayopt.core.records import Record
+from rayopt.core import Array, Record, SettingsError, checks
 from rayopt.sampling.sampler import Sampler
 from rayopt.solvers.parts.estimators import Plain, Sample, plain
 
@@ -58,6 +55,8 @@ class Search(NamedTuple):
     descend: bool
     #: That of the step before.
     stationarity: float = math.nan
+    #: How a measuring rule should cut the batch, if not as usual.
+    blocks: int | None = None
 
 
 def tabulate(name: str, function: BiasFunction, levels: tuple[float, ...]) -> Array:

@@ -5,9 +5,7 @@ from functools import cached_property
 from typing import Any
 
 from rayopt.bias.models import BiasFunction
-from rayopt.core import checks
-from rayopt.core.errors import SettingsError
-from rayopt.core.oracle import Array
+from rayopt.core import Array, SettingsError, checks
 from rayopt.sampling.sampler import Sampler
 from rayopt.solvers.eta.measured import make_rule
 from rayopt.solvers.eta.rules import Condition, Rule, Search

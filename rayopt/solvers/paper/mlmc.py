@@ -7,9 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from rayopt.bias.grid import as_levels
-from rayopt.core import checks
-from rayopt.core.errors import SettingsError
-from rayopt.core.oracle import Array
+from rayopt.core import Array, SettingsError, checks
 from rayopt.sampling.sampler import Sampler
 from rayopt.solvers.method import Proximal
 from rayopt.solvers.parts.estimators import Sample, multilevel
@@ -68,11 +66,8 @@ class MLMC(Proximal):
         if self.probabilities is None:
             return -np.diff(self.levels[0] / np.array(self.levels[:-1]), append=0)
         chances = checks.vector("probabilities", self.probabilities)
-        if (
-            len(chances) != len(self.levels) - 1
-            or chances.min() <= 0
-            or abs(chances.sum() - 1) > 1e-9
-        ):
+        sound = chances.min() > 0 and abs(chances.sum() - 1) <= 1e-9
+        if len(chances) != len(self.levels) - 1 or not sound:
             raise SettingsError(
                 f"probabilities must be {len(self.levels) - 1} numbers above 0 that sum to 1"
             )

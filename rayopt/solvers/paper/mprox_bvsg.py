@@ -5,9 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from rayopt.bias.grid import as_levels
-from rayopt.core import checks
-from rayopt.core.errors import SettingsError
-from rayopt.core.oracle import Array
+from rayopt.core import Array, SettingsError, checks
 from rayopt.sampling.sampler import Sampler
 from rayopt.solvers.method import Proximal
 from rayopt.solvers.parts.estimators import Momentum, Recursive, Sample, plain

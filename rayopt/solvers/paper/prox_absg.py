@@ -2,8 +2,7 @@
 
 from dataclasses import dataclass
 
-from rayopt.core import checks
-from rayopt.core.errors import SettingsError
+from rayopt.core import SettingsError, checks
 from rayopt.sampling.sampler import Sampler
 from rayopt.solvers.eta.rules import Condition, Search
 from rayopt.solvers.method import Adaptive, Proximal

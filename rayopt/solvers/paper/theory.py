@@ -9,8 +9,7 @@ from dataclasses import dataclass
 
 from rayopt.bias.grid import Grid
 from rayopt.bias.models import BiasFunction, least_eta
-from rayopt.core import checks
-from rayopt.core.errors import SettingsError
+from rayopt.core import SettingsError, checks
 from rayopt.sampling.aggregate import MedianOfMeans
 from rayopt.solvers.base import Solver
 from rayopt.solvers.paper.absg import ABSG
@@ -92,11 +91,11 @@ class Theory:
         self,
         solver: Solver,
         steps: int,
-        samples: int,
+        total: int,
         bound: float,
-        aggregate: MedianOfMeans | None = None,
+        median: MedianOfMeans | None = None,
     ) -> Plan:
-        return Plan(solver, steps, samples, steps * self.cap, samples * self.cap, bound, aggregate)
+        return Plan(solver, steps, total, steps * self.cap, total * self.cap, bound, median)
 
     def bsgd(self, *, minibatch: bool = True) -> Plan:
         """B-SGD with B = K = ε⁻², or with single samples and K = ε⁻⁴."""
@@ -142,9 +141,7 @@ class Theory:
         """The batch, slack and aggregator of a search, and the variance term of its bound."""
         if delta is None:
             if deviation is not None:
-                raise SettingsError(
-                    "deviation belongs to a high-probability plan, which needs delta"
-                )
+                raise SettingsError("deviation is for a high-probability plan, which needs delta")
             return steps, 0.0, None, self.sigma**2 / steps
         levels = 1 + math.ceil(math.log(self.cap / self.eta0, self.growth) - 1e-12)
         each = checks.fraction("delta", delta, one=False) / (levels * steps)

@@ -5,9 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rayopt.core import checks
-from rayopt.core.errors import SettingsError
-from rayopt.core.oracle import Array, Oracle
+from rayopt.core import Array, Oracle, SettingsError, checks
 from rayopt.solvers.parts.estimators import Sample
 from rayopt.solvers.parts.regularizers import Regularizer, Simplex
 from rayopt.solvers.parts.state import MethodState
@@ -62,11 +60,8 @@ class ProximalStep(Update):
         self.move(x, np.zeros_like(x), 1.0)
 
     def move(self, x: Array, gradient: Array, alpha: float) -> Array:
-        step = (
-            alpha / np.asarray(self.geometry.weights)
-            if isinstance(self.geometry, Diagonal)
-            else alpha
-        )
+        weights = np.asarray(self.geometry.weights) if isinstance(self.geometry, Diagonal) else None
+        step = alpha if weights is None else alpha / weights
         moved: Array = x - step * gradient
         if self.regularizer is None:
             return moved

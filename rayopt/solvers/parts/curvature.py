@@ -4,8 +4,7 @@ import math
 
 import numpy as np
 
-from rayopt.core.oracle import Array
-from rayopt.core.records import Record
+from rayopt.core import Array, Record
 
 
 class Curvature(Record, prefix="curvature."):

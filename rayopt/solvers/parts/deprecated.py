@@ -9,8 +9,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from rayopt.core.oracle import Array
-from rayopt.core.records import Entries, Record, restore
+from rayopt.core import Array, Entries, Record, restore
 
 F = TypeVar("F", bound=Callable[..., Any])
 

@@ -7,8 +7,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from rayopt.core.oracle import Array, Query
-from rayopt.core.records import Record
+from rayopt.core import Array, Query, Record
 from rayopt.sampling.aggregate import Estimate
 from rayopt.sampling.ledger import exact
 from rayopt.sampling.sampler import Batch, Sampler
@@ -85,12 +84,7 @@ class Recursive(Plain):
 
 
 def multilevel(
-    sampler: Sampler,
-    x: Array,
-    levels: Sequence[float],
-    chances: Array,
-    counts: Array,
-    antithetic: bool,
+    sampler: Sampler, x: Array, levels: Sequence[float], chances: Array, counts: Array, halves: bool
 ) -> Sample:
     """The mean of g(η₀) + (g(η_J) − g(η_{J−1})) / P(J), where `counts[J − 1]` samples drew J."""
     size, parts = int(counts.sum()), []
@@ -99,13 +93,10 @@ def multilevel(
         mix = {level: boost, level - 1: -boost}
         mix[0] = mix.get(0, 0) + 1
         batch = sampler.batch(count, blocks=min(count, sampler.block_count(count)))
-        estimate = batch.estimate([Query(x, levels[j]) for j in mix], antithetic=antithetic)
+        estimate = batch.estimate([Query(x, levels[j]) for j in mix], antithetic=halves)
         weights = list(mix.values())
-        parts.append(
-            Sample(
-                estimate.gradient(weights), levels[level], count, estimate.noise(weights), estimate
-            )
-        )
+        gradient, noise = estimate.gradient(weights), estimate.noise(weights)
+        parts.append(Sample(gradient, levels[level], count, noise, estimate))
     return replace(
         parts[0],
         gradient=np.sum([part.batch_size / size * part.gradient for part in parts], axis=0),

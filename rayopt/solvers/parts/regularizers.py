@@ -9,10 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rayopt.core import checks
-from rayopt.core.errors import SettingsError
-from rayopt.core.oracle import Array
-from rayopt.core.spelling import CheckedKwargs
+from rayopt.core import Array, CheckedKwargs, SettingsError, checks
 
 _SLACK = 1e-9
 
@@ -22,6 +19,8 @@ class Regularizer(CheckedKwargs, ABC):
     """r(x). `free` holds the positions (or a mask, or a slice) of coordinates that r leaves out."""
 
     free: Sequence[int] | Array | slice | None = field(default=None, kw_only=True)
+    #: Whether the step is exact with another size for each coordinate.
+    takes_diagonal = True
 
     def __call__(self, x: ArrayLike) -> float:
         x = np.asarray(x, dtype=float)
@@ -47,10 +46,6 @@ class Regularizer(CheckedKwargs, ABC):
         except IndexError as error:
             raise SettingsError(f"free does not fit {size} coordinates: {error}") from None
         return mask
-
-    @property
-    def takes_diagonal(self) -> bool:
-        return True
 
     def require_diagonal(self) -> None:
         if not self.takes_diagonal:
@@ -128,6 +123,7 @@ class GroupLasso(_Weighted):
     """weight × Σ ‖x[group]‖ over disjoint lists of positions. Coordinates in no group are free."""
 
     groups: Sequence[Sequence[int]]
+    takes_diagonal = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -149,16 +145,10 @@ class GroupLasso(_Weighted):
         # Free coordinates stay in place here, because the groups name positions.
         return slice(None)
 
-    @property
-    def takes_diagonal(self) -> bool:
-        return False
-
     def _norms(self, x: Array) -> tuple[Array, Array, Array]:
         positions, labels = self._members
         if positions.max(initial=0) >= x.size:
-            raise SettingsError(
-                f"groups name position {positions.max()}, but x has {x.size} entries"
-            )
+            raise SettingsError(f"groups name position {positions.max()}, but x has only {x.size}")
         if self.free is not None:
             kept = np.asarray(super().covered(x.size))[positions]
             positions, labels = positions[kept], labels[kept]
@@ -198,13 +188,10 @@ class L2Ball(Regularizer):
     """‖x‖ ≤ radius."""
 
     radius: float = 1.0
+    takes_diagonal = False
 
     def __post_init__(self) -> None:
         checks.positive("radius", self.radius)
-
-    @property
-    def takes_diagonal(self) -> bool:
-        return False
 
     def _value(self, x: Array) -> float:
         return _indicator(np.linalg.norm(x) <= self.radius * (1 + _SLACK))
@@ -249,7 +236,7 @@ class CustomProx(Regularizer):
     separable: bool = field(default=False, kw_only=True)
 
     @property
-    def takes_diagonal(self) -> bool:
+    def takes_diagonal(self) -> bool:  # type: ignore[override]
         return self.separable
 
     def _value(self, x: Array) -> float:

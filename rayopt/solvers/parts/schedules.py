@@ -7,10 +7,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from rayopt.core import checks
-from rayopt.core.oracle import Array
-from rayopt.core.records import Record
-from rayopt.core.spelling import CheckedKwargs
+from rayopt.core import Array, CheckedKwargs, Record, checks
 from rayopt.solvers.parts import deprecated
 
 #: A number, or a function of the step, which counts from 0.

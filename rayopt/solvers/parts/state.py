@@ -2,8 +2,7 @@
 
 import math
 
-from rayopt.core.oracle import Array
-from rayopt.core.records import Record
+from rayopt.core import Array, Record
 from rayopt.solvers.parts.schedules import AutoStepState, GrowingBatchState
 
 

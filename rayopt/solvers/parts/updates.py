@@ -7,12 +7,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from rayopt.core import checks
-from rayopt.core.errors import SettingsError
-from rayopt.core.linear import conjugate_gradients
-from rayopt.core.oracle import Array, Oracle
-from rayopt.core.records import Record
-from rayopt.core.spelling import CheckedKwargs
+from rayopt.core import Array, CheckedKwargs, Record, SettingsError, checks, conjugate_gradients
+from rayopt.core.oracle import Oracle
 from rayopt.solvers.parts.estimators import Sample
 from rayopt.solvers.parts.state import MethodState
 
