@@ -108,8 +108,8 @@ class Piece(Generic[V]):
     rows: Arrays = field(default_factory=dict)
 
 
-#: A method of an oracle that a shard runs on one part of a round.
-ShardMethod = Callable[[Request[S], P, Cache], Piece[V]]
+#: A method, as its class has it, that a shard runs on its own oracle for one part of a round.
+ShardMethod = Callable[[Any, Request[S], P, Cache], Piece[V]]
 
 
 class Rounds(Protocol):

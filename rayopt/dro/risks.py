@@ -195,7 +195,7 @@ class RobustRisk(Oracle):
         total = np.zeros((len(request.queries), self.x0.size))
         cut, visit = list(chunks(len(rows))), uuid.uuid4().bytes
         parts = [_Chunk(chunk.start, rows[chunk], visit) for chunk in cut]
-        found = rounds.spread(self.chunk_losses, request, parts)
+        found = rounds.spread(RobustRisk.chunk_losses, request, parts)
         weights = np.zeros((len(total), len(rows)))
         for point, (_, positions) in enumerate(request.points()):
             losses = np.concatenate([chunk[point] for chunk in found])
@@ -203,7 +203,7 @@ class RobustRisk(Oracle):
                 own = self._weights_of(request, position, losses, weigh)
                 weights[position, : len(own)] = own
         weighted = [(part, weights[:, chunk]) for part, chunk in zip(parts, cut, strict=True)]
-        return np.asarray(sum(rounds.spread(self.chunk_gradients, request, weighted), total))
+        return np.asarray(sum(rounds.spread(RobustRisk.chunk_gradients, request, weighted), total))
 
     def _points(self, request: Request, part: _Chunk) -> Iterator[tuple[Array, list[int], Rows]]:
         """Each x, the positions of its queries, and the rows of the chunk that they reach."""

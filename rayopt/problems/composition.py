@@ -146,7 +146,7 @@ class Composition(_Composite):
         # Shards keep nothing here, so no part is tied to one.
         request = replace(request, reached=0, extendable=False)
         chunks = _chunks(base, top, self._chunk)
-        sums = np.sum(rounds.spread(self.inner_sums, request.sharing(base), chunks), axis=0)
+        sums = np.sum(rounds.spread(Composition.inner_sums, request.sharing(base), chunks), axis=0)
         if base:
             sums += rounds.cache[base]
         totals = list(zip((query.eta for query in request.queries), sums, strict=True))

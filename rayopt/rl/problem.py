@@ -175,7 +175,9 @@ class PolicyProblem(Oracle):
 
         Actions are the most likely ones, or with `sampled` drawn as in training.
         """
-        shards = evaluation.Shards(sampler, self.play, np.array(x, float)) if sampler else None
+        shards = (
+            evaluation.Shards(sampler, PolicyProblem.play, np.array(x, float)) if sampler else None
+        )
         return evaluation.evaluate(
             self._pool, self.policy(x), episodes, seed, horizon, sampled, shards
         )
@@ -188,7 +190,7 @@ class PolicyProblem(Oracle):
 
     @property
     def _validation(self) -> ShardMethod[bool, Block, Array]:
-        return self.play
+        return PolicyProblem.play
 
     rehearse = _validate  # its released name
 

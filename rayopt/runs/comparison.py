@@ -98,7 +98,7 @@ def compare(
             # A part here is a whole run, which may well take longer than any block should.
             placement.setdefault("block_timeout", 86_400.0)
             sampler = Sampler(runner, shards=shards, **placement)
-            job = Job.of(runner.trial, Request((), 1, 0, 0), missing)
+            job = Job.of(_Runner.trial, Request((), 1, 0, 0), missing)
             for output in stack.enter_context(sampler).pool.stream(job, sampler.ledger):
                 trial = output.items[0].value
                 done[trial.solver, trial.scale, trial.seed] = trial

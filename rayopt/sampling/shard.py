@@ -21,9 +21,8 @@ _FEW = 4096
 
 @dataclass(frozen=True)
 class Job:
-    """One round: call `oracle.method(request, part, cache)` for every part."""
+    """One round: call `oracle.method(request, part, cache)` for every part. `of` checks the types."""
 
-    #: The name under which it travels. Build a job with `of`, which checks the types.
     method: str
     request: Request
     parts: Sequence[Any]

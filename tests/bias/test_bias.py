@@ -22,6 +22,7 @@ def biased(h, x0=(20.0, 0.0, 0.0)):
     return rayopt.FunctionOracle(gradient, x0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("h", "family", "rate"),
     [
@@ -97,6 +98,7 @@ each_adaptive_solver = pytest.mark.parametrize(
 )
 
 
+@pytest.mark.slow
 @each_adaptive_solver
 @pytest.mark.parametrize(
     "x0", [(50.0, 0, 0), (0.0, -6, -8)], ids=["from afar", "from the biased optimum"]
@@ -107,6 +109,7 @@ def test_defaults_reach_the_true_optimum_when_the_biased_one_is_far(solver, x0):
     assert result.history["eta"][0] < 64
 
 
+@pytest.mark.slow
 @each_adaptive_solver
 def test_a_bias_that_appears_later_is_found(solver):
     def gradient(x, eta, size, rng):
@@ -117,6 +120,7 @@ def test_a_bias_that_appears_later_is_found(solver):
     assert abs(x[0]) < 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "solver",
     adaptive_solvers(step_size=lambda k: 1 / (k + 2), batch_size=8),

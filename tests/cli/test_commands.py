@@ -23,6 +23,8 @@ def summary(folder):
     return json.loads(Path(folder, "summary.json").read_text())
 
 
+@pytest.mark.slow
+@pytest.mark.ray
 @pytest.mark.parametrize(
     ("env", "target", "shards"),
     [
@@ -55,6 +57,7 @@ def test_train_reaches_the_score_with_default_flags(cli, env, target, shards):
     assert returns.mean() >= target - (0 if shards else 0.1 * abs(target))
 
 
+@pytest.mark.slow
 def test_evaluate_export_and_resume_a_policy(cli, monkeypatch):
     monkeypatch.setenv("SDL_VIDEODRIVER", "dummy")
     flags = ["train", "Pendulum-v1", "--env-arg", "max_episode_steps=20", "--shards", 0]
@@ -86,6 +89,7 @@ def test_evaluate_export_and_resume_a_policy(cli, monkeypatch):
     assert [event.step for event in events] == list(range(6))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", list(SOLVERS)[:7])
 def test_every_solver_runs_a_users_oracle_and_a_policy(cli, solver):
     cli(
@@ -109,6 +113,7 @@ def test_every_solver_runs_a_users_oracle_and_a_policy(cli, solver):
     assert rayopt.load_result("policy").settings["solver"]["name"] == SOLVERS[solver].__name__
 
 
+@pytest.mark.slow
 def test_resume_works_from_another_folder(cli, tmp_path, monkeypatch):
     Path("mine.py").write_text("import support\ndef make(): return support.quadratic()\n")
     cli("run", "mine:make", "--steps", 5, "--median", "--l1", 0.01, "--out", "run")
@@ -133,6 +138,7 @@ def test_calibrate_prints_a_table_and_a_grid_and_draws(cli):
     assert Image.open("found/calibration.png").width > 500
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -163,6 +169,7 @@ def test_a_users_error_is_one_clear_line_and_leaves_nothing_behind(cli, argument
     assert not Path("runs").exists()
 
 
+@pytest.mark.slow
 def test_progress_is_redrawn_on_a_terminal(tmp_path):
     ours, theirs = pty.openpty()
     command = [sys.executable, "-m", "rayopt", "run", OWN, "--steps", "50"]
@@ -175,6 +182,7 @@ def test_progress_is_redrawn_on_a_terminal(tmp_path):
     assert b"\x1b[2K" in seen
 
 
+@pytest.mark.slow
 def test_a_wheel_and_a_git_url_each_run_from_another_folder(tmp_path):
     import shutil
 
@@ -222,6 +230,7 @@ def test_a_run_draws_its_curve(cli):
     assert Image.open("é run/curve.png").width > 500
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("words", ["--hidden 6 5", "--hidden 6, 5", "--hidden=6 5", "--hidden 6,5"])
 def test_hidden_widths_take_spaces_or_commas(words, cli):
     cli("train", *words.split(), "FrozenLake-v1", "--steps", 0, "--out", "run")

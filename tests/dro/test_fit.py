@@ -76,6 +76,7 @@ def test_plain_regression_is_least_squares(cli):
     assert f"worst group     '{by_group.idxmax():.0f}', mean loss {by_group.max():.6g}" in printed
 
 
+@pytest.mark.slow
 def test_labels_that_look_like_formulas_stay_text(cli):
     Path("t.csv").write_text('a,c,kind\n-3,u,=1+1\n0,u,-2\n3,v,"@x, y"\n')
     cli(
@@ -102,6 +103,7 @@ def test_labels_that_look_like_formulas_stay_text(cli):
     assert "against the table's target: rows 3, accuracy 1" in cli.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "solver", ["prox-absg", "prox-abvsg", "mprox-bvsg", "mlmc", "dual", "primal-dual"]
 )
@@ -127,6 +129,7 @@ def test_fit_offers_the_other_solvers(cli, solver):
     assert summary("run")["objective"] < 0.95 * np.log(2)  # log 2 is the objective at the start
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flags", "solver"),
     [
@@ -191,6 +194,7 @@ def test_coefficients_are_in_the_tables_units():
     assert found == pytest.approx(expected, rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["iris", "wine", "breast_cancer", "anes96", "modechoice"])
 def test_on_real_tables_the_default_is_about_as_accurate_as_scikit_learn(name):
     from statsmodels import datasets as others
@@ -206,6 +210,7 @@ def test_on_real_tables_the_default_is_about_as_accurate_as_scikit_learn(name):
     assert ours >= plain.score(test.drop(columns=target), test[target]) - 0.02
 
 
+@pytest.mark.slow
 def test_the_comparison_is_on_rows_that_neither_fit_has_seen(cli):
     rng = np.random.default_rng(0)
     noise = pd.DataFrame(rng.normal(size=(200, 60))).assign(y=rng.integers(2, size=200))
@@ -235,6 +240,7 @@ def test_a_restarted_job_keeps_the_defaults_that_its_folder_began_with(cli):
     assert rayopt.load_result("fit").steps == 22
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("shared_ray")
 def test_shards_and_a_resume_give_the_same_bits(tmp_path):
     rng = np.random.default_rng(0)

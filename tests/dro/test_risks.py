@@ -46,6 +46,7 @@ def test_bad_losses_are_an_error(uncertainty, losses):
         uncertainty.weights(losses)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("uncertainty", SETS, ids=str)
 def test_weights_and_projections_match_a_convex_solver(uncertainty):
     for seed, count in enumerate([1, 2, 3, 7, 20, 50, 50, 200]):
@@ -124,6 +125,7 @@ LOSSES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", LOSSES)
 @pytest.mark.parametrize("rows", [300, 20_000])
 def test_all_rows_give_the_exact_gradient_and_torch_agrees_with_the_fast_path(loss, rows):
@@ -174,6 +176,7 @@ class Inspected(rayopt.RobustRisk):
         return super().chunk_losses(*arguments)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("shared_ray")
 @pytest.mark.parametrize(
     "solver",
@@ -193,6 +196,7 @@ def test_a_large_sample_splits_over_shards_that_share_the_data(solver):
     assert len(there.cost.by_shard) == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("uncertainty", [ChiSquare(1), CVaR(0.2), ChiSquarePenalty(0.5)], ids=str)
 @pytest.mark.parametrize("name", ["ProxABSG", "DualSGD", "PrimalDual"])
 def test_methods_and_baselines_reach_the_convex_optimum(uncertainty, name):

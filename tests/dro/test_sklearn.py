@@ -17,6 +17,7 @@ from support import run, script
 import rayopt
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("kind", ["RobustClassifier", "RobustRegressor"])
 def test_the_estimators_pass_scikit_learns_checks(kind):
@@ -24,6 +25,7 @@ def test_the_estimators_pass_scikit_learns_checks(kind):
     assert sum(result["status"] == "passed" for result in results) > 40
 
 
+@pytest.mark.slow
 def test_an_estimator_is_scikit_learns_plain_fit_and_works_in_a_search():
     features, labels = datasets.load_wine(return_X_y=True)
     features, labels = StandardScaler().fit_transform(features), np.array(list("abc"))[labels]
@@ -38,6 +40,7 @@ def test_an_estimator_is_scikit_learns_plain_fit_and_works_in_a_search():
     assert cross_val_score(rayopt.RobustRegressor(), *load_diabetes(return_X_y=True)).mean() > 0.4
 
 
+@pytest.mark.slow
 def test_scikit_learn_is_optional(tmp_path):
     source = """
     sys.modules["sklearn"] = None

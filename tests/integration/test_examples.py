@@ -22,6 +22,8 @@ EXAMPLES = [
 ]
 
 
+@pytest.mark.slow
+@pytest.mark.ray
 @pytest.mark.parametrize(
     ("arguments", "pattern", "low", "high"), EXAMPLES, ids=[e[0][0] for e in EXAMPLES]
 )

@@ -17,6 +17,7 @@ from rayopt.rl.train import TrainOptions
 TABLE = ROOT / "tests" / "support" / "release_1" / "table.csv"
 
 
+@pytest.mark.slow
 def test_train_is_the_command(cli):
     flags = "--solver absg --hidden 8 --eta 10:40 --step-size 0.01 --batch-size 16 --steps 3"
     cli("train", "CartPole-v1", *flags.split(), "--seed", 2, "--out", "command")
@@ -29,6 +30,7 @@ def test_train_is_the_command(cli):
     assert result.policy.x.tobytes() == rayopt.load_policy("command").x.tobytes()
 
 
+@pytest.mark.slow
 def test_the_command_resumes_and_scores_what_python_started_where_it_can(cli):
     rayopt.train("CartPole-v1", hidden=(8,), steps=2, out="named")
     cli("resume", "named", "--steps", 4)

@@ -50,10 +50,8 @@ def test_every_released_call_is_still_taken():
         own = [None] * ("self" in signature.parameters)
         placed, named = placed.split(), named.split()
         signature.bind(*own, *placed, **{word.rstrip("!"): 0 for word in named})
-        signature.bind(*own, **{word[:-1]: 0 for word in placed + named if word.endswith("!")})
-        if not name.endswith(
-            ".adjust"
-        ):  # each release had its own order, and both are called below
+        if not name.endswith(".adjust"):  # each release had its own order, as is tested below
+            signature.bind(*own, **{word[:-1]: 0 for word in placed + named if word.endswith("!")})
             order = list(signature.parameters)[len(own) :][: len(placed)]
             assert order == [word.rstrip("!") for word in placed], name
 
@@ -95,6 +93,7 @@ def test_a_pickle_finds_classes_by_their_released_paths():
     assert pickle.loads(b"crayopt.findings\nFinding\n.") is rayopt.Finding
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the bits may differ")
 @pytest.mark.parametrize("name", ["train", "fit", "solvers/Auto", "solvers/ABSG", "solvers/ABVSG"])
 def test_a_folder_of_the_second_release_opens_whole_and_resumes(name, tmp_path, cli):

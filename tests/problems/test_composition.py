@@ -100,6 +100,7 @@ def test_the_measured_bias_is_the_closed_form_and_obeys_the_lemma(oracle):
     ).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("oracle", [with_numpy(), conditional(True)], ids=["shared", "conditional"])
 @pytest.mark.parametrize("solver", [rayopt.ABSG, rayopt.ProxABSG, rayopt.ABVSG])
 def test_adaptive_solvers_reach_the_true_optimum(oracle, solver):
@@ -127,6 +128,7 @@ def test_a_search_only_adds_inner_samples():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("shared_ray")
 def test_a_huge_eta_with_a_batch_of_one_uses_every_shard_and_keeps_its_bits():
     oracle = with_torch(sample_inner=lambda rng, n: 2 * torch.randn(n, 2, dtype=torch.float64))
@@ -158,6 +160,7 @@ def test_the_papers_example_diverges_with_the_printed_sign():
     assert caught.value.result.status == "diverged"
 
 
+@pytest.mark.slow
 def test_the_portfolio_reaches_the_exact_optimum():
     x = cp.Variable(5, nonneg=True)
     risk = -portfolio.MEANS @ x + portfolio.AVERSION / 2 * cp.quad_form(x, portfolio.COVARIANCE)

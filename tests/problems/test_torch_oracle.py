@@ -51,6 +51,7 @@ def test_it_trains_the_module_and_its_buffers_and_leaves_the_rest():
     )  # 1 for a constant
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("shared_ray")
 def test_shards_and_a_resume_give_the_same_bits_and_buffers(tmp_path):
     def run(steps, **options):

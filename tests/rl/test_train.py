@@ -14,10 +14,11 @@ from support.simulators import codes, plain_score, train
 
 import rayopt
 
-pytestmark = pytest.mark.usefixtures("shared_ray")
 anywhere = pytest.mark.parametrize("shards", [0, 2])
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("shared_ray")
 @anywhere
 def test_a_score_that_peaks_and_falls_leaves_the_best_policy(shards, tmp_path):
     def step_size(k):
@@ -30,6 +31,8 @@ def test_a_score_that_peaks_and_falls_leaves_the_best_policy(shards, tmp_path):
         assert plain_score(sims.Aim(), policy) > -0.2
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("shared_ray")
 @anywhere
 def test_a_second_run_starts_as_the_first_ended(shards, tmp_path):
     first, harder = train(sims.Offset, out=tmp_path), partial(sims.Offset, length=20)
@@ -46,6 +49,7 @@ def test_a_second_run_starts_as_the_first_ended(shards, tmp_path):
         train(sims.TinyUnits, start_from=tmp_path)
 
 
+@pytest.mark.slow
 def test_a_warm_start_resumes_and_takes_a_new_deviation(cli):
     flags = ["train", "Pendulum-v1", "--horizon", 20, "--batch-steps", 200, "--shards", 0]
     cli(*flags, "--steps", 2, "--hidden", 4, "--out", "first")
@@ -57,6 +61,8 @@ def test_a_warm_start_resumes_and_takes_a_new_deviation(cli):
     assert np.exp(rayopt.load_policy("whole").log_std) == pytest.approx([0.1], rel=0.1)
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("shared_ray")
 @anywhere
 @pytest.mark.parametrize("paper", [False, True])
 def test_a_success_rate_is_in_the_history_the_summary_and_the_report(shards, paper, cli):
@@ -81,6 +87,8 @@ def test_a_success_rate_is_in_the_history_the_summary_and_the_report(shards, pap
         assert f"success rate</dt><dd>{-result.objective:.0%}" in rayopt.report("run").read_text()
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("shared_ray")
 @anywhere
 def test_drawn_actions_show_a_policy_that_needs_chance(shards, cli):
     with pytest.warns(rayopt.FindingWarning, match="--sampled"):

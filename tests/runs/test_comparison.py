@@ -18,6 +18,7 @@ def compare(oracle=None, solvers=SOLVERS, **options):
     return rayopt.compare(oracle or quadratic(), solvers, **settings)
 
 
+@pytest.mark.slow
 def test_every_solver_gets_the_same_work_and_sweep_and_diverged_runs_are_counted():
     found = compare()
     assert len(found.trials) == 2 * 3 * 3
@@ -43,6 +44,7 @@ def test_a_solver_that_always_diverges_stays_in_the_table_and_the_legend():
     )
 
 
+@pytest.mark.slow
 def test_a_comparison_resumes_without_running_a_trial_twice(tmp_path):
     def stop_after_four(trial):
         seen.append(trial)
@@ -65,6 +67,7 @@ def test_the_curve_is_the_median_over_seeds():
     np.testing.assert_allclose(line.get_ydata(), expected)
 
 
+@pytest.mark.slow
 def test_the_command_compares_and_reports(cli):
     problem = f"{ROOT / 'examples' / 'bilevel.py'}:problem"
     printed = cli(
@@ -85,6 +88,7 @@ def test_the_command_compares_and_reports(cli):
     assert "wrote c/report.html" in printed
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("chromium"), reason="needs chromium on PATH")
 def test_reports_open_offline_with_no_error_and_markup_stays_text(tmp_path):
     from playwright.sync_api import sync_playwright

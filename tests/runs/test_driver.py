@@ -125,6 +125,7 @@ def test_divergence_is_reported_as_such():
     assert np.isfinite(caught.value.result.x).all()
 
 
+@pytest.mark.slow
 def test_the_random_iterate_is_drawn_in_proportion_to_the_steps():
     oracle = rayopt.FunctionOracle(lambda *_: [-1.0], [0.0])
     solver = rayopt.BSGD(step_size=lambda k: k + 1, batch_size=1, eta=1)

@@ -27,6 +27,7 @@ def contents(folder):
     return {path.name: path.read_bytes() for path in folder.iterdir() if path.name != ".lock"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*every_solver(), "DualSGD", "PrimalDual", "LBFGS"])
 def test_sigkill_at_random_moments_then_resume_gives_the_same_bits(name, tmp_path):
     # Most of the time goes into saving, so most kills land in the middle of a write.
@@ -182,6 +183,7 @@ def test_a_full_disk_loses_nothing(checkpoint_seconds, tmp_path, monkeypatch):
     assert_same(minimize(steps=9, out=tmp_path, resume=True), minimize(steps=9))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the bits may differ")
 def test_version_1_folders_open_whole(tmp_path, cli):
     shutil.copytree(ROOT / "tests" / "support" / "release_1", tmp_path, dirs_exist_ok=True)
@@ -198,6 +200,7 @@ def test_version_1_folders_open_whole(tmp_path, cli):
     assert "absg" in cli("resume", "compare", "--shards", 0)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the bits may differ")
 @pytest.mark.parametrize(
     "name", sorted(os.listdir(ROOT / "tests" / "support" / "release_1" / "solvers"))

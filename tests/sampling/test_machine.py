@@ -34,6 +34,7 @@ def test_a_containers_quota_limits_the_cores(groups, files, expected, tmp_path, 
     assert machine.cpu_count() == {1.5: 1, 3: 3, 0.5: 1, None: 64}[next(iter(expected), None)]
 
 
+@pytest.mark.ray
 @pytest.mark.parametrize(
     "name",
     ["ray._private.ray_constants.ENABLE_RAY_CLUSTER", "ray._private.node.Node.start_monitor"],
@@ -45,6 +46,7 @@ def test_a_private_name_that_is_gone_stops_ray_from_starting(name, monkeypatch):
         rayopt.minimize(quadratic(), PLAIN, steps=1, shards=1)
 
 
+@pytest.mark.ray
 def test_auto_stays_in_process_where_a_private_ray_cannot_start(monkeypatch):
     monkeypatch.setenv("PATH", "")
     monkeypatch.setattr("rayopt.sampling.pool.AutoPool._pays", lambda *_: True)
@@ -61,6 +63,7 @@ def test_a_dashboard_in_ray_address_leaves_the_run_here_and_says_so(monkeypatch,
     assert "ray job submit" in caplog.text
 
 
+@pytest.mark.ray
 def test_only_a_private_ray_needs_the_checked_release(monkeypatch):
     monkeypatch.setattr(session.ray, "__version__", "2.99.0")
     with pytest.raises(rayopt.ShardError, match=r"this is 2.99.0; install 'ray==.*ray.init\(\)"):

@@ -115,6 +115,7 @@ def distance(spoil, aggregate, solver=None):
     return np.mean(tail[-50:]), result
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "spoil",
     [

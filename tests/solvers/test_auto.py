@@ -31,12 +31,14 @@ def shifted(x, eta, size, rng):
     return x - 1 + 1 / eta + noise(rng, size, x.size)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("gradient", "length"), [(1, 1), (1e12, 1), (1e-12, 1e5), (1, 1e-6)])
 def test_any_scale_is_solved(gradient, length):
     result = solve(lambda x, *rest: gradient * shifted(x / length, *rest), [0.0] * 3, max_work=5e5)
     np.testing.assert_allclose(result.x / length, 1, atol=0.12)
 
 
+@pytest.mark.slow
 def test_the_step_is_stable_where_samples_have_their_own_curvature():
     def gradient(x, eta, size, rng):
         rows = rng.normal(size=(size, 200))
@@ -60,6 +62,7 @@ def test_heavy_tails_under_the_median():
     np.testing.assert_allclose(result.x, 1, atol=0.25)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("regularizer", "centre", "best"),
     [(rayopt.L1(1), [3, 0.2, -0.5], [2, 0, 0]), (rayopt.Simplex(), [0.8, 0.6, -1], [0.6, 0.4, 0])],
@@ -71,6 +74,7 @@ def test_regularisers_give_their_closed_forms_with_exact_zeros(regularizer, cent
     assert x[2] == 0
 
 
+@pytest.mark.slow
 def test_noise_is_not_taken_for_bias_where_levels_share_no_samples():
     def gradient(x, eta, size, rng):
         return x + noise(np.random.default_rng([eta, rng.integers(2**62)]), size, 10)
@@ -207,6 +211,7 @@ def test_the_command_needs_no_solver(cli, tmp_path):
     assert (result.settings["solver"]["name"], result.x[0]) == ("Auto", pytest.approx(2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("levels", [7, [7], [3, 7], [1, 3, 7]])
 def test_a_grid_of_one_or_a_few_levels_will_do(levels):
     def gradient(x, eta, size, rng):

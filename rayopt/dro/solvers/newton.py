@@ -287,7 +287,7 @@ class _Step:
             moving, held = self._set.tangent(weights, pushed)
             outer = moving / (self.state.smoothing * len(weights))
             hessian, gradients = self._summed(
-                self._oracle.chunk_hessian, np.vstack([weights, outer, *held])
+                RobustRisk.chunk_hessian, np.vstack([weights, outer, *held])
             )
             target = self._minimum(hessian - outer.max() * gradients.T @ gradients)
         return target, slope_to(target, here, self.penalty)
@@ -306,9 +306,9 @@ class _Step:
         state, l1, l2 = self.state, self._solver.l1, self._solver.l2
         x, step = state.here.x, np.zeros_like(state.here.x)
         if self._dense:
-            hessian = self._summed(self._oracle.chunk_hessian, np.vstack([weights, 0 * weights]))[0]
+            hessian = self._summed(RobustRisk.chunk_hessian, np.vstack([weights, 0 * weights]))[0]
             step = self._minimum(hessian) - x
-        gradient, below = self._summed(self._oracle.chunk_tangents, weights[None], step)
+        gradient, below = self._summed(RobustRisk.chunk_tangents, weights[None], step)
         excess = gradient - np.clip(gradient, -l1, l1) * self._covered
         bound = self._set.value_at(weights, state.losses) - below
         loose = ~self._covered if l1 or l2 else np.ones(len(x), dtype=bool)

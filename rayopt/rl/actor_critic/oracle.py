@@ -127,7 +127,8 @@ class EpisodeCollector(PolicyProblem):
     @property
     def _validation(self) -> ShardMethod[bool, Block, Array]:
         # Dynamics that a user gave for another env may be only a model of it.
-        return self.play_compiled if self._kernel and not self._wanted[1] else self.play
+        exact = self._kernel and not self._wanted[1]
+        return EpisodeCollector.play_compiled if exact else PolicyProblem.play
 
     def play_compiled(self, request: Request[bool], part: Block, cache: Cache) -> Piece[Array]:
         """On a shard: `play`, in the kernel."""

@@ -175,7 +175,7 @@ class ActorCritic(Solver[ActorCriticState, EpisodeCollector]):
         # After a large step, episodes may be far longer than they were.
         length = min(state.length * schedule.batch_scale, oracle.horizon)
         return batch, Episodes.join(
-            batch.spread(oracle.collect, Query(state.x, oracle.horizon), length)
+            batch.spread(EpisodeCollector.collect, Query(state.x, oracle.horizon), length)
         )
 
     def _rescaling(self, state: ActorCriticState, oracle: EpisodeCollector) -> Array:

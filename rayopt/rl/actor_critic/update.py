@@ -65,7 +65,7 @@ class Update:
         groups = replay.groups(schedule.groups, rng)
         for _ in range(math.ceil(_PASSES * min(1, _FULL_PASS_UPDATES / (age + 1)))):
             parts = [CriticPass(g, schedule.critic_batch, int(rng.integers(2**63))) for g in groups]
-            copies = self._spread(self._oracle.fit_critic, self._x, targets, parts)
+            copies = self._spread(EpisodeCollector.fit_critic, self._x, targets, parts)
             mean = Critic.mean_of(copies, np.array([group.steps for group in groups]))
             targets = targets._replace(critic=mean)
         return targets.critic, replay.newest(room)
@@ -73,7 +73,7 @@ class Update:
     def differentiate(self, targets: CriticTargets, damping: float) -> tuple[Array, Array]:
         """The gradients and their natural directions, by half of the batch and by level."""
         self._targets, policy = targets, self._oracle.policy(self._x)
-        self._stats = self._spread(self._oracle.differentiate, self._x, targets, self._groups)
+        self._stats = self._spread(EpisodeCollector.differentiate, self._x, targets, self._groups)
         moments = gradient_stats.mean_factors(self._stats)
         rows = policy.architecture.scaled(self.rows)
         self._solve = inverse_fisher(policy, moments, rows, damping)
@@ -99,7 +99,7 @@ class Update:
         for epoch in range(schedule.n_epochs):
             if epoch:
                 found = self._spread(
-                    self._oracle.surrogate_gradient, x, shared, list(enumerate(self._groups))
+                    EpisodeCollector.surrogate_gradient, x, shared, list(enumerate(self._groups))
                 )
                 total, barrier = np.sum(found, axis=0, dtype=float)
                 ascent = total / self._episodes.steps

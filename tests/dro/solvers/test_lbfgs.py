@@ -38,6 +38,7 @@ def test_the_model_is_that_of_the_dense_bfgs_formula(pairs):
     assert np.linalg.norm(found - y.value) <= 0.03 * np.linalg.norm(x - y.value)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("uncertainty", [ChiSquare(1), CVaR(0.2), ChiSquarePenalty(0.5)], ids=str)
 def test_it_reaches_the_convex_optimum_with_exact_zeros(uncertainty):
     oracle = cancer(uncertainty)
@@ -56,6 +57,7 @@ def test_it_leaves_the_constant_model_where_the_gradient_points_uphill():
     assert result.objective < 0.1
 
 
+@pytest.mark.slow
 def test_a_growing_sample_takes_less_work_than_all_rows():
     oracle = rayopt.RobustRisk(*data(64_000, classes=3), ChiSquare(0.1), loss="softmax")
     goal, work = 1.001 * minimize(oracle, 30).objective, []
@@ -123,6 +125,7 @@ def test_a_resume_at_any_step_gives_the_same_bits(tmp_path):
     assert_same(result, rayopt.minimize(oracle, solver, steps=12, shards=0))
 
 
+@pytest.mark.slow
 def test_it_can_be_compared_and_reported(tmp_path):
     oracle = rayopt.RobustRisk(*data(500), ChiSquare(0.3))
     solvers = {

@@ -52,6 +52,7 @@ def problem(seed):
     return features, targets, risk, loss, rng.choice([0, 0, 0.001, 0.05]), rng.choice([0, 0, 0.01])
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("dense", [True, False], ids=["Hessian", "secants"])
 @pytest.mark.parametrize("seed", range(1000, 1030))

@@ -11,6 +11,7 @@ def train(env, shards=0, **options):
     return rayopt.train(env, shards=shards, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("shared_ray")
 def test_a_large_batch_learns_in_few_steps_with_the_same_bits_on_shards():
     options = {"steps": 3, "hidden": (8,), "env_kwargs": {"max_episode_steps": 200}}
@@ -21,6 +22,7 @@ def test_a_large_batch_learns_in_few_steps_with_the_same_bits_on_shards():
     assert (here.history["kl"] <= here.history["step_size"]).all()
 
 
+@pytest.mark.slow
 def test_the_step_and_a_default_batch_grow_but_a_given_batch_stays(monkeypatch):
     monkeypatch.setattr("rayopt.rl.actor_critic.schedule._GROWING", 0.5)
     grown, given = (

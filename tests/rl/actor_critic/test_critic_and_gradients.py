@@ -68,6 +68,7 @@ def test_advantages_are_those_of_a_plain_loop():
     np.testing.assert_allclose(found, expected, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_critic_finds_the_exact_values_at_every_discount():
     oracle, rng = collector(envs.TABULAR, normalize=False), np.random.default_rng(0)
     episodes = collect(oracle, 40_000, x=np.append(0 * oracle.x0[:-3], np.ones(3)))
@@ -201,6 +202,7 @@ COUNTER = rayopt.Dynamics(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", ["compiled", "gymnasium", *gym.vector.AutoresetMode], ids=str)
 def test_episodes_are_whole_and_a_cut_one_keeps_its_last_observation(how):
     if isinstance(how, str):
@@ -221,6 +223,7 @@ def test_episodes_are_whole_and_a_cut_one_keeps_its_last_observation(how):
     assert episodes.truncated.mean() == pytest.approx(0.8**4, abs=0.07)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ["compiled", "gymnasium"])
 def test_an_engine_acts_on_the_scaling_in_x_and_clips(engine):
     oracle = collector("Pendulum-v1", engine=engine, hidden=(), deviation=1e-4)
@@ -246,6 +249,7 @@ def test_a_stall_is_told_from_noise(curve, earliest, latest):
     assert earliest <= np.median(ages) <= latest
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("env", ["Pendulum-v1", "CartPole-v1"])
 def test_the_kernel_plays_the_most_likely_actions_to_the_real_envs_score(env):
     oracle, rng = collector(env), np.random.default_rng(0)
@@ -262,6 +266,7 @@ def test_the_kernel_plays_the_most_likely_actions_to_the_real_envs_score(env):
     assert abs(quick.mean - real.mean) < 4 * np.hypot(quick.error, real.error)
 
 
+@pytest.mark.slow
 def test_a_model_of_an_env_is_not_trusted_to_choose_its_policy():
     model = rayopt.Dynamics(
         lambda u: (0.0, 0.0, 0.0, 0.0),

@@ -29,6 +29,7 @@ def guessing(length=5):
     return Toy(reward=lambda o, a: float((o[0] > 0) == a), length=lambda rng: length)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("shared_ray")
 @engines
 def test_any_number_of_shards_and_a_resume_give_the_same_bits(engine, tmp_path):
@@ -69,6 +70,7 @@ def in_units(observations, rewards):
     return make
 
 
+@pytest.mark.slow
 def test_other_units_give_the_same_learning():
     # Powers of two change no rounding, so even the bits agree.
     plain = train(in_units(1, 1), steps=14, **SMALL)
@@ -79,6 +81,7 @@ def test_other_units_give_the_same_learning():
     assert plain.history["return"][-3:].mean() > 1.3 * plain.history["return"][0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bound", [0.003, 0.5])
 def test_every_step_is_held_to_its_true_kl_divergence(bound):
     steps = []
@@ -115,6 +118,7 @@ def _noisy_sign(state, action, u):
     return (2 * u[0] - 1, 0.98 * state[1] + u[1] - 0.5), gain, False
 
 
+@pytest.mark.slow
 def test_eta_falls_where_a_long_horizon_adds_only_noise():
     env = rayopt.Dynamics(
         lambda u: (2 * u[0] - 1, 0.0),
@@ -142,6 +146,7 @@ def test_noise_widens_at_first_only_where_no_episode_ends():
     assert deviation(5) < 0.7 < 0.8 < deviation(50)
 
 
+@pytest.mark.slow
 def test_eta_climbs_where_a_short_horizon_misleads():
     env = rayopt.Dynamics(
         lambda u: (0.0, 0.0),
@@ -164,12 +169,14 @@ def test_with_no_signal_eta_and_then_the_batch_grow():
     assert np.isfinite(result.x).all()
 
 
+@pytest.mark.slow
 def test_a_given_discount_and_step_size_are_obeyed():
     history = train(guessing, steps=12, discount=0.95, step_size=0.01, gae=1, **SMALL).history
     assert (set(history["eta"]), set(history["step_size"])) == ({20}, {0.01})
     assert train(guessing, steps=20, discount=1, gae=1, **SMALL).evaluation.mean > 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [SMALL, {"solver": "bsgd", "eta": 5, "batch_size": 160, "step_size": 0.005}]
 )
@@ -208,6 +215,7 @@ def test_the_policy_is_the_best_seen_and_the_last_stays_available(options, tmp_p
         assert policy(rows).tolist() == [1, 0]
 
 
+@pytest.mark.slow
 def test_the_winners_score_is_not_flattered_by_its_luck():
     class Lottery(Toy):
         def step(self, action):
@@ -224,6 +232,7 @@ def registered(monkeypatch, env, threshold):
     return ["train", spec.id, "--hidden", 8, "--batch-steps", 200, "--shards", 0, "--out", "run"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("threshold", "status", "words"),
     [
@@ -258,6 +267,7 @@ def test_a_threshold_holds_only_for_the_env_as_it_was_registered(env, options, t
     assert EnvSource(env, **options).threshold == threshold
 
 
+@pytest.mark.slow
 def test_a_stall_far_below_the_threshold_starts_afresh_a_few_times(cli, monkeypatch):
     monkeypatch.setattr("rayopt.rl.actor_critic.progress._PATIENCE", 20)
     assert "was not confirmed" in cli(*registered(monkeypatch, lambda: guessing(2), 50))
@@ -272,6 +282,7 @@ def test_a_stall_far_below_the_threshold_starts_afresh_a_few_times(cli, monkeypa
     )
 
 
+@pytest.mark.slow
 def test_a_torch_module_learns_and_its_export_clips_as_the_policy_does(tmp_path):
     torch.manual_seed(0)
     network = torch.nn.Sequential(torch.nn.Linear(2, 6), torch.nn.ELU(), torch.nn.Linear(6, 1))
@@ -296,6 +307,7 @@ def test_a_reward_of_nan_is_named():
         train(lambda: Toy(reward=lambda *_: np.nan, length=lambda rng: 3), steps=2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flags", "solver"),
     [
@@ -320,6 +332,7 @@ def test_a_flag_of_the_papers_methods_runs_those(flags, solver, cli):
     ) in printed
 
 
+@pytest.mark.slow
 def test_calibrate_starts_from_a_trained_policy(cli):
     cli("train", "CartPole-v1", "--steps", 8, "--shards", 0, "--out", "run")
     flags = ["--eta", "50,200", "--batch-size", 256, "--shards", 0]
@@ -335,6 +348,7 @@ def test_calibrate_starts_from_a_trained_policy(cli):
     assert work[1] > 1.5 * work[0]  # the pole stays up for longer
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the bits may differ")
 def test_a_restarted_job_keeps_the_defaults_that_its_folder_began_with(cli):
     shutil.copytree(ROOT / "tests" / "support" / "release_1" / "train", "old")

@@ -41,6 +41,7 @@ def test_nothing_after_the_end_counts():
     np.testing.assert_array_equal(short.x, long.x)
 
 
+@pytest.mark.slow
 def test_evaluation_is_not_pulled_toward_short_episodes():
     oracle = rayopt.PolicyGradient(lambda: Toy(length=lambda rng: rng.choice([1, 100])))
     found = oracle.evaluate(oracle.x0, episodes=1500)
@@ -88,6 +89,7 @@ SPACES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SPACES)
 def test_every_space_learns_saves_and_exports(name, tmp_path):
     observations, bit, actions, best = SPACES[name]
@@ -124,6 +126,7 @@ class Branching(torch.nn.Module):
         return self.layer(rows) if rows.sum() < 1e9 else 0
 
 
+@pytest.mark.slow
 def test_a_torch_module_is_saved_without_a_pickle_and_exported_without_rayopt(tmp_path):
     torch.manual_seed(0)
     network = torch.nn.Sequential(
@@ -162,6 +165,7 @@ def test_a_module_that_torch_cannot_export_keeps_its_weights(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_vector_envs_give_the_same_result_in_every_autoreset_mode():
     def one():
         return Toy(reward=lambda o, a: o[0] * a, length=lambda rng: rng.integers(1, 6))
@@ -179,6 +183,7 @@ def test_vector_envs_give_the_same_result_in_every_autoreset_mode():
     assert results[0].history["length"].mean() == pytest.approx(3, abs=0.2)
 
 
+@pytest.mark.slow
 def test_a_native_vector_env_learns():
     oracle = rayopt.PolicyGradient(lambda: gym.make_vec("CartPole-v1", 32, "vector_entry_point"))
     assert oracle.horizon == 500
@@ -212,6 +217,7 @@ def test_bad_envs_and_settings_are_named(env, options, message):
         rayopt.PolicyGradient(env, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", gym.vector.AutoresetMode)
 @pytest.mark.parametrize("env", [simulators.Succeeds, partial(simulators.Auction, "info")])
 def test_a_list_of_infos_gives_what_the_dict_does(env, mode):

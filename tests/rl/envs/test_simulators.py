@@ -22,13 +22,14 @@ from support.simulators import codes, plain_score, train
 import rayopt
 
 pytestmark = [
-    pytest.mark.usefixtures("shared_ray"),
     pytest.mark.filterwarnings("ignore::rayopt.FindingWarning"),
 ]
 anywhere = pytest.mark.parametrize("shards", [0, 2])
 ONE = sims.Sign()
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("shared_ray")
 @pytest.mark.parametrize(
     ("env", "found"),
     [
@@ -67,6 +68,8 @@ def test_the_papers_search_extends_their_rollouts_rightly(env):
     np.testing.assert_array_equal(gradient(1, 3), gradient())
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("shared_ray")
 @anywhere
 def test_an_env_that_cannot_replay_trains_and_the_lost_promise_is_named(shards, tmp_path, cli):
     with pytest.warns(rayopt.FindingWarning, match="same bits") as warned:
@@ -81,6 +84,8 @@ def test_an_env_that_cannot_replay_trains_and_the_lost_promise_is_named(shards, 
         assert printed.index("no_replay") < printed.index("status")
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("shared_ray")
 @anywhere
 def test_a_walk_through_a_data_set_is_scored_as_a_plain_loop_would(shards, tmp_path):
     result = train(sims.Walker, shards, steps=1, out=tmp_path)
@@ -90,6 +95,8 @@ def test_a_walk_through_a_data_set_is_scored_as_a_plain_loop_would(shards, tmp_p
     assert shards or result.evaluation.mean == 49.5
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("shared_ray")
 def test_shards_of_an_earlier_ray_get_the_drivers_folder_and_settings(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Path("prices.txt").write_text("7")
@@ -99,6 +106,8 @@ def test_shards_of_an_earlier_ray_get_the_drivers_folder_and_settings(tmp_path, 
     assert train(sims.Levels, 2, steps=1).evaluation.mean == pytest.approx(70, abs=0.1)
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("shared_ray")
 def test_a_shard_whose_env_differs_is_refused_at_the_start(monkeypatch):
     monkeypatch.setenv("SIGN_PRICE", "3")
     for start in (train, rayopt.check_env):
@@ -106,6 +115,8 @@ def test_a_shard_whose_env_differs_is_refused_at_the_start(monkeypatch):
             start(sims.FromEnvironment, shards=2)
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("shared_ray")
 def test_an_instance_that_a_copy_would_not_match_is_used_itself():
     lander = gym.make("LunarLander-v3", max_episode_steps=20)
     lander.unwrapped.gravity = -3.0  # a copy is built anew from the constructor's arguments
@@ -126,6 +137,8 @@ def raise_the_level(step):
         step.configure(level=step.index + 1)
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("shared_ray")
 def test_a_curriculum_reaches_every_shard_and_survives_a_resume(tmp_path):
     run = partial(train, "support.simulators:Levels", callback=raise_the_level)
     whole = run(steps=7)
@@ -139,6 +152,7 @@ def test_a_curriculum_reaches_every_shard_and_survives_a_resume(tmp_path):
         train(sims.Levels, callback=lambda step: step.configure(levle=2))
 
 
+@pytest.mark.slow
 def test_a_curriculum_leaves_the_compiled_twin():
     def callback(step):
         step.configure(theta_threshold_radians=1e-6)
@@ -147,6 +161,8 @@ def test_a_curriculum_leaves_the_compiled_twin():
     assert result.history["length"][1] == 1 < result.history["length"][0]
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("shared_ray")
 @pytest.mark.parametrize("way", ["class", "module", "instance", "closure", "argument"])
 def test_a_change_made_another_way_is_noticed(way, monkeypatch):
     instance, shared = sims.Levels(), {"length": 5}
@@ -172,6 +188,8 @@ def licences(tmp_path):
     return tmp_path / "licences"
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("shared_ray")
 @anywhere
 @pytest.mark.parametrize("ending", ["steps", "error", "interrupted"])
 def test_every_copy_is_closed_however_the_run_ends(ending, shards, licences):
@@ -190,6 +208,8 @@ def test_every_copy_is_closed_however_the_run_ends(ending, shards, licences):
     assert (status, held[0] > 2, os.listdir(licences)) == (ending, True, [])
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("shared_ray")
 @anywhere
 def test_max_envs_holds_in_training_scaling_and_scoring(shards, licences, tmp_path):
     env = partial(sims.Licensed, licences, most=2)
@@ -209,6 +229,8 @@ def test_a_limit_that_was_not_given_is_found_or_named(licences):
     assert os.listdir(licences) == []
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("shared_ray")
 @anywhere
 def test_an_observation_in_tiny_units_is_learnt(shards):
     assert train(sims.TinyUnits, shards).evaluation.mean > 4
@@ -217,6 +239,8 @@ def test_an_observation_in_tiny_units_is_learnt(shards):
     assert oracle.evaluate(rayopt.minimize(oracle, solver, steps=20, shards=shards).x).mean > 4
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("shared_ray")
 @anywhere
 def test_a_cut_episode_is_a_finding_that_names_its_flag(shards):
     cut, whole = (train(sims.Long, shards, steps=0, horizon=horizon) for horizon in (None, 2000))
@@ -232,6 +256,8 @@ def changed(index, change, after=0):
     return partial(sims.Returns, apply, after)
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("shared_ray")
 @anywhere
 def test_answers_whose_meaning_is_plain_are_accepted(shards):
     def loose(observation, reward, terminated, truncated, info):
@@ -241,6 +267,8 @@ def test_answers_whose_meaning_is_plain_are_accepted(shards):
     assert result.x.tobytes() == train(sims.Sign, steps=3).x.tobytes()
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("shared_ray")
 @pytest.mark.parametrize(("after", "shards"), [(0, 0), (100, 0), (100, 2)])
 @pytest.mark.parametrize(
     ("index", "change", "message"),
@@ -281,27 +309,30 @@ def test_the_check_is_bounded_and_counted():
 
 def test_the_clock_has_no_say_in_the_check(monkeypatch):
     class Late(sims.Sign):
-        """Only after 15 steps does it draw from a generator that no seed reaches."""
+        """Only after 15 steps does it draw from a generator of its own, with no seed."""
 
         length = 40
 
-        def reset(self, *, seed=None, options=None):
-            self.count, self.noise = 0, getattr(self, "noise", None) or np.random.default_rng()
-            return super().reset(seed=seed)
+        def __init__(self):
+            self.noise = np.random.default_rng()
 
-        def step(self, action):
-            self.count, lost[0] = self.count + 1, lost[0] + pause
-            observation, reward, *rest = super().step(action)
-            return observation, reward + (self.count > 15) * self.noise.normal(), *rest
+        def pay(self, action):
+            lost[0] += lost[1]
+            return super().pay(action) + (self.time > 15) * self.noise.normal()
 
-    lost, runs = [0.0], []
-    for name in ("perf_counter", "monotonic", "time"):
-        monkeypatch.setattr(time, name, lambda real=getattr(time, name): real() + lost[0])  # noqa: B008
-    for pause in (0, 0.01, 5):  # noqa: B007
-        runs.append(train(Late, steps=1))
-        assert_same(runs[-1], runs[0])
+    def measured(pause):
+        lost[1] = pause
+        with rayopt.Sampler(rayopt.PolicyGradient(Late), shards=0) as sampler:
+            gradient = sampler.gradient(sampler.oracle.x0, eta=40, batch_size=4)
+            return gradient.tobytes(), sampler.cost
+
+    lost, real = [0.0, 0.0], time.perf_counter
+    monkeypatch.setattr(time, "perf_counter", lambda: real() + lost[0])
+    assert measured(0) == measured(0.01) == measured(5)
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("shared_ray")
 def test_unpickling_an_oracle_leaves_the_users_values_alone(monkeypatch):
     pickled = pickle.dumps(rayopt.PolicyGradient("Acrobot-v1", engine="gymnasium"))
     monkeypatch.setattr(AcrobotEnv, "LINK_MASS_1", 2.0)
@@ -315,6 +346,7 @@ def test_unpickling_an_oracle_leaves_the_users_values_alone(monkeypatch):
     assert copied.x.tobytes() == fresh.x.tobytes()
 
 
+@pytest.mark.slow
 def test_no_stock_env_raises_an_alarm():
     specs = sorted(gym.registry.values(), key=lambda spec: spec.id)
     newest = {(spec.namespace, spec.name): spec for spec in specs}
@@ -325,12 +357,16 @@ def test_no_stock_env_raises_an_alarm():
         assert [name for name in stock if rayopt.check_env(name).findings] == []
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("shared_ray")
 def test_the_command_says_what_it_found(cli):
     printed = cli("check", "support.simulators:InItsModule", "--shards", 1)
     assert all(text in printed for text in ("shared_state", "remedy", "at most 1", "agree"))
     assert "findings        none" in cli("check", "CartPole-v1")
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("shared_ray")
 @anywhere
 def test_a_changed_stock_env_is_not_replaced_by_its_twin(shards, monkeypatch):
     run = partial(train, "Acrobot-v1", steps=1, horizon=20)
@@ -341,6 +377,7 @@ def test_a_changed_stock_env_is_not_replaced_by_its_twin(shards, monkeypatch):
     assert result.x.tobytes() == run(engine="gymnasium").x.tobytes() != stock.x.tobytes()
 
 
+@pytest.mark.slow
 def test_a_patched_method_or_a_later_change_is_seen_too(monkeypatch):
     oracle = rayopt.PolicyGradient("Acrobot-v1")
     monkeypatch.setattr(AcrobotEnv, "LINK_MASS_2", 2)
@@ -352,6 +389,7 @@ def test_a_patched_method_or_a_later_change_is_seen_too(monkeypatch):
         rayopt.PolicyGradient("Pendulum-v1", engine="compiled")
 
 
+@pytest.mark.slow
 def test_an_async_vector_env_keeps_its_time_limit():
     oracle = rayopt.PolicyGradient(
         lambda: gym.make_vec("Pendulum-v1", 2, "async", max_episode_steps=1100)

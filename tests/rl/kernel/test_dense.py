@@ -2,6 +2,7 @@
 
 import numba
 import numpy as np
+import pytest
 
 from rayopt.rl.kernel import caching, dense
 from rayopt.rl.kernel.layout import LANES
@@ -29,6 +30,7 @@ def products(tape, weights, four, eight):
     return out, gradient
 
 
+@pytest.mark.slow
 def test_wide_and_narrow_registers_give_numpys_products_with_the_same_bits():
     rng = np.random.default_rng(0)
     tape = rng.normal(size=(STEPS, INPUTS + OUTPUTS, LANES)).astype(np.float32)

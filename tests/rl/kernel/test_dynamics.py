@@ -17,6 +17,7 @@ from rayopt.rl.envs.source import EnvSource
 from rayopt.rl.kernel import classic
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("env", "options", "engine"),
     [
@@ -50,6 +51,7 @@ def test_an_id_that_was_registered_anew_is_not_the_stock_env(monkeypatch):
     assert rayopt.PolicyGradient("Pendulum-v1").engine == "gymnasium"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     ["Pendulum-v1", "CartPole-v1", "Acrobot-v1", "MountainCar-v0", "MountainCarContinuous-v0"],
@@ -88,6 +90,7 @@ def pendulum(**changes):
     return rayopt.Dynamics(**functions | changes, action_space=spaces.Box(-2, 2, (1,)))
 
 
+@pytest.mark.slow
 def test_the_check_finds_a_wrong_step_and_a_wrong_reset():
     with pytest.raises(rayopt.SettingsError, match=r"episode 0, step 0: .* observation is"):
         pendulum().check(lambda: gym.make("Pendulum-v1", g=9.81), state=lambda env: env.state)
@@ -95,6 +98,7 @@ def test_the_check_finds_a_wrong_step_and_a_wrong_reset():
         pendulum(reset=lambda u: (u[0], u[1])).check("Pendulum-v1")
 
 
+@pytest.mark.slow
 def test_the_disk_cache_follows_the_constants_that_dynamics_use():
     def with_reward(amount):
         def helper():
@@ -106,6 +110,7 @@ def test_the_disk_cache_follows_the_constants_that_dynamics_use():
     assert [with_reward(1.0), with_reward(2.0), with_reward(1.0)] == [6, 12, 6]
 
 
+@pytest.mark.slow
 def test_the_disk_cache_follows_an_enum_and_a_modules_functions(tmp_path, monkeypatch):
     def with_reward(amount):
         (tmp_path / "helpers.py").write_text(
@@ -120,6 +125,7 @@ def test_the_disk_cache_follows_an_enum_and_a_modules_functions(tmp_path, monkey
     assert [with_reward(1.0), with_reward(2.25)] == [6, 13.5]
 
 
+@pytest.mark.slow
 def test_dynamics_compile_where_no_cache_can_be_written(monkeypatch):
     import numba
 
@@ -131,6 +137,7 @@ def test_dynamics_compile_where_no_cache_can_be_written(monkeypatch):
     assert train(rayopt.PolicyGradient(dynamics), steps=1).history["return"][0] == 42
 
 
+@pytest.mark.slow
 def test_dynamics_that_cannot_work_are_named():
     with pytest.raises(rayopt.SettingsError, match="reset must give a tuple"):
         pendulum(reset=lambda u: [0, 0])
@@ -144,6 +151,8 @@ def test_dynamics_that_cannot_work_are_named():
         )
 
 
+@pytest.mark.slow
+@pytest.mark.ray
 def test_a_cold_kernel_is_compiled_once_aloud_and_is_no_fault(tmp_path):
     train = [sys.executable, "-m", "rayopt", "train", "Pendulum-v1", "--steps", "10"]
     cache = {"NUMBA_CACHE_DIR": str(tmp_path / "cache"), "NUMBA_DEBUG_CACHE": "1"}
@@ -171,6 +180,7 @@ print(rayopt.train(env, steps=2, shards=0).x.tobytes().hex())
 """
 
 
+@pytest.mark.slow
 def test_dynamics_that_use_numpy_and_hash_load_from_the_cache_in_a_new_process(tmp_path):
     (tmp_path / "unusual.py").write_text(_UNUSUAL)
     command, aloud = [sys.executable, "unusual.py"], {"NUMBA_DEBUG_CACHE": "1"}
@@ -179,6 +189,7 @@ def test_dynamics_that_use_numpy_and_hash_load_from_the_cache_in_a_new_process(t
     assert first.split()[-1] == second.split()[-1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("decorator", ["@numba.njit", ""])
 def test_a_module_whose_name_begins_with_numpy_is_the_users(decorator, tmp_path, monkeypatch):
     def with_reward(amount):

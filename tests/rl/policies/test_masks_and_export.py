@@ -14,8 +14,6 @@ from support.simulators import codes, plain_score, train
 import rayopt
 from rayopt.rl.envs.spaces import leaves
 
-pytestmark = pytest.mark.usefixtures("shared_ray")
-
 
 def run_onnx(path, *inputs):
     session = onnxruntime.InferenceSession(path)
@@ -23,6 +21,8 @@ def run_onnx(path, *inputs):
     return session.run(None, dict(zip(names, leaves(inputs), strict=True)))
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("shared_ray")
 @pytest.mark.parametrize("place", ["method", "info", "observation"])
 def test_no_action_is_illegal_in_training_scoring_or_export(place, tmp_path):
     env = partial(sims.Auction, place)  # it raises at an illegal action
@@ -48,6 +48,7 @@ def test_no_action_is_illegal_in_training_scoring_or_export(place, tmp_path):
     np.testing.assert_array_equal(run_onnx(tmp_path / "policy.onnx", *inputs)[0], actions)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", gym.vector.AutoresetMode)
 def test_masks_hold_in_vector_envs_and_the_papers_estimator(mode):
     class Uneven(sims.Auction):
@@ -82,6 +83,7 @@ def test_masks_that_cannot_be_right_are_named():
     assert train(Stuck, steps=1, masks=False).evaluation.lengths.min() == 5
 
 
+@pytest.mark.slow
 def test_taxi_keeps_to_its_mask():
     masked, free = (
         train("Taxi", steps=1, masks=masks).history["return"] for masks in (True, False)
@@ -89,6 +91,8 @@ def test_taxi_keeps_to_its_mask():
     assert masked[0] >= -200 > 2 * -200 > free[0]  # an illegal move costs 10
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("shared_ray")
 def test_dict_and_tuple_actions_learn_and_export(tmp_path):
     result = train(sims.Levers, steps=40, step_size=0.05, out=tmp_path)
     assert result.evaluation.mean > 2.5  # 1.5 by chance, and 3 at best
@@ -102,6 +106,7 @@ def test_dict_and_tuple_actions_learn_and_export(tmp_path):
         np.testing.assert_allclose(got, wanted, atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("env", ["Pendulum-v1", "FrozenLake-v1"])
 def test_the_command_exports_onnx(env, cli):
     cli("train", env, "--steps", 3, "--batch-steps", 400, "--shards", 0, "--out", "run")

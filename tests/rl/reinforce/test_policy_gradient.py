@@ -50,6 +50,7 @@ def by_autograd(oracle, x, groups, weighted):
     return flat_gradient(total / count, parameters).numpy()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SETUPS)
 def test_the_gradient_is_autograds_on_the_same_rollouts(name):
     env, options = SETUPS[name]
@@ -61,6 +62,7 @@ def test_the_gradient_is_autograds_on_the_same_rollouts(name):
     assert np.linalg.norm(gradient - expected) < 3e-5 * np.linalg.norm(expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     [
@@ -97,6 +99,7 @@ def fitted_context(oracle, x, eta):
         return oracle.adapt({}, sampler.batch(512).estimate([Query(x, eta)]).rows)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("env", ["Pendulum-v1", "CartPole-v1"])
 @pytest.mark.parametrize("options", [{}, {"gae": 0.9}, {"baseline": "time"}])
 def test_the_kernels_baseline_is_the_estimators(env, options):
@@ -110,6 +113,7 @@ def test_the_kernels_baseline_is_the_estimators(env, options):
     assert np.linalg.norm(gradient - expected) < 1e-4 * np.linalg.norm(expected)
 
 
+@pytest.mark.slow
 def test_the_kernels_random_numbers_are_standard_normal_and_independent():
     from scipy.stats import kstest
 
@@ -135,6 +139,7 @@ def assert_unbiased(estimate, weights, expected):
     )
 
 
+@pytest.mark.slow
 @engines
 @pytest.mark.parametrize("baseline", [None, "time", "state", "network"])
 def test_the_mean_is_the_exact_truncated_gradient(engine, baseline):
@@ -146,6 +151,7 @@ def test_the_mean_is_the_exact_truncated_gradient(engine, baseline):
         assert_unbiased(estimate, position, exact_gradient(TABULAR_X, eta))
 
 
+@pytest.mark.slow
 def test_the_bias_obeys_the_papers_bound():
     # ‖∇log π‖ = ‖(one-hot − π) ⊗ (state, 1)‖ ≤ √2 × √2.
     bound = rayopt.horizon_bias(reward=np.abs(envs.REWARDS).max(), score=2, discount=envs.DISCOUNT)
@@ -156,6 +162,7 @@ def test_the_bias_obeys_the_papers_bound():
     assert biases[0] > 10 * biases[-1]
 
 
+@pytest.mark.slow
 @engines
 @pytest.mark.parametrize("correction", ["resimulate", "importance"])
 def test_momentum_is_unbiased_after_a_large_step(engine, correction):
@@ -173,6 +180,7 @@ def test_momentum_is_unbiased_after_a_large_step(engine, correction):
     assert_unbiased(estimate, 1, exact_gradient(TABULAR_X, 2))
 
 
+@pytest.mark.slow
 def test_each_part_of_the_baseline_removes_noise():
     noises = []
     for baseline in (None, "time", "state"):
@@ -183,6 +191,7 @@ def test_each_part_of_the_baseline_removes_noise():
     assert noises[0] > 2 * noises[1] > 4 * noises[2]
 
 
+@pytest.mark.slow
 @engines
 @pytest.mark.parametrize("env", ["Pendulum-v1", "CartPole-v1"])
 def test_a_higher_level_extends_the_rollouts(engine, env):
@@ -201,6 +210,7 @@ def test_a_higher_level_extends_the_rollouts(engine, env):
         assert (sampler.cost.lost > 0) == forget
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("batch", [50, 1100])
 def test_work_is_the_steps_that_the_env_took(batch):
     oracle, Toy.steps = rayopt.PolicyGradient(toy(spaces.Discrete(2))), 0
@@ -211,6 +221,7 @@ def test_work_is_the_steps_that_the_env_took(batch):
     assert (cost.work, cost.lost) == (Toy.steps, 0)
 
 
+@pytest.mark.slow
 def test_a_large_batch_reuses_a_bounded_pool_of_envs():
     made = []
     oracle = rayopt.PolicyGradient(lambda: made.append(1) or gym.make("InvertedPendulum-v5"))
@@ -221,6 +232,7 @@ def test_a_large_batch_reuses_a_bounded_pool_of_envs():
     assert sampler.cost.work == 10_000
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("shared_ray")
 @engines
 @pytest.mark.parametrize(
@@ -244,6 +256,7 @@ def test_any_number_of_shards_gives_the_same_bits(engine, aggregate):
         assert_same(result, results[0])
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("shared_ray")
 @pytest.mark.parametrize(
     ("env", "options"),

@@ -7,6 +7,7 @@ import pytest
 import rayopt
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:zero_gradient")
 def test_a_run_with_no_signal_leads_with_that_and_is_not_told_to_go_on(cli):
     flags = ["--eta", 4, "--batch-size", 4, "--steps", 25, "--shards", 0, "--out", "run"]
@@ -18,6 +19,7 @@ def test_a_run_with_no_signal_leads_with_that_and_is_not_told_to_go_on(cli):
     assert page.index("zero_gradient") < page.index("<img")
 
 
+@pytest.mark.slow
 def test_a_good_run_has_its_score_and_a_picture_of_an_episode(cli):
     printed = cli(
         "train", "CartPole-v1", "--steps", 8, "--hidden", 8, "--shards", 0, "--out", "run"

@@ -11,6 +11,8 @@ from support.clusters import autoscaling_cluster
 import rayopt
 from rayopt.cli.main import main
 
+pytestmark = pytest.mark.ray
+
 
 @pytest.fixture(scope="module")
 def head():

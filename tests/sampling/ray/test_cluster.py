@@ -14,6 +14,8 @@ from support.clusters import SMALL, add_node, local_cluster, shard_processes
 
 import rayopt
 
+pytestmark = pytest.mark.ray
+
 SOLVER = rayopt.ABVSG(step_size=0.05, batch_size=24, eta=GRID, beta=0.3)
 
 

@@ -199,7 +199,7 @@ def wide(gradient=lambda x, eta, size, rng: x + rng.normal(size=x.size)):
 
 @pytest.mark.parametrize(
     ("groups", "culprit", "harm"),
-    [(0, -1, "kill"), (3, 0, "kill"), (16, 1, "kill"), (0, 1, "stall")],
+    [(0, -1, "kill"), (3, 0, "kill"), (16, -1, "kill"), (0, -1, "stall")],
     ids=["mean", "median of groups", "median", "stalled"],
 )
 def test_a_node_adds_up_large_sums_and_only_a_lost_shards_are_redone(
@@ -213,11 +213,12 @@ def test_a_node_adds_up_large_sums_and_only_a_lost_shards_are_redone(
     def fetch(held, job, number):
         if len(job.parts) != 16 or (harmed and number == harmed[1]):  # the audit, or a second try
             return real(held, job, number)
-        if len(vectors) == 2:  # between its reply and the sum
+        if len(vectors) >= 2 and not harmed and len({m for _, m in held}) > 1:
             member = held[culprit].member
             harmed.extend(
                 [member.name, number, sum(len(o.positions) for o, m in held if m is member)]
             )
+            harmed.append(job.request.draw)
             if harm == "kill":
                 ray.kill(member.actor)
                 eventually(lambda: not fleets[0].answers(member))
@@ -234,11 +235,11 @@ def test_a_node_adds_up_large_sums_and_only_a_lost_shards_are_redone(
     real, vectors, fleets, harmed = summing.fetch, [], [], []
     monkeypatch.setattr(summing, "fetch", fetch)
     median = rayopt.MedianOfMeans(blocks=groups) if groups else None
-    options = {"steps": 5, "blocks": 16, "aggregate": median}
+    options = {"steps": 8, "blocks": 16, "aggregate": median}
     result = rayopt.minimize(wide(), PLAIN, shards=4, callback=callback, **options)
     assert_same(result, rayopt.minimize(wide(), PLAIN, shards=0, **options))
     assert (groups or 1) in vectors
-    lost = [f for f in result.faults if f["cause"] == "its sum was lost" and f["draw"] == 2]
+    lost = [f for f in result.faults if f["cause"] == "its sum was lost" and f["draw"] == harmed[3]]
     assert sum(fault["blocks"] for fault in lost if fault["shard"] == harmed[0]) == harmed[2]
     assert sum(fault["blocks"] for fault in lost) < 16
 

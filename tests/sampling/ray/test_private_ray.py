@@ -15,6 +15,8 @@ from support import alive, eventually, quadratic, run, script
 
 import rayopt
 
+pytestmark = pytest.mark.ray
+
 PROGRAM = """
 import json, os, signal, time
 import psutil

@@ -125,6 +125,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_iterates_are_the_papers(name):
     (solver, transcription), iterates = CASES[name], []
@@ -143,6 +144,7 @@ def test_iterates_are_the_papers(name):
     assert len(set(etas)) >= 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", every_solver())
 @pytest.mark.parametrize("aggregate", [None, rayopt.MedianOfMeans(blocks=5)])
 def test_every_solver_reaches_the_optimum(name, aggregate):
@@ -180,6 +182,7 @@ def test_mlmc_has_the_mean_of_the_top_level_for_a_fraction_of_its_work():
     assert result.cost.work < 0.2 * 100 * 200_000
 
 
+@pytest.mark.slow
 def test_adam_is_torchs():
     import torch
 

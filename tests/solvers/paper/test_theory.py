@@ -61,6 +61,7 @@ PLANS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PLANS)
 def test_stationarity_lies_under_the_bound_and_cost_is_as_predicted(name):
     plan, squares = PLANS[name], []
@@ -98,6 +99,7 @@ def test_settings_are_the_corollaries():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("deviation", [SIGMA, None])
 def test_the_search_stops_by_the_reference_level_as_often_as_promised(deviation):
     plan, late, informative = theory(0.3).absg(delta=0.2, deviation=deviation), 0, 0
@@ -129,6 +131,7 @@ def test_the_printed_mini_batch_bound_of_b_sgd_lacks_factors_of_l():
     assert 2 * (big / 2) / (big * 100) < measured <= plan.bound * (1 + 1e-12)
 
 
+@pytest.mark.slow
 def test_a_first_batch_of_one_breaks_the_printed_mini_batch_bound_of_ab_vsg():
     small, steps, size = 0.05, 400, 20
     constants = rayopt.Theory(epsilon=0.05, lipschitz=small, sigma=1, bias=rayopt.NoBias(), gap=0)
