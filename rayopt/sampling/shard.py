@@ -21,7 +21,7 @@ _FEW = 4096
 
 @dataclass(frozen=True)
 class Job:
-    """One round: call `oracle.method(request, part, cache)` for every part. `of` checks the types."""
+    """One round: `oracle.method(request, part, cache)` for every part. `of` checks the types."""
 
     method: str
     request: Request

@@ -30,8 +30,8 @@ def pack_oracle(oracle: Oracle) -> PackedOracle:
         _, culprits = inspect_serializability(
             oracle, name="oracle", depth=6, print_file=io.StringIO()
         )
-        names = ", ".join(sorted({".".join(map(str, culprit.path)) for culprit in culprits}))
-        where = f" (at {names})" if names else ""
+        paths = {".".join(map(str, getattr(c, "path", [c.name]))) for c in culprits}  # by version
+        where = f" (at {', '.join(sorted(paths))})" if paths else ""
         raise SettingsError(
             f"the oracle cannot be sent to shards: {error}{where}; "
             "create that object inside the function that uses it, or use shards=0"
