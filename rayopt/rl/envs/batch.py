@@ -7,7 +7,7 @@ import numpy as np
 from gymnasium import spaces as gym_spaces
 from gymnasium.vector import VectorEnv
 
-from rayopt.core import Array, Json
+from rayopt.core import Array
 from rayopt.rl.envs import seeding, spaces, step_api
 from rayopt.rl.envs.legacy import Env
 from rayopt.rl.envs.masks import Masks
@@ -124,14 +124,7 @@ class _Vector(EnvBatch):
         # Lane i gets seed + i.
         observations, info = env.reset(seed=seeds[0] % (SEEDS - env.num_envs))
         self._rows[:] = spaces.flatten(self._space, observations)[:count]
-        self._note_masks(observations, self._by_key(info))
-
-    def _by_key(self, info: Info | list[Json]) -> Info:
-        """Under `DictInfoToList`, an env gives a dict for each lane."""
-        merged: Json = {}
-        for lane, one in enumerate(info if isinstance(info, list) else []):
-            merged = self._env._add_info(merged, one, lane)
-        return merged if isinstance(info, list) else info
+        self._note_masks(observations, step_api.by_key(env, info))
 
     def _note_masks(self, observations: Any, info: Info) -> None:
         if self._place:
@@ -146,7 +139,7 @@ class _Vector(EnvBatch):
             self._masks.make_legal(padded, self._all_legal, idle)
         observations, gained, terminated, truncated, given = env.step(padded)
         ended, alive = np.logical_or(terminated, truncated), np.array(self.alive)
-        info = self._by_key(given)
+        info = step_api.by_key(env, given)
         rewards[alive] = np.asarray(gained)[alive]
         self.terminated[alive] = np.asarray(terminated)[alive]
         for key in ("is_success", "success"):
@@ -163,5 +156,5 @@ class _Vector(EnvBatch):
         if self._by_hand and ended.any():
             observations, given = env.reset(options={"reset_mask": ended})
             if self._place:
-                info = self._by_key(given)
+                info = step_api.by_key(env, given)
                 self._all_legal[ended] = self._read_masks(env, observations, info, [])[ended]

@@ -187,8 +187,9 @@ class EnvSource:
         if not masks.choices(self.action_space):
             return None
         with seeding.GlobalSeed(0):
-            observation, info = step_api.of_reset(sample.reset(seed=0))
-        if place := masks.place_of(sample, observation, info):
+            answer = sample.reset(seed=0)
+        observation, info = answer if self.lanes else step_api.of_reset(answer)
+        if place := masks.place_of(sample, observation, info := step_api.by_key(sample, info)):
             reader = masks.Masks(self.action_space)
             try:
                 reader.flat(*reader.read(place, sample, observation, info), self.lanes or 1)

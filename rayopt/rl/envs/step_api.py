@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 import numpy as np
 from gymnasium import spaces as gym_spaces
 
-from rayopt.core import Array, SettingsError
+from rayopt.core import Array, Json, SettingsError
 from rayopt.rl.envs import spaces
 from rayopt.rl.envs.spaces import Space
 
@@ -17,6 +17,14 @@ Info = Mapping[str, Any]
 def refuse(method: str, what: str, value: Any, wanted: str) -> NoReturn:
     shown = " ".join(repr(value).split())
     raise SettingsError(f"{method} returned {what} {shown:.80}; {wanted}")
+
+
+def by_key(env: Any, info: Info | list[Json]) -> Info:
+    """Under `DictInfoToList`, an env gives a dict for each lane."""
+    merged: Json = {}
+    for lane, one in enumerate(info if isinstance(info, list) else []):
+        merged = env._add_info(merged, one, lane)
+    return merged if isinstance(info, list) else info
 
 
 def of_reset(answer: Any) -> tuple[Any, Info]:

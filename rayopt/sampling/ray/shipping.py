@@ -30,7 +30,7 @@ def pack_oracle(oracle: Oracle) -> PackedOracle:
         _, culprits = inspect_serializability(
             oracle, name="oracle", depth=6, print_file=io.StringIO()
         )
-        paths = {".".join(map(str, getattr(c, "path", [c.name]))) for c in culprits}  # by version
+        paths = {".".join(map(str, getattr(c, "path", None) or [c.name])) for c in culprits}
         where = f" (at {', '.join(sorted(paths))})" if paths else ""
         raise SettingsError(
             f"the oracle cannot be sent to shards: {error}{where}; "
