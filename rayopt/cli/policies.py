@@ -25,6 +25,7 @@ def train(
     *,
     target_return: float | None = None,
     sampled: Switch = False,
+    eval_episodes: int | None = None,
     policy: PolicyFlags = PolicyOptions(),
     method: SolverFlags = SolverOptions(),
     run: RunFlags = RunOptions(),
@@ -37,12 +38,14 @@ def train(
         target_return: Stop when fresh episodes reach this mean return. Without a budget, the
             default is the env's registered threshold, and the run also stops when it stalls.
         sampled: Score drawn actions, and not the most likely ones.
+        eval_episodes: Of the closing score. By default it has what a quarter of the work allows.
     """
     from rayopt.cli import output
 
     options = vars(policy) | vars(method) | vars(run) | placement.arguments()
     with output.Progress() as progress:
         options |= {"out": run.out or True, "callback": progress, "progress": False}
+        options |= {"eval_episodes": eval_episodes}
         result = rayopt.train(env, target_return=target_return, sampled=sampled, **options)
     return output.finish(result, _facts(result, target_return is not None))
 

@@ -16,7 +16,7 @@ Arguments = dict[str, Any]
 @dataclass(frozen=True, kw_only=True)
 class PolicyOptions:
     discount: float | None = None
-    "The discount factor. In train, it fixes the horizon that the run would choose."
+    "The discount factor."
     discount_weight: bool | None = None
     "Weigh step t by discount^t, as the paper does."
     gae: float | None = None
@@ -31,8 +31,10 @@ class PolicyOptions:
     "Scale observations."
     baseline: Literal["state", "network", "time", "none"] | None = None
     "The baseline: a quadratic in the state, a small network, or a mean by time."
+    envs: int | None = None
+    "B, the envs that train's default recipe plays side by side: 32. For more shards, give more."
     batch_steps: int | None = None
-    "Env steps in a batch of train's default recipe. For a big machine, give 1000 for each core."
+    "Env steps in a batch of that recipe, which fixes eta."
     start_from: Path | None = None
     "A run folder, whose policy this run starts as."
     max_envs: int | None = None

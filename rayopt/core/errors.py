@@ -43,3 +43,7 @@ class BlockError(ShardError):
 
 class FolderError(RayoptError):
     """A run folder cannot be read or written."""
+
+
+class CacheMiss(RayoptError):
+    """A shard lacks what it was to keep, and needs `Request.backups`. No user sees it."""

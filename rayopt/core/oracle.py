@@ -70,6 +70,9 @@ class Request(Generic[S]):
     shared: S = None  # type: ignore[assignment]
     #: For a multilevel difference: the level below the top should use all of the top's samples.
     antithetic: bool = False
+    #: By home, what rebuilds the state that a shard keeps between draws, such as envs in
+    #: mid-episode. They are large, so a shard gets them only after it has raised `CacheMiss`.
+    backups: Mapping[int, Any] = field(default_factory=dict)
 
     def sharing(self, shared: T) -> "Request[T]":
         fields: Json = vars(self) | {"shared": shared}
@@ -110,6 +113,8 @@ class Piece(Generic[V]):
 
 #: A method, as its class has it, that a shard runs on its own oracle for one part of a round.
 ShardMethod = Callable[[Any, Request[S], P, Cache], Piece[V]]
+#: The same, for all of a shard's parts in one call. No piece may depend on the other parts.
+JointMethod = Callable[[Any, Request[S], Sequence[P], Cache], Sequence[Piece[V]]]
 
 
 class Rounds(Protocol):

@@ -6,7 +6,7 @@ from typing import Any, Unpack
 
 from rayopt.config.options import PolicyOptions
 from rayopt.core import Finding
-from rayopt.rl.actor_critic.oracle import EpisodeCollector
+from rayopt.rl.actor_critic.oracle import ActorCriticOracle
 from rayopt.rl.envs.source import EnvLike, Wrapper
 from rayopt.rl.options import env_arguments
 from rayopt.sampling.placement import PlacementArguments
@@ -37,7 +37,7 @@ def check_env(
     replays them too. The arguments are those of `train`.
     """
     objects = {"env_kwargs": env_kwargs, "wrappers": wrappers}
-    oracle = EpisodeCollector(**env_arguments(env, PolicyOptions(max_envs=max_envs), objects))
+    oracle = ActorCriticOracle(**env_arguments(env, PolicyOptions(max_envs=max_envs), objects))
     facts = _facts(oracle)
     with Sampler(oracle, shards=shards, **placement) as sampler:
         if sampler.try_shards():
@@ -45,7 +45,7 @@ def check_env(
     return EnvReport(list(oracle.findings), facts, oracle.setup_work)
 
 
-def _facts(oracle: EpisodeCollector) -> dict[str, str]:
+def _facts(oracle: ActorCriticOracle) -> dict[str, str]:
     source = oracle.source
     places = {"method": "action_masks()", "info": "info", "observation": "the observation"}
     replays = "yes, once its own generators are seeded too" if source.reseed else "yes"

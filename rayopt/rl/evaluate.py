@@ -50,7 +50,9 @@ def evaluate(
         pool = EnvPool(source)
         if own and (checkpoint := restore(folder)):
             pool.set_conditions(checkpoint.conditions)
-        found = evaluation.evaluate(pool, policy, episodes, seed, horizon, sampled)
+        found = evaluation.evaluate(
+            pool, policy, episodes, seed, horizon, evaluation.Rules(sampled)
+        )
         if gif:
             filming.record_gif(
                 pool, policy, Path(gif), seed=seed, horizon=found.horizon, sampled=sampled

@@ -1,22 +1,41 @@
 """Scoring a policy on fresh episodes of the real Gymnasium env."""
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from rayopt.core import Array, Block, Finding, Findings, Json, Query, Request, SettingsError, checks
-from rayopt.core.oracle import ShardMethod
-from rayopt.rl.envs import spaces
+from rayopt.core import (
+    Array,
+    Block,
+    Finding,
+    Findings,
+    JointMethod,
+    Json,
+    Piece,
+    Query,
+    Request,
+    SettingsError,
+    checks,
+)
+from rayopt.rl import outliers
+from rayopt.rl.envs import seeding, spaces
+from rayopt.rl.envs.batch import SEEDS
 from rayopt.rl.envs.pool import EnvPool
 from rayopt.rl.envs.source import EnvSource
+from rayopt.rl.envs.tiles import Tiles
 from rayopt.rl.policies.policy import Policy
-from rayopt.rl.rollouts import success_rate
+from rayopt.rl.rollouts import NOISE_STEPS, success_rate, tile_noise
+from rayopt.sampling.machine import one_thread
 from rayopt.sampling.sampler import Sampler
+from rayopt.sampling.shard import Job
 
 #: The random stream of scoring, far from those of a block's waves.
 _STREAM = 2**31
+#: The most copies that a process opens for it.
+_COPIES = 16
 
 
 @dataclass(frozen=True)
@@ -54,10 +73,20 @@ class Evaluation:
         return found | ({} if self.success_rate is None else {"success_rate": self.success_rate})
 
 
+class Rules(NamedTuple):
+    """How episodes are played and added up."""
+
+    sampled: bool = False
+    #: On compiled dynamics, and not on the real env.
+    compiled: bool = False
+    #: What rewards are clipped to, as `outliers.clipped` takes it.
+    bounds: Array | None = None
+
+
 class Shards(NamedTuple):
     sampler: Sampler
     #: The oracle's method that does what `play` does, and the x that it builds the policy from.
-    play: ShardMethod[bool, Block, Array]
+    play: JointMethod[Rules, Block, Array]
     x: Array
 
 
@@ -73,65 +102,101 @@ def evaluate(
     episodes: int = 100,
     seed: int = 0,
     horizon: int | None = None,
-    sampled: bool = False,
+    rules: Rules = Rules(),  # noqa: B008
     shards: Shards | None = None,
+    more: Callable[[Array], int] | None = None,
 ) -> Evaluation:
-    """Play the episodes here, or on shards."""
+    """Play the episodes here, or on shards.
+
+    Args:
+        more: From the lengths so far, how many episodes the next round may have.
+    """
     source = pool.source
     require_fit(source, policy)
     assumed = horizon is None and not source.time_limit
     horizon = checks.whole("horizon", source.horizon if horizon is None else horizon)
     episodes = checks.whole("episodes", episodes)
     query = Query(shards.x if shards else policy.x, horizon)
-    request = Request((query,), episodes, checks.whole("seed", seed, least=0), 0, shared=sampled)
-    size = source.lanes or min(25, math.ceil(episodes / 2))
-    parts = [
-        Block(i, min(size, episodes - start)) for i, start in enumerate(range(0, episodes, size))
-    ]
-    if shards:
-        totals = shards.sampler.evaluate(shards.play, request, parts)
-    else:
-        with pool.borrowed():
-            totals = [play(pool, policy, request, part) for part in parts]
-    returns, lengths, cut, successes = np.concatenate(totals, axis=1)
-    found = Evaluation(
-        returns, lengths.astype(int), horizon, int(cut.sum()), success_rate(successes), sampled
-    )
+    request = Request((query,), episodes, checks.whole("seed", seed, least=0), 0, shared=rules)
+    size, totals = source.lanes or 1, np.zeros((4, 0))
+    while (count := min(more(totals[1]) if more else episodes, episodes - len(totals[1]))) > 0:
+        first, stop = len(totals[1]), len(totals[1]) + count
+        parts = [Block(start, min(size, stop - start)) for start in range(first, stop, size)]
+        if shards:
+            played = shards.sampler._evaluate(Job.jointly(shards.play, request, parts))
+        else:
+            with pool.borrowed(), one_thread():
+                tiles = Tiles(pool, policy.architecture.masked)
+                played = [piece.value for piece in play(tiles, policy, request, parts)]
+        totals = np.concatenate([totals, *played], axis=1)
+    returns, lengths, cut, successes = totals
+    rate = success_rate(successes)
+    found = Evaluation(returns, lengths.astype(int), horizon, int(cut.sum()), rate, rules.sampled)
     findings = Findings(source.findings)
     if assumed and found.cut:
         findings.add(
             "cut_episodes",
             f"{source.name} states no time limit, so episodes stop at {horizon:,} steps, and "
-            f"{found.cut} of the {episodes} that were scored had not ended",
+            f"{found.cut} of the {len(returns)} that were scored had not ended",
             "if they should run longer, give horizon=STEPS (--horizon STEPS)",
         )
     return replace(found, findings=tuple(findings))
 
 
-def play(pool: EnvPool, policy: Policy, request: Request[bool], part: Block) -> Array:
-    """Returns, lengths, truncations and successes. With `shared`, actions are drawn.
+def play(
+    tiles: Tiles, policy: Policy, request: Request[Rules], parts: Sequence[Block]
+) -> list[Piece[Array]]:
+    """Returns, lengths, truncations and successes. A part is a copy, with an episode in each lane.
 
-    Each lane plays one episode, so short ones are not over-counted.
+    No lane plays a second one, so short episodes are not over-counted.
     """
-    rng, horizon = request.rng(part.number, _STREAM), int(request.queries[0].eta)
-    noise = request.rng(part.number, _STREAM + 1) if request.shared else None
-    design, found = policy.architecture, []
-    for count in pool.groups(part.size):
-        batch = pool.start(count, rng, design.masked)
-        totals, rewards = np.zeros((4, count)), np.zeros(count)
-        network, head = policy.network.tiled(count), policy.head.tiled(count)
-        try:
-            with batch.global_seed:
-                for t in range(1, horizon + 1):
-                    if not (alive := batch.alive):
-                        break
-                    out = network(design.scaled(batch.observations))
-                    batch.step(head.action(policy.choose(out, noise)), rewards)
-                    totals[0] += rewards
-                    if len(batch.alive) < len(alive):
-                        totals[1, alive], rewards[:] = t, 0
-        finally:
-            pool.take_back(batch)
-        totals[1:3, batch.alive], totals[3] = [[horizon], [1]], batch.successes
-        found.append(totals)
-    return np.concatenate(found, axis=1)
+    by_copy, pieces = {part.number // tiles.lanes: part for part in parts}, list[Piece[Array]]()
+    for group in tiles.groups(by_copy, _COPIES):
+        chosen = {copy % tiles.slots: by_copy[copy] for copy in group}
+        with seeding.GlobalSeed(0) if tiles.draws_globally else seeding.watching() as used:
+            found = _episodes(tiles, policy, request, chosen)
+        if used and not request.shared.compiled:
+            tiles.set_apart()
+            again = play(tiles, policy, request, parts[len(pieces) :])
+            again[0].replayed = sum(piece.work for piece in found)
+            return pieces + again
+        pieces += found
+    return pieces
+
+
+def _episodes(
+    tiles: Tiles, policy: Policy, request: Request[Rules], parts: dict[int, Block]
+) -> list[Piece[Array]]:
+    (sampled, _, bounds), horizon = request.shared, int(request.queries[0].eta)
+    tile, count = tiles.tile(0), tiles.slots * tiles.lanes
+    rngs = {slot: request.rng(part.number, _STREAM) for slot, part in parts.items()}
+    rows = {slot: tiles.rows(slot)[: part.size] for slot, part in parts.items()}
+    network, head = policy.network.tiled(count), policy.head.tiled(count)
+    scaled, totals, rewards = (
+        policy.architecture._tiled(count),
+        np.zeros((4, count)),
+        np.zeros(count),
+    )
+    try:
+        for slot, rng in rngs.items():
+            tiles.start(slot, int(rng.integers(SEEDS)))
+        tile.alive = [lane for lanes in rows.values() for lane in lanes]
+        for t in range(horizon):
+            if not (alive := tile.alive):
+                break
+            if sampled and t % NOISE_STEPS == 0:
+                noise = tile_noise(tiles, policy, rngs, NOISE_STEPS)
+            out = network(scaled(tile.observations))
+            chosen = head.sample(out, noise[t % NOISE_STEPS]) if sampled else head.mode(out)
+            tile.step(head.action(chosen), rewards)
+            if bounds is not None:
+                rewards[alive] = outliers.clipped(rewards[alive], tile.terminated[alive], bounds)
+            totals[0] += rewards
+            if len(tile.alive) < len(alive):
+                totals[1, alive], rewards[:] = t + 1, 0
+    finally:
+        for slot in parts:
+            tiles.stop(slot)
+    totals[1:3, tile.alive] = [[horizon], [1]]
+    totals[3] = [tile.success(lane) for lane in range(count)]
+    return [Piece(totals[:, lanes], int(totals[1, lanes].sum())) for lanes in rows.values()]

@@ -26,7 +26,7 @@ def record_gif(
     env, rng = _rendering_env(source), np.random.default_rng(seed) if sampled else None
     stride, frames = math.ceil(horizon / 400), []
     try:
-        pool.apply(env)
+        pool.apply(env, pool.conditions)
         batch = begin(source, [env], [seed], design.masked)
         with batch.global_seed:
             for t in range(horizon):

@@ -1,6 +1,6 @@
 """What every policy oracle has: an env, a policy to train on it, an engine, and scoring."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -9,16 +9,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rayopt.core import Array, Block, Cache, File, SettingsError, checks
-from rayopt.core.oracle import Conditions, Json, Oracle, Piece, Request, ShardMethod, TorchModule
+from rayopt.core.oracle import Conditions, Json, Oracle, Piece, Request, TorchModule
 from rayopt.rl import evaluation, filming
 from rayopt.rl.envs import spaces
 from rayopt.rl.envs.env_check import EnvCheck
 from rayopt.rl.envs.pool import EnvPool
 from rayopt.rl.envs.source import EnvLike, EnvSource, Wrapper
-from rayopt.rl.evaluation import Evaluation
+from rayopt.rl.envs.tiles import Tiles
+from rayopt.rl.evaluation import Evaluation, Rules
 from rayopt.rl.kernel import classic, parity_check
 from rayopt.rl.kernel.dynamics import Dynamics
+from rayopt.rl.kernel.entry import announced
 from rayopt.rl.kernel.runner import Kernel
+from rayopt.rl.kernel.tiles import CompiledTiles
 from rayopt.rl.policies.architecture import Architecture
 from rayopt.rl.policies.composite import make_head
 from rayopt.rl.policies.networks import MLP, Network
@@ -36,8 +39,8 @@ class PolicyProblem(Oracle):
     #: The built-in network's widths and the first deviation, where neither is given.
     _HIDDEN: Sequence[int]
     _DEVIATION: float
-    #: Whether the kernel gives gradients, or only episodes.
-    _GRADIENTS = True
+    #: Whether it runs the fused kernel, and not only the compiled dynamics.
+    _FUSED = True
 
     def __init__(
         self,
@@ -137,7 +140,7 @@ class PolicyProblem(Oracle):
         else:
             dynamics.require_spaces(self.source.observation_space, self.source.action_space)
             self.engine_reason = f"{self.source.name} has compiled dynamics"
-            return Kernel(dynamics, self._GRADIENTS)
+            return Kernel(dynamics)
         if wanted == "compiled":
             raise SettingsError(f"engine='compiled' cannot be used: {self.engine_reason}")
         return None
@@ -175,33 +178,55 @@ class PolicyProblem(Oracle):
 
         Actions are the most likely ones, or with `sampled` drawn as in training.
         """
-        shards = (
-            evaluation.Shards(sampler, PolicyProblem.play, np.array(x, float)) if sampler else None
-        )
-        return evaluation.evaluate(
-            self._pool, self.policy(x), episodes, seed, horizon, sampled, shards
-        )
+        return self._score(x, episodes, seed, horizon, Rules(sampled), sampler)
 
-    def _validate(self, x: Array, *, sampler: Sampler | None = None, **options: Any) -> Evaluation:
-        """A score to choose policies by, which is not published. It takes `evaluate`'s options."""
-        shards = evaluation.Shards(sampler, self._validation, x) if sampler else None
-        options |= {"horizon": self.horizon, "shards": shards}
-        return evaluation.evaluate(self._pool, self.policy(x), **options)
+    def rehearse(self, x: Array, *, sampler: Sampler | None = None, **options: Any) -> Evaluation:
+        """`evaluate`, up to this oracle's horizon. Only earlier releases call it."""
+        options |= {"horizon": self.horizon}
+        return self.evaluate(x, sampler=sampler, **options)
+
+    def _score(
+        self,
+        x: ArrayLike,
+        episodes: int,
+        seed: int,
+        horizon: int | None,
+        rules: Rules,
+        sampler: Sampler | None,
+        more: Callable[[Array], int] | None = None,
+    ) -> Evaluation:
+        policy, point = self.policy(x), np.array(x, float)
+        shards = evaluation.Shards(sampler, PolicyProblem._play, point) if sampler else None
+        return evaluation.evaluate(self._pool, policy, episodes, seed, horizon, rules, shards, more)
+
+    def _tiles(self, compiled: bool) -> Tiles:
+        if compiled and self._kernel:
+            return CompiledTiles(self._pool, self._kernel.dynamics)
+        return Tiles(self._pool, self.architecture.masked)
 
     @property
-    def _validation(self) -> ShardMethod[bool, Block, Array]:
-        return PolicyProblem.play
-
-    rehearse = _validate  # its released name
+    def _exact(self) -> bool:
+        """Whether compiled dynamics are the env. Those given for another may be only its model."""
+        return bool(self._kernel) and not self._wanted[1]
 
     def record(self, x: ArrayLike, path: File, *, seed: int = 0) -> None:
         """Write a GIF of one episode."""
         filming.record_gif(self._pool, self.policy(x), Path(path), seed=seed, horizon=self.horizon)
 
     def play(self, request: Request[bool], part: Block, cache: Cache) -> Piece[Array]:
-        """On a shard: one group of the episodes of `evaluate`."""
-        totals = evaluation.play(self._pool, self.policy(request.queries[0].x), request, part)
+        """On a shard: one group of episodes. With `shared`, actions are drawn."""
+        size, rules = self.source.lanes or 1, request.sharing(Rules(bool(request.shared)))
+        starts = range(0, part.size, size)
+        parts = [Block((part.number << 32) + i, min(size, part.size - i)) for i in starts]
+        totals = np.hstack([piece.value for piece in self._play(rules, parts, cache)])
         return Piece(totals, int(totals[1].sum()))
+
+    def _play(
+        self, request: Request[Rules], parts: Sequence[Block], cache: Cache
+    ) -> list[Piece[Array]]:
+        """On a shard: its episodes of a score."""
+        tiles, policy = self._tiles(request.shared.compiled), self.policy(request.queries[0].x)
+        return evaluation.play(tiles, policy, request, parts)
 
     def prepare(self) -> None:
         if self.source.sent:
@@ -210,8 +235,11 @@ class PolicyProblem(Oracle):
         elif self.check.outdated and not self._pool.conditions:
             self.release()
             self._examine()
-        if self._kernel:
+        if self._kernel and self._FUSED:
             self._kernel.prepare(self.policy(self.x0))
+        elif self._kernel:
+            with announced():
+                self._tiles(compiled=True).tile(0)
 
     def release(self) -> None:
         if self._compiled:

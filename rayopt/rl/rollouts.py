@@ -7,10 +7,11 @@ import numpy as np
 
 from rayopt.core import Array
 from rayopt.rl.envs.pool import EnvPool
+from rayopt.rl.envs.tiles import Tiles
 from rayopt.rl.policies.policy import Policy
 
 #: Time steps of noise drawn at once. It is fixed, so a short rollout is a prefix of a long one.
-_NOISE_STEPS = 64
+NOISE_STEPS = 64
 
 
 class Rollouts(NamedTuple):
@@ -47,12 +48,10 @@ def longer(array: Array, more: int) -> Array:
 
 
 class Wave:
-    """Rollouts in progress. With `raw`, they hold observations as the env gave them."""
+    """Rollouts in progress."""
 
-    def __init__(
-        self, pool: EnvPool, policy: Policy, count: int, rng: np.random.Generator, raw: bool = False
-    ) -> None:
-        self.policy, self._pool, self._rng, self._raw = policy, pool, rng, raw
+    def __init__(self, pool: EnvPool, policy: Policy, count: int, rng: np.random.Generator) -> None:
+        self.policy, self._pool, self._rng = policy, pool, rng
         self.batch = pool.start(count, rng, policy.architecture.masked)
         self._steps = 0
         self._noise = np.zeros(0)
@@ -75,35 +74,41 @@ class Wave:
             self._pool.take_back(self.batch)
 
     def _extend(self, horizon: int) -> None:
-        batch, policy, architecture = self.batch, self.policy, self.policy.architecture
+        batch, policy = self.batch, self.policy
         observations, samples, rewards, lengths = self.rollouts
         count = len(lengths)
         network, head = policy.network.tiled(count), policy.head.tiled(count)
-        shift, scale = (np.tile(a, (count, 1)) for a in architecture.row_scaling)
-        t, clipped = self._steps, architecture.clip is not None
-        high = np.full_like(shift, architecture.clip or np.inf)
-        low, rows = -high, np.empty_like(shift)
+        t, scaled = self._steps, policy.architecture._tiled(count)
         while t < horizon and (alive := batch.alive):
             if t == len(rewards):
                 more = min(max(t, 256), horizon - t)
                 observations, samples, rewards = (
                     longer(a, more) for a in (observations, samples, rewards)
                 )
-            if t % _NOISE_STEPS == 0:
-                self._noise = head.noise(self._rng, policy.log_std, (_NOISE_STEPS, count))
+            if t % NOISE_STEPS == 0:
+                self._noise = head.noise(self._rng, policy.log_std, (NOISE_STEPS, count))
             # Lanes that have ended stay in the batch, so that the others' bits do not change.
-            np.subtract(batch.observations, shift, rows)
-            rows *= scale
-            if clipped:
-                np.maximum(np.minimum(rows, high, out=rows), low, out=rows)
-            observations[t] = batch.observations if self._raw else rows
-            samples[t] = sample = head.sample(network(rows), self._noise[t % _NOISE_STEPS])
+            observations[t] = rows = scaled(batch.observations)
+            samples[t] = sample = head.sample(network(rows), self._noise[t % NOISE_STEPS])
             batch.step(head.action(sample), rewards[t])
             t += 1
             if len(batch.alive) < len(alive):
                 lengths[alive] = t
         lengths[batch.alive] = self._steps = t
         self.rollouts = Rollouts(observations, samples, rewards, lengths)
+
+
+def tile_noise(
+    tiles: Tiles, policy: Policy, rngs: dict[int, np.random.Generator], steps: int
+) -> Array:
+    """The action noise of a tile, by time and lane. Each copy draws from its own stream."""
+    shape = steps, tiles.lanes
+    drawn = {copy: policy.head.noise(rng, policy.log_std, shape) for copy, rng in rngs.items()}
+    first = next(iter(drawn.values()))
+    noise = np.zeros((steps, tiles.slots, *first.shape[1:]), dtype=first.dtype)
+    for copy, own in drawn.items():
+        noise[:, copy % tiles.slots] = own
+    return noise.reshape(steps, -1, first.shape[2])
 
 
 def success_rate(successes: Array) -> float | None:

@@ -2,13 +2,15 @@
 
 import math
 from dataclasses import dataclass
-from typing import ClassVar
+from functools import partial
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from rayopt.core import Array, Json, Record
+from rayopt.rl.actor_critic.oracle import ActorCriticOracle
 from rayopt.rl.actor_critic.solver import ActorCriticState
-from rayopt.rl.evaluation import Evaluation
+from rayopt.rl.evaluation import Evaluation, Rules
 from rayopt.rl.problem import LENGTH, PolicyProblem
 from rayopt.runs.result import Status, Step
 from rayopt.sampling.sampler import Sampler
@@ -24,22 +26,28 @@ State = ActorCriticState | AutoState | MethodState
 
 @dataclass(frozen=True)
 class SelectionConfig:
-    #: The fresh episodes of the closing score, and the fewest of a check.
+    #: All steps outside the budget are at most this share of the work, or so many episodes.
+    share: float = 0.25
+    least_episodes: int = 3
+    #: The shares of the work that go into checks: as a rule, and beside the fused kernel's steps.
+    #: And the most that checks and the confirming of a target take together.
+    check_share: float = 0.08
+    kernel_check_share: float = 0.025
+    target_share: float = 0.19
+    #: The most episodes of a score. In choosing, short ones go on to so many steps.
     episodes: int = 100
+    short_steps: int = 4000
+    #: The fewest of a check: with a target to watch, and else enough to keep shards busy.
     fewest_episodes: int = 4
-    #: Steps of training for each step of scoring: as a rule, and beside the fused kernel's.
-    spacing: int = 8
-    kernel_spacing: int = 40
+    wide_episodes: int = 16
     #: By this share the work grows at least, between two checks.
     check_growth: float = 0.05
     #: How many of the checked policies are kept.
     top_k: int = 2
     #: In confirming a target: the episodes by the end of each stage, and the margin in standard
-    #: errors that passes there. A policy that passes should meet it in the closing score too.
+    #: errors that passes there. A stage that the allowance cuts short is the last.
     confirmation: tuple[tuple[int, float], ...] = ((32, 3.5), (100, 2.5))
-    #: Each finalist's first episodes take this share of the run's steps.
-    final_share: float = 0.008
-    #: Before so many updates, it is no news that drawn actions do better than the most likely.
+    #: Before so many updates, it is no news that drawn actions do better.
     trained_updates: int = 20
 
 
@@ -47,7 +55,7 @@ class TopK(Record):
     #: The policies that scored best, best first, and a standard error below each score.
     iterates: Array
     scores: Array
-    #: The work that checks have been charged to, and the length of the last check's episodes.
+    #: The work at the last check, and the length of its episodes.
     paid: float = 0.0
     length: float = 0.0
     #: The `Sampler.stage` that the scores belong to.
@@ -65,15 +73,23 @@ class EvalCallback:
         settle: Stop when the solver says that it has stalled.
         fused: Whether training steps are the fused kernel's, and so cost far less than scoring's.
         sampled: Score drawn actions, and not the most likely ones.
+        episodes: Of the closing score, in place of as many as the allowance leaves.
     """
 
     _config: ClassVar[SelectionConfig] = SelectionConfig()
 
     def __init__(
-        self, oracle: PolicyProblem, target: float | None, settle: bool, fused: bool, sampled: bool
+        self,
+        oracle: PolicyProblem,
+        target: float | None,
+        settle: bool,
+        fused: bool,
+        sampled: bool,
+        episodes: int | None = None,
     ) -> None:
         self._oracle, self._target, self._settle, self._sampled = oracle, target, settle, sampled
-        self._spacing = self._config.kernel_spacing if fused else self._config.spacing
+        self._share = self._config.kernel_check_share if fused else self._config.check_share
+        self._episodes = episodes
         #: The score of the winner, once there is one.
         self.closing: Evaluation | None = None
         #: The policy of a folder that has no shortlist. It is sure of a place in the play-off.
@@ -88,70 +104,109 @@ class EvalCallback:
         return TopK(np.zeros((0, self._oracle.x0.size)), np.zeros(0))
 
     def watch(self, memory: TopK, state: State, step: Step) -> tuple[TopK, Array | None]:
-        config = self._config
+        config, work = self._config, step.sampler.ledger.work
         if memory.stage != step.sampler.stage:
             memory = self.init().replace(paid=memory.paid, stage=step.sampler.stage)
         if self._settle and step.report.converged:
             step.settle()
-        earned = step.sampler.ledger.work - memory.paid
-        least = self._spacing * config.fewest_episodes * memory.length
-        if earned >= max(least, config.check_growth * memory.paid):
-            count = self._count(earned / self._spacing / (memory.length or step.row[LENGTH]))
-            memory = self._check(memory, _candidate(state), step, count)
-        return memory, memory.iterates[0] if len(memory.scores) else None
-
-    def _check(self, memory: TopK, x: Array, step: Step, count: int) -> TopK:
-        found = self._play(x, count, step.sampler, step.index, 0)
-        returns, paid = found.returns, step.cost.work
         # A run that has met its target and was resumed is meant to go beyond it.
         target = None if "target_met" in step.row else self._target
-        for stage, (total, margin) in enumerate(self._config.confirmation, start=1):
+        fewest = config.wide_episodes if target is None else config.fewest_episodes
+        earned = self._share * (work - memory.paid)
+        left = self._left(step.sampler, config.target_share)
+        steps = min(earned, left) - self._replay(state)
+        length = max(memory.length, step.row[LENGTH])
+        if steps >= fewest * length and work >= (1 + config.check_growth) * memory.paid:
+            memory = self._check(memory, state, step, _Allowance(steps, length, left), target)
+        elif "score" not in step.row:
+            step.record(score=math.nan)
+        return memory, memory.iterates[0] if len(memory.scores) else _candidate(state)
+
+    def _left(self, sampler: Sampler, share: float) -> float:
+        """The steps that may still be taken outside the budget."""
+        # The paper's estimator measures its scaling first, which would leave a short run nothing.
+        ledger, checked = sampler.ledger, isinstance(self._oracle, ActorCriticOracle)
+        return float(share * ledger.work - checked * ledger.setup - ledger.evaluation)
+
+    def _replay(self, state: State) -> float:
+        """Where open envs are capped, a score borrows those in training, which then replay."""
+        capped = self._oracle.source.cap and self._oracle.source.replays and not self._oracle._exact
+        return (
+            float(state.positions.ages.sum())
+            if capped and isinstance(state, ActorCriticState)
+            else 0
+        )
+
+    def _check(
+        self, memory: TopK, state: State, step: Step, allowed: "_Allowance", target: float | None
+    ) -> TopK:
+        config, x, sampler = self._config, _candidate(state), step.sampler
+        found = self._play(x, state, sampler, allowed, self._most(allowed.length), step.index, 0)
+        returns, length = found.returns, float(found.lengths.mean())
+        for stage, (total, margin) in enumerate(config.confirmation, start=1):
             if target is None or not returns.mean() >= target:
                 break
-            if len(returns) < total:
-                more = self._play(x, total - len(returns), step.sampler, step.index, stage)
-                returns, paid = np.append(returns, more.returns), paid + int(more.lengths.sum())
-            error = returns.std(ddof=1) * math.sqrt(1 / len(returns) + 1 / self._config.episodes)
-            if returns.mean() - margin * error >= target:
+            more = _Allowance(self._left(sampler, config.target_share), length)
+            if len(returns) < total and more.steps >= length:
+                played = self._play(
+                    x, state, sampler, more, total - len(returns), step.index, stage
+                )
+                returns = np.append(returns, played.returns)
+            if len(returns) < total:  # Student's t has wider tails
+                margin = config.confirmation[-1][1] * (1 + 2 / max(len(returns) - 1, 1))
+            enough = len(returns) >= 2 * config.fewest_episodes
+            if enough and returns.mean() - margin * _error(returns) >= target:
                 step.record(target_met=1)
                 step.reach_target()
                 break
         step.record(score=returns.mean())
-        score = returns.mean() - returns.std(ddof=1) / math.sqrt(len(returns))
+        score = returns.mean() - _error(returns)
         scores, iterates = np.append(score, memory.scores), np.vstack([x, memory.iterates])
-        best = np.argsort(-scores, kind="stable")[: self._config.top_k]  # of equals, the newest
-        return TopK(iterates[best], scores[best], paid, float(found.lengths.mean()), memory.stage)
+        best = np.argsort(-scores, kind="stable")[: config.top_k]  # of equals, the newest
+        return TopK(iterates[best], scores[best], step.cost.work, length, memory.stage)
 
     def select_best(
         self, memory: TopK, state: State, status: Status, sampler: Sampler
     ) -> tuple[Array, float]:
-        field = [_candidate(state)]
+        config, x = self._config, _candidate(state)
+        known = [memory.length, state.returns.length if isinstance(state, ActorCriticState) else 0]
+        length = float(np.nanmax(known)) or self._oracle.horizon
         if status is not Status.TARGET:
-            field += [*memory.iterates, state.x, *[self._oracle.x0] * self._oracle.warm]
-            field = list({x.tobytes(): x for x in field}.values())
-        count = self._count(
-            self._config.final_share * sampler.cost.work / (memory.length or math.inf)
-        )
-        totals = np.zeros(len(field))
-        for stage, (episodes, kept) in enumerate([(count, 2), (3 * count, 1)]):
-            if len(field) > kept:
-                totals += [
-                    self._play(x, episodes, sampler, _FINAL, stage).returns.sum() for x in field
-                ]
-                order = np.argsort(-totals, kind="stable")[:kept]
-                field, totals = [field[i] for i in order], totals[order]
-        self.closing = self._play(field[0], self._config.episodes, sampler)
+            others = [*memory.iterates[:1], *[self._oracle.x0] * self._oracle.warm]
+            field = list({y.tobytes(): y for y in [x, *others, *memory.iterates, state.x]}.values())
+            x = self._play_off(field, state, sampler, length)
+        # A tenth stays for the comparison with drawn actions.
+        allowed = _Allowance(0.9 * self._left(sampler, config.share), length, 0, config.least_episodes)
+        episodes = self._episodes or config.episodes
+        self.closing = self._play(x, state, sampler, None if self._episodes else allowed, episodes)
         sampler.findings.keep(self.closing.findings)
-        trained = isinstance(state, ActorCriticState) and state.progress
-        if not self._sampled and trained and trained.age >= self._config.trained_updates:
-            self._compare_with_sampled(field[0], self.closing, trained.mean, sampler)
-        return field[0], -self.closing.mean
+        if not self._sampled and isinstance(state, ActorCriticState) and not state.heavy:
+            self._compare_with_sampled(x, state, self.closing, sampler)
+        return x, -self.closing.mean
+
+    def _play_off(self, field: list[Array], state: State, sampler: Sampler, length: float) -> Array:
+        """As many of the field as can be afforded. The first wins unless another plainly leads."""
+        steps = self._left(sampler, self._config.share) / 2
+        field = field[: max(int(steps / length / self._config.fewest_episodes), 1)]
+        if len(field) == 1:
+            return field[0]
+        allowed, most = _Allowance(steps / len(field), length), self._most(length)
+        played = [self._play(x, state, sampler, allowed, most, _FINAL, 0).returns for x in field]
+        count = min(map(len, played))
+        leads = [returns[:count] - played[0][:count] for returns in played]
+        return field[int(np.argmax([lead.mean() - _error(lead) for lead in leads]))]
 
     def _compare_with_sampled(
-        self, x: Array, likely: Evaluation, training_return: float, sampler: Sampler
+        self, x: Array, state: ActorCriticState, likely: Evaluation, sampler: Sampler
     ) -> None:
-        if training_return - likely.mean > max(4 * likely.error, 0.2 * abs(likely.mean)):
-            drawn = self._play(x, self._config.episodes // 4, sampler, _FINAL, 2, sampled=True)
+        config, trained = self._config, state.progress
+        ahead = trained.mean - likely.mean > max(4 * likely.error, 0.2 * abs(likely.mean))
+        allowed = _Allowance(self._left(sampler, config.share), state.returns.length)
+        affordable = allowed.steps >= config.least_episodes * allowed.length
+        if ahead and affordable and max(trained.age, state.k) >= config.trained_updates:
+            drawn = self._play(
+                x, state, sampler, allowed, config.episodes // 4, _FINAL, 2, sampled=True
+            )
             if drawn.mean - likely.mean > 4 * math.hypot(likely.error, drawn.error):
                 sampler.findings.add(
                     "needs_chance",
@@ -161,16 +216,51 @@ class EvalCallback:
                 )
 
     def _play(
-        self, x: Array, episodes: int, sampler: Sampler, *use: int, sampled: bool = False
+        self,
+        x: Array,
+        state: State,
+        sampler: Sampler,
+        allowed: "_Allowance | None",
+        most: int,
+        *use: int,
+        sampled: bool = False,
     ) -> Evaluation:
-        """Each use has episodes of its own, and all the policies of one use meet the same."""
-        seed = np.random.SeedSequence([sampler.seed, len(use), *use]).generate_state(1, np.uint64)
-        score = self._oracle._validate if use else self._oracle.evaluate
-        sampled = sampled or self._sampled
-        return score(x, episodes=episodes, seed=int(seed[0]), sampled=sampled, sampler=sampler)
+        """Each use has episodes of its own, and all the policies of one use meet the same.
 
-    def _count(self, affordable: float) -> int:
-        return int(min(max(affordable, self._config.fewest_episodes), self._config.episodes))
+        With no use it is the closing score, which is of the real env and its real rewards.
+        """
+        oracle, rules = self._oracle, Rules(sampled or self._sampled)
+        seed = np.random.SeedSequence([sampler.seed, len(use), *use]).generate_state(1, np.uint64)
+        if use and isinstance(state, ActorCriticState):
+            rules = Rules(rules.sampled, oracle._exact, state.bounds if state.heavy else None)
+        more = allowed and partial(allowed.next_round, oracle.horizon)
+        horizon = oracle.horizon if use else None
+        return oracle._score(x, most, int(seed[0]), horizon, rules, sampler, more)
+
+    def _most(self, length: float) -> int:
+        return max(self._config.episodes, int(self._config.short_steps / length))
+
+
+class _Allowance(NamedTuple):
+    """Env steps for episodes of about this length."""
+
+    steps: float
+    length: float
+    #: The steps that may be risked on their being longer, and the episodes to play in any case.
+    risk: float = 0
+    least: int = 1
+
+    def next_round(self, horizon: int, lengths: Array) -> int:
+        """The first round may all run to the horizon. The next ones go by the longest seen."""
+        if not len(lengths):
+            safe = max(self.steps, self.risk) / horizon
+            return max(int(min(self.steps / self.length, safe)), self.least)
+        count = int(min((self.steps - lengths.sum()) / lengths.max(), 4 * len(lengths)))
+        return count if 4 * count >= len(lengths) else 0  # a few more are not worth a round
+
+
+def _error(returns: Array) -> float:
+    return float(returns.std(ddof=1)) / math.sqrt(len(returns)) if len(returns) > 1 else 0.0
 
 
 def _candidate(state: State) -> Array:

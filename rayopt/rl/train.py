@@ -14,7 +14,7 @@ from rayopt.config.solvers import build_solver
 from rayopt.core import File, Json, TorchModule, checks, require_known
 from rayopt.rl import selection
 from rayopt.rl.actor_critic import options as actor_critic
-from rayopt.rl.actor_critic.oracle import EpisodeCollector
+from rayopt.rl.actor_critic.oracle import ActorCriticOracle
 from rayopt.rl.envs.source import EnvLike, Wrapper
 from rayopt.rl.evaluation import Evaluation
 from rayopt.rl.kernel.dynamics import Dynamics
@@ -75,6 +75,7 @@ def train(
     target_return: float | None = None,
     seed: int = RunOptions.seed,
     sampled: bool = False,
+    eval_episodes: int | None = None,
     out: File | bool | None = None,
     resume: bool = False,
     checkpoint_seconds: float = RunOptions.checkpoint_seconds,
@@ -96,6 +97,7 @@ def train(
     masks: bool = PolicyOptions.masks,
     engine: Literal["auto", "compiled", "gymnasium"] = PolicyOptions.engine,
     dynamics: Dynamics | None = None,
+    envs: int | None = None,
     batch_steps: int | None = None,
     discount: float | None = None,
     gae: float | None = None,
@@ -115,7 +117,9 @@ def train(
         target_return: Stop when fresh episodes reach this mean return.
         out: A run folder to write, or True for a new one under runs/.
         start_from: A run folder or a policy to go on from, scaling included.
-        max_envs: The most copies of the env that a process may hold open.
+        envs: B, the envs that are played side by side. The default is 32.
+        max_envs: The most copies of the env that a process may hold open. It caps `envs`.
+        eval_episodes: Of the closing score. By default it has what a quarter of the work allows.
         sampled: Score drawn actions, and not the most likely ones.
         callback, progress: As for `minimize`.
         hidden, discount: As the flags of `rayopt train`, like every argument not named here.
@@ -133,6 +137,8 @@ def train(
     method = with_defaults(picked(SolverOptions, given), stored.get("method", {}))
     if target_return is not None:
         target_return = checks.finite("target_return", target_return)
+    if eval_episodes is not None:
+        eval_episodes = checks.whole("eval_episodes", eval_episodes)
     oracle: PolicyProblem
     if cause := actor_critic.paper_option(policy, method, run):
         policy = reinforce.with_paper_defaults(policy)
@@ -146,18 +152,18 @@ def train(
     name, endless = oracle.source.name, not run.bounded
     if endless and target_return is None:
         target_return = stored.get("target_return", oracle.source.threshold)
-    if target_return is not None and isinstance(oracle, EpisodeCollector):
+    if target_return is not None and isinstance(oracle, ActorCriticOracle):
         oracle.goal = target_return
     if endless and cause:
         run = dataclasses.replace(run, steps=stored.get("run", {}).get("steps") or _PAPER_STEPS)
     run = in_folder(run, out, name)
     _log.info("%s: %s; %s engine (%s)", name, how, oracle.engine, oracle.engine_reason)
     arguments: Json = {"env": env, "target_return": target_return, "policy": policy}
-    arguments |= {"method": method, "run": run, "sampled": sampled}
+    arguments |= {"method": method, "run": run, "sampled": sampled, "eval_episodes": eval_episodes}
     notes = {} if objects else notes_of("train", arguments)
     fused = bool(cause) and oracle.engine == "compiled"
     scorer = selection.EvalCallback(
-        oracle, target_return, settle=endless, fused=fused, sampled=sampled
+        oracle, target_return, settle=endless, fused=fused, sampled=sampled, episodes=eval_episodes
     )
     if run.resume and run.out and (earlier := restore(run.out)) and not earlier.memory:
         scorer.inherited = earlier.x

@@ -17,6 +17,8 @@ from rayopt.solvers.base import AnySolver
 
 #: A function cannot be stored, so a schedule or a bias function is known by its values here.
 _PROBES = (1, 2, 3, 10, 100, 1000)
+#: Names that released folders hold, and today's.
+_RENAMED = {"EpisodeCollector": "ActorCriticOracle"}
 
 
 def describe(value: Any) -> Any:
@@ -70,6 +72,8 @@ def as_json(settings: Json) -> Json:
 
 def differences(stored: Any, given: Any, path: str = "") -> Iterator[str]:
     both = isinstance(stored, dict) and isinstance(given, dict)
+    if both and stored.get("name") in _RENAMED:
+        stored = stored | {"name": _RENAMED[stored["name"]]}
     if both and stored.get("name") == given.get("name"):
         for key in stored:
             yield from differences(stored[key], given.get(key), f"{path}.{key}".lstrip("."))

@@ -114,6 +114,22 @@ class MedianEstimate(Estimate):
         with np.errstate(over="ignore"):
             return float(np.median(((points - median) ** 2).sum(axis=1))) / (len(points) - 1)
 
+    def _weighted_groups(self, pull: float) -> tuple[Array, Array]:
+        """The groups' means by query, and weights that sum to 1, chosen by the first query.
+
+        They give the median plus the mean of the groups' offsets from it, where no group adds more
+        than `pull` times the median's length, or its noise. So a rare sample that is real counts,
+        and one that is wild counts no more than that.
+        """
+        points, median = self._median(0)
+        offsets, count = np.linalg.norm(points - median, axis=1), len(points)
+        reach = pull * count * max(np.linalg.norm(median), np.median(offsets) / math.sqrt(count))
+        reach = reach if median.any() else math.inf  # most groups have met nothing
+        kept = np.divide(reach, offsets, out=np.ones(count), where=offsets > reach)
+        # The median is the mean of the points, each weighted by the inverse of its distance.
+        near = 1 / offsets if offsets.all() else (offsets == 0).astype(float)
+        return self._values, kept / count + (1 - kept.mean()) * near / near.sum()
+
 
 def _require_majority(request: Request, bad: int, blocks: int, which: str) -> None:
     if 2 * bad >= blocks:

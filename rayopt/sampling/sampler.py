@@ -2,7 +2,7 @@
 
 import json
 import zlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, Generic, Self, Unpack
@@ -13,7 +13,18 @@ from typing_extensions import TypeVar
 
 from rayopt.core import Array, Arrays, Block, Cache, Findings, checks, require_known, streams
 from rayopt.core.errors import SettingsError
-from rayopt.core.oracle import Conditions, Oracle, P, Piece, Query, Request, S, ShardMethod, V
+from rayopt.core.oracle import (
+    Conditions,
+    JointMethod,
+    Oracle,
+    P,
+    Piece,
+    Query,
+    Request,
+    S,
+    ShardMethod,
+    V,
+)
 from rayopt.sampling import tree
 from rayopt.sampling.advice import Advice
 from rayopt.sampling.aggregate import Estimate, MeanEstimate, MedianEstimate, MedianOfMeans
@@ -161,7 +172,10 @@ class Sampler(Generic[OracleT]):
         self, method: ShardMethod[S, P, V] | str, request: Request[S], parts: Sequence[P]
     ) -> list[V]:
         """Like `Rounds.spread`, but charged to `cost.evaluation` and not to `work`."""
-        outputs = self.run(Job.of(method, request, parts))
+        return self._evaluate(Job.of(method, request, parts))
+
+    def _evaluate(self, job: Job) -> list[Any]:
+        outputs = self.run(job)
         self.ledger.evaluation += sum(output.work for output in outputs)
         return [piece.value for piece in in_order(outputs)]
 
@@ -174,6 +188,11 @@ class Sampler(Generic[OracleT]):
             self._pool = open_pool(self.oracle, self._placement, lambda: self.progress)
         return self._pool
 
+    @property
+    def _ready(self) -> int:
+        """How many processes can take blocks now."""
+        return max(len(self._pool.cpu_kinds()) - 1, 1) if self._pool else 1
+
     def try_shards(self) -> bool:
         """Start the shards now, if they would be on Ray from the first round. Say if they were."""
         return starts_on_ray(self._placement) and bool(self.pool)
@@ -185,7 +204,8 @@ class Sampler(Generic[OracleT]):
         if not job.parts:
             return []
         outputs = self.pool.run(job, self.ledger)
-        self._advice.after_round(self.pool, job.parts, None if self.blocks else self.oracle)
+        if job.joint or not job.homes:  # other rounds only follow those to their shards
+            self._advice.after_round(self.pool, job.parts, None if self.blocks else self.oracle)
         self.ledger.lost += sum(output.replayed for output in outputs)
         return outputs
 
@@ -198,6 +218,27 @@ class Batch:
         self.cache: Cache = {}
         self._sampler, self._seed, self._draw = sampler, seed, draw
         self._held: Query | None = None
+        self._aggregate = sampler.aggregate
+        #: `Job.homes` and `Request.backups`.
+        self._homes: Sequence[int] = ()
+        self._backups: Mapping[int, Any] = {}
+
+    def _advance(
+        self, method: JointMethod[S, Block, V], query: Query, shared: S, backups: Mapping[int, Any]
+    ) -> list[V]:
+        """A round on state that shards keep between draws. Each block is a home."""
+        self._homes, self._backups = range(len(self.blocks)), backups
+        queries = _freeze([query], self._sampler.oracle)
+        request: Request[S] = Request(queries, self.size, self._seed, self._draw, shared=shared)
+        job = Job.jointly(method, request, self.blocks)
+        return [p.value for p in in_order(_Rounds(self._sampler, request, self, False)._run(job))]
+
+    def _finer(self, size: int, each: int, aggregate: MedianOfMeans | None) -> "Batch":
+        """The same draw as `size` samples, with so many blocks in each home."""
+        batch = Batch(self._sampler, Cut(size, each * len(self.blocks)), self._seed, self._draw)
+        batch._homes = [home for home in self._homes for _ in range(each)]
+        batch._backups, batch._aggregate = self._backups, aggregate
+        return batch
 
     def estimate(
         self,
@@ -266,9 +307,9 @@ class _Rounds:
     def __init__(self, sampler: Sampler, request: Request, batch: Batch, calibration: bool) -> None:
         self._sampler, self._request, self._calibration = sampler, request, calibration
         self.blocks: Sequence[Block] = batch.blocks
-        self.cache = batch.cache
+        self.cache, self._batch = batch.cache, batch
         self.estimate: Estimate | None = None
-        median, count = sampler.aggregate, len(self.blocks)
+        median, count = batch._aggregate, len(self.blocks)
         self._groups = median.group_count(count) if median else 1
         self._by_block = bool(median) and self._groups == count
 
@@ -294,6 +335,9 @@ class _Rounds:
             self._sum([map(partial(finite_leaf, self._request, self._groups), self.blocks, pieces)])
 
     def _run(self, job: Job) -> list[Output]:
+        if homes := self._batch._homes:
+            request = replace(job.request, backups=self._batch._backups)
+            job = replace(job, request=request, homes=homes)
         outputs, ledger = self._sampler.run(job), self._sampler.ledger
         for output in outputs:
             ledger.charge(output.shard, output.work)

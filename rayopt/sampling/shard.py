@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rayopt.core import Array, Block, Cache, NonFiniteError, Oracle, OracleError, Piece, RayoptError
-from rayopt.core.oracle import Conditions, P, Request, S, ShardMethod, V
+from rayopt.core.oracle import Conditions, JointMethod, P, Request, S, ShardMethod, V
 from rayopt.sampling import tree
 from rayopt.sampling.ledger import Work, exact
 from rayopt.sampling.machine import one_thread
@@ -32,6 +32,16 @@ class Job:
     conditions: Conditions = field(default_factory=dict)
     #: How many sums there are. With more than one, a block that is not finite is left out.
     groups: int = 1
+    #: Whether `method` is a `JointMethod`.
+    joint: bool = False
+    #: A number for each part. Parts with the same one stay on one shard, from round to round.
+    homes: Sequence[int] = ()
+
+    @classmethod
+    def jointly(
+        cls, method: JointMethod[S, P, V], request: Request[S], parts: Sequence[P]
+    ) -> "Job":
+        return cls(method.__name__, request, parts, joint=True)
 
     @classmethod
     def of(
@@ -157,18 +167,11 @@ class Shard:
     def _pieces(
         self, job: Job, positions: Sequence[int], budget: float, output: Output
     ) -> Iterator[tuple[Block, Piece]]:
-        method, request = getattr(self.oracle, job.method), job.request
-        start = time.perf_counter()
-        for position in positions:
-            part = job.parts[position]
-            try:
-                piece = method(request, part, self._cache)
-            except RayoptError:
-                raise
-            except Exception as error:
-                etas = ", ".join(str(query.eta) for query in request.queries)
-                error.add_note(f"rayopt: raised by the oracle in block {position}, eta={etas}")
-                raise
+        request, start = job.request, time.perf_counter()
+        parts = [job.parts[position] for position in positions]
+        joint = iter(self._call(job, parts, positions)) if job.joint else None
+        for position, part in zip(positions, parts, strict=True):
+            piece = next(joint) if joint else self._call(job, part, [position])
             if job.returns != "values":
                 piece.value = checked(piece.value, request, part)
             output.work += exact(piece.work)
@@ -177,5 +180,18 @@ class Shard:
             output.positions.append(position)
             output.seconds = time.perf_counter() - start
             yield part, piece
-            if output.seconds > budget:
+            if output.seconds > budget and not (job.joint or job.homes):
                 return
+
+    def _call(self, job: Job, given: Any, positions: Sequence[int]) -> Any:
+        try:
+            return getattr(self.oracle, job.method)(job.request, given, self._cache)
+        except RayoptError:
+            raise
+        except Exception as error:
+            etas = ", ".join(str(query.eta) for query in job.request.queries)
+            where = f"block {positions[0]}"
+            if len(positions) > 1:
+                where = f"one of the blocks {positions[0]} to {positions[-1]}"
+            error.add_note(f"rayopt: raised by the oracle in {where}, eta={etas}")
+            raise

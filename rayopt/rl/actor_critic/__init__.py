@@ -1,1 +1,1 @@
-"""The default algorithm of `train`: a natural actor-critic that chooses its discount."""
+"""The default algorithm of `train`: a natural actor-critic on B envs, η steps at a time."""

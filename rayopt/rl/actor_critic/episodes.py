@@ -1,94 +1,119 @@
-"""Whole episodes as flat arrays, and sums that run along them."""
+"""On the driver: where each env stands in its episode, and what the finished ones returned."""
 
-from collections.abc import Callable, Sequence
+import json
+import math
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from rayopt.core import Array, Record
-from rayopt.rl.rollouts import Rollouts
+from rayopt.core import Array, Conditions, Record
+from rayopt.rl.actor_critic.live_envs import Timeline
+from rayopt.rl.actor_critic.oracle import Backup, Played, Round
+from rayopt.rl.actor_critic.tape import CUT, PAUSED, Endings
+from rayopt.rl.rollouts import success_rate
+
+#: An episode that is further on than this is not replayed, and starts afresh.
+LONGEST_REPLAY = 100_000
+#: With no finished episode in so many steps of each env, the return is projected.
+_STALE = 2000
 
 
-class Episodes(Record, prefix="episodes.", stored_as={"truncated": "cut"}):
-    #: By step, one episode after another. Observations are flat and not scaled.
-    observations: Array
+class Positions(Record, prefix="envs."):
+    """With the run's seed, this rebuilds every env."""
+
+    #: By copy, the steps since its episode started. And the latest samples, by time and lane.
+    ages: Array
     samples: Array
-    rewards: Array
-    #: By episode: its length, whether it was stopped before it terminated, and if so where.
-    lengths: Array
-    truncated: Array
-    last: Array
-    #: By episode: 1 or 0 where the env said whether it succeeded, and else NaN.
-    successes: Array
+    #: As in `Timeline`. The stages are JSON.
+    clock: int = 0
+    epoch: int = 0
+    draw: int = -1
+    stages: str = "[[0, {}]]"
 
     @classmethod
-    def of(cls, rollouts: Rollouts, truncated: Array, last: Array, successes: Array) -> "Episodes":
-        rollouts = rollouts.cut(len(rollouts.rewards))
-        observations, samples, rewards = (a.swapaxes(0, 1)[rollouts.live.T] for a in rollouts[:3])
-        last = np.where(truncated[:, None], last, 0).astype(np.float32)
-        by_episode = rollouts.lengths, truncated, last, successes
-        return cls(observations, samples, rewards.astype(np.float64), *by_episode)
+    def start(cls, copies: int, lanes: int, width: int, clock: int = 0) -> "Positions":
+        samples = np.zeros((0, copies * lanes, width), dtype=np.float32)
+        return cls(np.zeros(copies, dtype=int), samples, clock, clock)
 
-    @classmethod
-    def none(cls, inputs: int, width: int) -> "Episodes":
-        rows, samples = (np.zeros((0, n), dtype=np.float32) for n in (inputs, width))
-        numbers = np.zeros(0)
-        return cls(rows, samples, numbers, numbers.astype(int), numbers > 0, rows, numbers)
+    def rarely_changed(self, conditions: Conditions, steps: float) -> bool:
+        """Whether these conditions are new, and the first in the run or in so many steps."""
+        since, current = json.loads(self.stages)[-1]
+        return conditions != current and (not current or self.clock - since >= steps)
 
-    @classmethod
-    def join(cls, parts: Sequence["Episodes"]) -> "Episodes":
-        columns = zip(*(vars(part).values() for part in parts), strict=True)
-        return cls(*map(np.concatenate, columns))
+    def under(self, conditions: Conditions) -> "Positions":
+        """Episodes that start from now on have these conditions."""
+        stages, oldest = json.loads(self.stages), self.clock - self.ages.max()
+        if stages[-1][1] == conditions:
+            return self
+        first = max(i for i, (since, _) in enumerate(stages) if since <= oldest)
+        return self.replace(stages=json.dumps([*stages[first:], [self.clock, conditions]]))
 
-    @property
-    def steps(self) -> int:
-        return len(self.rewards)
+    def timeline(self, fresh: Timeline) -> Timeline:
+        stages = json.loads(self.stages)
+        return fresh._replace(clock=self.clock, epoch=self.epoch, draw=self.draw, stages=stages)
 
-    @property
-    def ends(self) -> Array:
-        """The row after each episode's last."""
-        return np.cumsum(self.lengths)
+    def after(self, played: Sequence[Played], draw: int, replays: bool) -> "Positions":
+        ages = np.concatenate([block.ages for block in played])
+        new = np.concatenate([block.samples for block in played], axis=1)
+        kept = int(ages[ages <= LONGEST_REPLAY].max(initial=0)) if replays else 0
+        earlier = self.samples[len(self.samples) - max(kept - len(new), 0) :]
+        samples = np.concatenate([earlier, new[max(len(new) - kept, 0) :]])
+        return self.replace(ages=ages, samples=samples, clock=self.clock + len(new), draw=draw)
 
-    @property
-    def returns(self) -> Array:
-        return np.add.reduceat(self.rewards, self.ends - self.lengths)
 
-    @property
-    def no_signal(self) -> bool:
-        """Whether nothing here tells one action from another."""
-        same_reward = not np.ptp(self.rewards)
-        return bool(same_reward and not (self.rewards[0] and np.ptp(self.lengths)))
+class Backups(Mapping[int, Backup]):
+    """By block. Each is cut out only when a shard asks for it."""
 
-    def newest(self, steps: int) -> "Episodes":
-        """The last episodes that hold at least so many steps."""
-        first = int(np.searchsorted(self.ends, self.steps - steps, side="right"))
-        row = int(self.lengths[:first].sum())
-        arrays = list(vars(self).values())
-        return Episodes(*(a[row:] for a in arrays[:3]), *(a[first:] for a in arrays[3:]))
+    def __init__(self, positions: Positions, round: Round) -> None:
+        self._positions, self._round = positions, round
 
-    def groups(self, count: int, rng: np.random.Generator) -> list["Episodes"]:
-        """At most `count` random groups of whole episodes, of about as many steps each."""
-        order = rng.permutation(len(self.lengths))
-        middles = np.cumsum(self.lengths[order]) - self.lengths[order] / 2
-        labels = (middles * count / self.steps).astype(int)[np.argsort(order)]
-        by_step, arrays = np.repeat(labels, self.lengths), list(vars(self).values())
+    def __getitem__(self, block: int) -> Backup:
+        ages, samples = self._positions.ages, self._positions.samples
+        steps, lanes = len(samples), samples.shape[1] // len(ages)
         return [
-            Episodes(*(a[rows] for a in arrays[:3]), *(a[labels == label] for a in arrays[3:]))
-            for label in np.unique(labels)
-            for rows in [np.flatnonzero(by_step == label)]
+            samples[steps - ages[c] :, c * lanes : (c + 1) * lanes] if ages[c] <= steps else None
+            for c in self._round.copies(block)
         ]
 
-    def scaled(self, scale: Callable[[Array], Array]) -> "Episodes":
-        return self.replace(observations=scale(self.observations), last=scale(self.last))
+    def __iter__(self) -> Iterator[int]:
+        return iter(range(len(self)))
 
-    def sum_ahead(self, values: Array, factors: Array) -> Array:
-        """Σ factorᵏ × value[t + k] up to the episode's end, with a column for each factor."""
-        # NumPy is slow along a short last axis, so the steps are made the last.
-        sums, stride, factors = values.T.copy(), 1, factors[:, None]
-        left = np.repeat(self.ends, self.lengths) - np.arange(self.steps)
-        # Doubling strides: log T array operations in place of T.
-        while stride < self.lengths.max() and factors.max() > 1e-9:
-            ahead = sums[:, stride:] * factors
-            ahead *= (left[:-stride] > stride).astype(sums.dtype)
-            sums[:, :-stride] += ahead
-            stride, factors = 2 * stride, factors * factors
-        return sums.T
+    def __len__(self) -> int:
+        return self._round.blocks
+
+
+class Returns(Record, prefix="returns."):
+    #: By lane, the rewards and the steps of its episode so far.
+    totals: Array
+    lengths: Array
+    #: The means of the episodes that finished last, and the steps of each env since.
+    mean: float = math.nan
+    length: float = math.nan
+    success: float = math.nan
+    waited: int = 0
+
+    @classmethod
+    def start(cls, lanes: int) -> "Returns":
+        return cls(np.zeros(lanes), np.zeros(lanes))
+
+    def after(self, endings: Endings, eta: int, horizon: int) -> "Returns":
+        """An episode that goes on past the horizon counts as one for each such stretch."""
+        rewards, lengths, lanes, kinds, successes = endings
+        sums, lengths = np.add.reduceat(rewards, lengths.cumsum() - lengths), lengths.astype(float)
+        first = np.diff(lanes, prepend=-1) > 0
+        sums[first] += self.totals[lanes[first]]
+        lengths[first] += self.lengths[lanes[first]]
+        finished = (kinds > CUT) | (lengths >= horizon)
+        going, carried = (kinds == PAUSED) & ~finished, np.zeros((2, len(self.totals)))
+        carried[:, lanes[going]] = sums[going], lengths[going]
+        if not finished.any():
+            return self.replace(totals=carried[0], lengths=carried[1], waited=self.waited + eta)
+        shares, rate = np.minimum(horizon / lengths[finished], 1), success_rate(successes[finished])
+        mean, length = (float(np.mean(values[finished] * shares)) for values in (sums, lengths))
+        known = not math.isnan(self.success)  # some envs say it only where it is true
+        success = rate if rate is not None else 0.0 if known else math.nan
+        return Returns(carried[0], carried[1], mean, length, success)
+
+    @property
+    def stale(self) -> bool:
+        return self.waited > _STALE

@@ -25,8 +25,8 @@ class Scores:
         return self._policy.head.log_probability(self.out, self._policy.log_std, self._samples)
 
     def gradients(self, weights: Array) -> Array:
-        """A row for each column of weights."""
-        weights, parts = np.ascontiguousarray(weights.T, dtype=np.float32), []
+        """A row for each row of weights."""
+        weights, parts = np.ascontiguousarray(weights, dtype=np.float32), []
         for inputs, deltas in self._terms:
             by_weights = [(deltas * row[:, None]).T.dot(inputs).ravel() for row in weights]
             parts += [np.array(by_weights), weights @ deltas]
@@ -41,6 +41,14 @@ class Scores:
             return np.zeros(len(self._policy.x))
         return np.pad(self._linear.backward(slope), (0, len(self._policy.log_std)))
 
+    def curvature(self, direction: Array) -> float:
+        """dᵀFd, as a mean over the steps."""
+        policy = self._policy
+        by_network, by_log_std = np.split(direction, [len(direction) - len(policy.log_std)])
+        change = self._linear.forward(by_network)
+        square = np.sum(change * policy.head.fisher(self.out, policy.log_std, change), dtype=float)
+        return float(square / len(self.out) + 2 * by_log_std @ by_log_std)
+
     def factors(self) -> list[Array]:
         """Summed second moments of each layer's deltas and inputs. A user's network has none."""
         ones = np.ones(len(self.out), np.float32)
@@ -49,17 +57,6 @@ class Scores:
             for inputs, deltas in self._terms
             for rows in (deltas, np.column_stack([inputs, ones]))
         ]
-
-
-def curvature(policy: Policy, rows: Array, direction: Array) -> float:
-    """dᵀFd, as a mean over scaled observations."""
-    by_network, by_log_std = np.split(direction, [len(direction) - len(policy.log_std)])
-    linear = policy.network.linearize(rows)
-    change = linear.forward(by_network)
-    square = np.sum(
-        change * policy.head.fisher(linear.out, policy.log_std, change), dtype=np.float64
-    )
-    return float(square / len(rows) + 2 * by_log_std @ by_log_std)
 
 
 def inverse_fisher(

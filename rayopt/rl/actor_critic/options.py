@@ -3,7 +3,7 @@
 from rayopt.config.notation import numbers
 from rayopt.config.options import Arguments, PolicyOptions, RunOptions, SolverOptions, with_defaults
 from rayopt.core import Json, SettingsError
-from rayopt.rl.actor_critic.oracle import EpisodeCollector
+from rayopt.rl.actor_critic.oracle import ActorCriticOracle
 from rayopt.rl.actor_critic.solver import ActorCritic
 from rayopt.rl.envs.source import EnvLike
 from rayopt.rl.options import policy_arguments, with_policy_defaults
@@ -33,16 +33,18 @@ def paper_option(policy: PolicyOptions, method: SolverOptions, run: RunOptions) 
 def with_recipe_defaults(
     policy: PolicyOptions, method: SolverOptions
 ) -> tuple[PolicyOptions, SolverOptions]:
-    policy = with_policy_defaults(policy, EpisodeCollector, _POLICY)
+    policy = with_policy_defaults(policy, ActorCriticOracle, _POLICY)
     return policy, with_defaults(method, {"solver": NAME, "damping": ActorCritic.damping})
 
 
 def build(
     env: EnvLike, policy: PolicyOptions, method: SolverOptions, seed: int, objects: Arguments
-) -> tuple[EpisodeCollector, ActorCritic]:
-    settings: Json = {name: getattr(policy, name) for name in ("batch_steps", "discount", "gae")}
+) -> tuple[ActorCriticOracle, ActorCritic]:
+    settings: Json = {
+        name: getattr(policy, name) for name in ("envs", "batch_steps", "discount", "gae")
+    }
     if method.step_size is not None:
         (settings["step_size"],) = numbers("--step-size", method.step_size, ":", "a number", [1])
     settings["damping"] = method.damping
     solver = ActorCritic(**settings)
-    return EpisodeCollector(**policy_arguments(env, policy, seed, objects)), solver
+    return ActorCriticOracle(**policy_arguments(env, policy, seed, objects)), solver

@@ -1,65 +1,102 @@
-"""`EpisodeCollector`: the problem that the default recipe works on."""
+"""The oracle of the default recipe: B envs that live on, and the policy gradient of their steps."""
 
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.random import Generator
 from numpy.typing import ArrayLike
 
-from rayopt.core import Array, Block, Cache, Json, NonFiniteError, Piece, SettingsError, checks
-from rayopt.core.oracle import Request, ShardMethod
+from rayopt.core import Array, Block, Cache, CacheMiss, Json, NonFiniteError, Piece, Request, checks
 from rayopt.rl.actor_critic.critic import Critic
-from rayopt.rl.actor_critic.episodes import Episodes
-from rayopt.rl.actor_critic.gradient_stats import GradientStats
+from rayopt.rl.actor_critic.live_envs import LiveEnvs, SharedGenerator, Timeline
 from rayopt.rl.actor_critic.natural_gradient import Scores
+from rayopt.rl.actor_critic.segments import Segments
+from rayopt.rl.actor_critic.tape import Endings
 from rayopt.rl.envs.source import EnvLike
-from rayopt.rl.kernel.layout import LANES
 from rayopt.rl.policies.policy import Policy
 from rayopt.rl.policies.scaling import CLIP, Moments
 from rayopt.rl.problem import PolicyProblem
-from rayopt.rl.rollouts import Wave
 
-#: The change of an action's log-probability at which `surrogate_gradient` lets go of it.
+#: The change of an action's log-probability at which a further epoch lets go of it.
 _LOG_RATIO_CLIP = 1.0
-#: The most Gymnasium envs that play at once. More would gain little, and cost their making.
-_WAVE = 16
+#: Up to so many copies, each is a block. Beyond that, blocks grow to so many copies.
+_SINGLE, _COPIES = 64, 4
+#: A block's episodes so far: the samples of each copy by time and lane, or None if they are lost.
+Backup = list[Array | None]
 
 
-class CriticTargets(NamedTuple):
-    """What a shard needs, besides a group of episodes, to learn from it."""
+class Round(NamedTuple):
+    """What is played in an update."""
 
-    critic: Critic
+    time: Timeline
+    eta: int
+    blocks: int
+    #: One block in so many sends the driver its steps, up to so many.
+    stride: int = 1
+    rows: int = 0
+
+    def copies(self, block: int) -> range:
+        size, larger = divmod(self.time.copies, self.blocks)
+        return range(block * size + min(block, larger), (block + 1) * size + min(block + 1, larger))
+
+
+class Played(NamedTuple):
+    """What the driver learns of a block."""
+
+    endings: Endings
+    #: By time and lane, and the steps that each copy is into its episode.
+    samples: Array
+    ages: list[int]
+    #: Whether an episode could not be replayed, and started afresh.
+    afresh: bool
+    segments: Segments | None
+
+
+class Advantages(NamedTuple):
+    """How steps are judged: Σ (γλ)ᵏ (δ − mean) / spread, up to a cut every η steps."""
+
+    round: Round
+    #: The pieces that each block's steps are cut into.
+    shares: int = 1
+    #: The x that played, where it is not the query's.
+    played: Array | None = None
+    critic: Critic | None = None
     #: The shift and the scale of the critic's observations.
-    scaling: tuple[Array, Array]
-    #: γ and λ, by level.
-    discounts: Array
-    gae_lambda: Array
+    scaling: tuple[Array, Array] | None = None
+    discount: float = 1.0
+    #: λ, by query.
+    decays: Sequence[float] = ()
+    mean: float = 0.0
+    spread: float = 1.0
+    #: What rewards are clipped to.
+    bounds: Array | None = None
 
 
-class CriticPass(NamedTuple):
-    episodes: Episodes
-    batch_size: int
-    seed: int
+@dataclass
+class _Rollouts:
+    """A block's steps, which stay on its shard until the next draw."""
+
+    segments: Segments
+    played: Played
+    #: Steps that were played again, and that no piece has reported yet.
+    replayed: int = 0
+    #: By level and step, and the log-probabilities of the actions as they were drawn.
+    advantages: Array | None = None
+    logs: Array | None = None
 
 
-class Surrogate(NamedTuple):
-    targets: CriticTargets
-    #: The x that played the episodes.
-    played: Array
-    #: An advantage is (those by level − mean) @ mix.
-    mean: Array
-    mix: Array
-
-
-class EpisodeCollector(PolicyProblem):
-    """Plays whole episodes on shards, and learns from them there. A block's size is in steps.
+class ActorCriticOracle(PolicyProblem):
+    """It takes those arguments of `PolicyGradient` that shape the policy and the env.
 
     x ends with the shift and the scale of the observations, so that it defines a policy by itself
-    while those change. It takes those arguments of `PolicyGradient` that shape policy and env.
+    while those change.
     """
 
     _HIDDEN, _DEVIATION = (64, 64), 0.6
-    _GRADIENTS = False
+    _FUSED = False
+    nested = True
 
     def __init__(self, env: EnvLike, *, normalize: bool = True, **options: Any) -> None:
         super().__init__(env, **options)
@@ -73,117 +110,197 @@ class EpisodeCollector(PolicyProblem):
             design = self.architecture = design.rescaled(shift, scale, clip=CLIP)
         self.x0 = np.concatenate([self.x0, design.shift, design.scale])
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_live"}
+
     def policy(self, x: ArrayLike) -> Policy:
         return Policy.with_scaling(self.architecture, checks.vector("x", x, size=self.x0.size))
 
-    def compute(self, request: Request, block: Block, cache: Cache) -> Piece:
-        raise SettingsError("this oracle gives episodes and no gradient; use PolicyGradient")
+    @property
+    def lanes(self) -> int:
+        """The envs in one copy."""
+        return 1 if self._kernel else self.source.lanes or 1
 
-    def _wave_size(self, wanted: int) -> int:
-        if self._kernel:
-            return min(wanted, LANES)
-        # A vector env steps all its copies, however few are wanted.
-        return self.source.lanes or self._pool.groups(min(wanted, _WAVE))[0]
+    def timeline(self, seed: int, copies: int) -> Timeline:
+        return Timeline(
+            seed, copies, self.horizon, not (self.source.time_limit or self.source.lanes)
+        )
 
-    def _play(
-        self, policy: Policy, count: int, horizon: int, rng: Generator, likely: bool = False
-    ) -> Episodes:
-        """One wave of whole episodes. The kernel can also take the most `likely` actions."""
-        if kernel := self._kernel:
-            rng = Request((), count, int(rng.integers(2**63)), 0).rng(0)
-            tiles = kernel.tiles(rng, count, horizon, record=True)
-            kernel.run(policy, tiles, [horizon], likely=likely)
-            return Episodes.of(
-                kernel.rollouts(tiles)[0], *kernel.ends(tiles), np.full(count, np.nan)
-            )
-        wave = Wave(self._pool, policy, count, rng, raw=True)
-        wave.finish(horizon)
-        ends = wave.batch
-        return Episodes.of(wave.rollouts, ~ends.terminated, ends.observations, ends.successes)
+    @cached_property
+    def _live(self) -> LiveEnvs:
+        live = LiveEnvs(self._tiles(compiled=True), bool(self._kernel))
+        self._pool.reclaim = live.drop
+        return live
 
-    def collect(self, request: Request[float], block: Block, cache: Cache) -> Piece[Episodes]:
-        """On a shard: episodes, until the block has about its steps. `shared` is a usual length."""
-        (x, horizon), length = request.queries[0], request.shared
-        policy, waves, steps = self.policy(x), list[Episodes](), 0
-        while not waves or block.size - steps > length / 2:
-            count = self._wave_size(max(1, round((block.size - steps) / length)))
-            rng = request.rng(block.number, len(waves))
-            waves.append(self._play(policy, count, int(horizon), rng))
-            steps += waves[-1].steps
-            length = steps / sum(len(wave.lengths) for wave in waves)
-        episodes = Episodes.join(waves)
+    def play_on(
+        self, request: Request[Round], blocks: Sequence[Block], cache: Cache
+    ) -> list[Piece[Played]]:
+        """On a shard: η further steps of each env of these blocks."""
+        time, eta = request.shared.time, request.shared.eta
+        if self._live.compiled != bool(self._kernel):
+            self._live.drop()
+            del self._live
+        self._live.drop(lambda draw: draw in (time.draw, request.draw))  # others have moved away
+        numbers = [block.number for block in blocks]
+        self._roll_out(request, request.shared, request.queries[0].x, numbers, cache)
+        pieces = []
+        for own in (cache[number] for number in numbers):
+            pieces.append(Piece(own.played, eta * own.played.samples.shape[1], own.replayed))
+            own.replayed = 0
+        return pieces
+
+    def _roll_out(
+        self, request: Request[Any], round: Round, x: Array, blocks: list[int], cache: Cache
+    ) -> None:
+        """Put the blocks' rollouts into the cache."""
+        blocks = [block for block in blocks if block not in cache]
+        block_of = {copy: block for block in blocks for copy in round.copies(block)}
+        found: dict[int, list[_Rollouts]] = {block: [] for block in blocks}
+        try:
+            for copy, own in self._copy_by_copy(request, round, self.policy(x), block_of):
+                found[block_of[copy]].append(own)
+        except SharedGenerator:
+            self._roll_out(request, round, x, blocks, cache)
+            cache[blocks[0]].replayed += round.eta * len(block_of) * self.lanes
+            return
+        for block, parts in found.items():
+            sampled = (block + request.draw) % round.stride == 0
+            cache[block] = _joined(parts, round.rows if sampled else 0)
+            self._require_finite(block, cache[block].segments)
+
+    def _copy_by_copy(
+        self, request: Request[Any], round: Round, policy: Policy, block_of: dict[int, int]
+    ) -> Iterator[tuple[int, _Rollouts]]:
+        live, (time, eta, *_) = self._live, round
+        nothing = np.zeros((0, self.lanes, policy.head.width), dtype=np.float32)
+        needed = time.clock > time.epoch and self.source.replays
+        lacking = any(not live.holds(copy, time) for copy in block_of)
+        if needed and lacking and not request.backups:
+            raise CacheMiss
+        for group in live.tiles.groups(block_of):
+            logs, afresh = dict[int, Array](), False
+            for copy in (copy for copy in group if not live.holds(copy, time)):
+                block = block_of[copy]
+                if needed and block not in request.backups:
+                    raise CacheMiss
+                log = request.backups[block][round.copies(block).index(copy)] if needed else nothing
+                logs[copy], afresh = nothing if log is None else log, afresh or log is None
+            if logs:
+                afresh |= not live.rebuild(logs, time, policy)
+            rngs = {copy: request.rng(copy) for copy in group}
+            tape = live.play(rngs, time, policy, eta, request.draw)
+            for copy in group:
+                segments, endings, samples = tape.read(live.tiles.rows(copy), copy * self.lanes)
+                played = Played(endings, samples, [live.age(copy, time.clock + eta)], afresh, None)
+                yield copy, _Rollouts(segments, played, len(logs.get(copy, ())) * self.lanes)
+
+    def _require_finite(self, block: int, segments: Segments) -> None:
         for name, values in [
-            ("an observation", episodes.observations),
-            ("an observation", episodes.last),
-            ("a reward", episodes.rewards),
+            ("an observation", segments.observations),
+            ("an observation", segments.last),
+            ("a reward", segments.rewards),
         ]:
             if not np.isfinite(values).all():
                 raise NonFiniteError(
-                    f"block {block.number}: {self.source.name} gave {name} of NaN or infinity; "
+                    f"block {block}: {self.source.name} gave {name} of NaN or infinity; "
                     "mend its reset or step"
                 )
-        return Piece(episodes, steps)
 
-    @property
-    def _validation(self) -> ShardMethod[bool, Block, Array]:
-        # Dynamics that a user gave for another env may be only a model of it.
-        exact = self._kernel and not self._wanted[1]
-        return EpisodeCollector.play_compiled if exact else PolicyProblem.play
+    def compute(self, request: Request[Advantages | None], block: Block, cache: Cache) -> Piece:
+        """Minus the mean of ∇log π × advantage over a share of one block's steps, for each η.
 
-    def play_compiled(self, request: Request[bool], part: Block, cache: Cache) -> Piece[Array]:
-        """On a shard: `play`, in the kernel."""
-        (x, horizon), rng = request.queries[0], request.rng(part.number)
-        found = self._play(self.policy(x), part.size, int(horizon), rng, not request.shared)
-        return Piece(
-            np.array([found.returns, found.lengths, found.truncated, found.successes]), found.steps
-        )
-
-    def _seen(self, episodes: Episodes, targets: CriticTargets) -> Episodes:
-        return episodes.scaled(self.architecture.rescaled(*targets.scaling, clip=CLIP).scaled)
-
-    def fit_critic(
-        self, request: Request[CriticTargets], part: CriticPass, cache: Cache
-    ) -> Piece[Critic]:
-        """On a shard: the critic after a pass over a group."""
-        (episodes, size, seed), targets = part, request.shared
-        seen, rng = self._seen(episodes, targets), np.random.default_rng(seed)
-        return Piece(targets.critic.fit(seen, targets.discounts, targets.gae_lambda, rng, size), 0)
-
-    def _advantages(self, episodes: Episodes, targets: CriticTargets) -> Array:
-        seen = self._seen(episodes, targets)
-        return targets.critic.advantages(seen, targets.discounts, targets.gae_lambda)[0]
-
-    def _scores(self, x: Array, episodes: Episodes) -> Scores:
-        policy = self.policy(x)
-        return Scores(policy, policy.architecture.scaled(episodes.observations), episodes.samples)
-
-    def differentiate(
-        self, request: Request[CriticTargets], episodes: Episodes, cache: Cache
-    ) -> Piece[GradientStats]:
-        """On a shard: the `GradientStats` of a group."""
-        scores = self._scores(request.queries[0].x, episodes)
-        return Piece(GradientStats.of(scores, self._advantages(episodes, request.shared)), 0)
-
-    def surrogate_gradient(
-        self, request: Request[Surrogate], part: tuple[int, Episodes], cache: Cache
-    ) -> Piece[tuple[Array, Array]]:
-        """On a shard: a group's gradient away from the x that played it, by importance weights.
-
-        A step whose action has gained or lost enough probability drops out, as in PPO (Schulman
-        et al. 2017). So further steps go to the states that the first ones left out.
+        Asked by anyone but the recipe, it plays new episodes and has no critic.
         """
-        (number, episodes), (targets, played, mean, mix) = part, request.shared
-        if number not in cache:
-            advantages = (self._advantages(episodes, targets) - mean) @ mix
-            cache[number] = advantages, self._scores(played, episodes).log_probabilities()
-        (advantages, before), scores = cache[number], self._scores(request.queries[0].x, episodes)
-        logs = scores.log_probabilities() - before
-        within = logs * np.sign(advantages) < _LOG_RATIO_CLIP
-        weights = advantages * np.exp(np.minimum(logs, _LOG_RATIO_CLIP)) * within
-        return Piece((scores.gradients(weights[:, None])[0], scores.barrier_gradient()), 0)
+        if request.shared is None:
+            return self._plain(request, block)
+        how, x = request.shared, request.queries[0].x
+        home, share = divmod(block.number, how.shares)
+        if home not in cache:
+            self._roll_out(
+                request, how.round, x if how.played is None else how.played, [home], cache
+            )
+            cache[home].replayed += how.round.eta * cache[home].played.samples.shape[1]
+        own, steps = cache[home], cache[home].segments.steps
+        rows = slice(steps * share // how.shares, steps * (share + 1) // how.shares)
+        replayed, own.replayed = own.replayed, 0
+        return Piece(self._gradients(request, how, own, rows, cache) / -block.size, 0, replayed)
+
+    def _plain(self, request: Request[Any], block: Block) -> Piece:
+        rng, gradients, work = request.rng(block.number), [], 0
+        time = self.timeline(int(rng.integers(2**63)), block.size)._replace(epoch=-1, clock=0)
+        time = time._replace(stages=((0, self._pool.conditions),), draw=-2)
+        fresh = Request((), block.size, time.seed, 0, backups={0: [None] * block.size})
+        for query in request.queries:
+            how, cache = Advantages(Round(time, int(query.eta), 1), decays=[1.0]), Cache()
+            self._roll_out(fresh, how.round, query.x, [0], cache)
+            one = Request((query,), block.size, time.seed, 0)
+            gradients.append(self._gradients(one, how, cache[0], slice(None), cache)[0])
+            work += int(query.eta) * block.size * self.lanes
+        return Piece(np.array(gradients) / -(block.size * self.lanes), work)
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def _gradients(
+        self, request: Request[Any], how: Advantages, own: _Rollouts, rows: slice, cache: Cache
+    ) -> Array:
+        segments, x = own.segments, request.queries[0].x
+        if own.advantages is None:
+            segments = segments if how.bounds is None else segments.clipped(how.bounds)
+            errors = segments.rewards
+            if how.critic is not None and how.scaling:
+                if Critic not in cache:
+                    cache[Critic] = self.architecture.rescaled(*how.scaling, clip=CLIP).scaled
+                errors = how.critic.errors(segments.scaled(cache[Critic]), how.discount)[0]
+            factors = [how.discount * decay for decay in how.decays]
+            cuts = [int(query.eta) for query in request.queries]
+            own.advantages = segments.sum_ahead((errors - how.mean) / how.spread, factors, cuts)
+        weights = own.advantages[: len(request.queries), rows]
+        found = np.zeros((len(weights), len(x)))
+        if not weights.size:
+            return found
+        scores = self._scores(x, segments, rows, cache)
+        if how.played is not None:
+            # Importance weights. A step whose action has gained or lost enough probability drops
+            # out, as in PPO (Schulman et al. 2017), so further epochs go to the other states.
+            if own.logs is None:
+                own.logs = self._scores(
+                    how.played, segments, slice(None), cache
+                ).log_probabilities()
+            logs = scores.log_probabilities() - own.logs[rows]
+            within = logs * np.sign(weights) < _LOG_RATIO_CLIP
+            weights = weights * np.exp(np.minimum(logs, _LOG_RATIO_CLIP)) * within
+        sums = scores.gradients(weights)
+        found[:, : sums.shape[1]] = sums
+        return found
+
+    def _scores(self, x: Array, segments: Segments, rows: slice, cache: Cache) -> Scores:
+        if Policy not in cache or cache[Policy][0] is not x:
+            cache[Policy] = x, self.policy(x)
+        policy = cache[Policy][1]
+        scaled = policy.architecture.scaled(segments.observations[rows])
+        return Scores(policy, scaled, segments.samples[rows])
 
     def remedy_for_idle(self, batch_size: int, blocks: int, shards: int) -> str:
-        return f"set --batch-steps to {-(-batch_size // blocks) * (shards + shards % 2)} or more"
+        copies = shards if shards <= _SINGLE else shards * _COPIES
+        capped = self.source.max_envs and self.source.max_envs < copies * self.lanes
+        return f"set --envs{' and --max-envs' if capped else ''} to {copies * self.lanes} or more"
+
+    def block_count(self, batch_size: int) -> int:
+        return max(min(batch_size, _SINGLE), batch_size // _COPIES)
 
     def describe(self) -> Json:
         return super().describe() | {"normalize": self.normalize}
+
+
+def _joined(parts: list[_Rollouts], rows: int) -> _Rollouts:
+    """A block from its copies. It shows the driver about so many of its steps."""
+    own = parts[0]
+    if len(parts) > 1:
+        endings, samples, ages, afresh, _ = zip(*(part.played for part in parts), strict=True)
+        every = Endings.join(endings), np.concatenate(samples, axis=1), [age for (age,) in ages]
+        segments = Segments.join([part.segments for part in parts])
+        replayed = sum(part.replayed for part in parts)
+        own = _Rollouts(segments, Played(*every, any(afresh), None), replayed)
+    if rows:
+        shown = own.segments if own.segments.steps <= rows else own.segments.newest(rows)
+        own.played = own.played._replace(segments=shown)
+    return own

@@ -4,18 +4,18 @@ import math
 
 from rayopt.core import Record
 
-#: The weight of a step's mean return in the running mean.
+#: The weight of an effective update's mean return in the running mean.
 _RATE = 0.1
 #: The share of the way from the first return to the best, or to the goal, that counts as progress.
 _MARGIN = 0.02
-#: The fewest steps without progress that make a stall.
+#: The fewest effective updates without progress that make a stall.
 _PATIENCE = 60
 
 
 class Progress(Record, prefix="progress."):
-    #: The steps of this attempt, and how many there were at the last progress.
-    age: int = 0
-    improved: int = 0
+    #: The effective updates of this attempt, and how many there were at the last progress.
+    age: float = 0.0
+    improved: float = 0.0
     #: The first return, the running mean, and that mean at the last progress.
     first: float = 0.0
     mean: float = 0.0
@@ -23,20 +23,22 @@ class Progress(Record, prefix="progress."):
     #: The variance of a step's return about the running mean.
     variance: float = 0.0
 
-    def after(self, value: float, goal: float | None) -> "Progress":
+    def after(self, value: float, goal: float | None, updates: float) -> "Progress":
+        """`updates` have passed since the last return."""
         if not self.age:
-            return Progress(1, 1, value, value, value)
-        age, gap = self.age + 1, value - self.mean
-        mean = self.mean + max(_RATE, 1 / age) * gap
-        variance = self.variance + max(_RATE, 1 / age) * (gap * gap - self.variance)
+            return Progress(updates, updates, value, value, value)
+        age, gap = self.age + updates, value - self.mean
+        rate = max(1 - (1 - _RATE) ** updates, updates / age)
+        mean = self.mean + rate * gap
+        variance = self.variance + rate * (gap * gap - self.variance)
         way = max(self.best, self.best if goal is None else goal) - self.first
-        margin = max(_MARGIN * way, math.sqrt(variance * _RATE / 2))
+        margin = max(_MARGIN * way, math.sqrt(variance * rate / 2))
         improved, best = (age, mean) if mean > self.best + margin else (self.improved, self.best)
         return Progress(age, improved, self.first, mean, best, variance)
 
-    def anew(self, value: float) -> "Progress":
+    def anew(self, value: float, updates: float) -> "Progress":
         """The env has changed, so earlier returns are no yardstick."""
-        return Progress(self.age + 1, self.age + 1, value, value, value, self.variance)
+        return Progress(self.age + updates, self.age + updates, value, value, value, self.variance)
 
     @property
     def stalled(self) -> bool:

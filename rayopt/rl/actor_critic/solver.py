@@ -1,85 +1,93 @@
-"""`ActorCritic`: one step of the recipe. It is ours, and not in the paper."""
+"""`ActorCritic`: one update of the default recipe."""
 
 import logging
 import math
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
+from numpy.random import Generator
 
-from rayopt.core import Array, Query, Record, checks
-from rayopt.rl.actor_critic import discounts, trust_region
+from rayopt.core import Array, Json, Query, Record, SettingsError, checks
+from rayopt.rl import outliers
+from rayopt.rl.actor_critic import search, trust_region
+from rayopt.rl.actor_critic.config import ActorCriticConfig
 from rayopt.rl.actor_critic.critic import Critic
-from rayopt.rl.actor_critic.discounts import DiscountGrid, DiscountState
-from rayopt.rl.actor_critic.episodes import Episodes
-from rayopt.rl.actor_critic.oracle import CriticTargets, EpisodeCollector
+from rayopt.rl.actor_critic.episodes import LONGEST_REPLAY, Backups, Positions, Returns
+from rayopt.rl.actor_critic.oracle import ActorCriticOracle, Advantages, Round
 from rayopt.rl.actor_critic.progress import Progress
-from rayopt.rl.actor_critic.schedule import BatchSchedule
+from rayopt.rl.actor_critic.search import Search
+from rayopt.rl.actor_critic.segments import Segments, terminal_steps
+from rayopt.rl.actor_critic.tape import TERMINATED, Endings
 from rayopt.rl.actor_critic.update import Update
-from rayopt.rl.policies.scaling import Moments
+from rayopt.rl.policies.scaling import CLIP, Moments
 from rayopt.rl.problem import LENGTH
-from rayopt.rl.rollouts import success_rate
+from rayopt.sampling.aggregate import MedianOfMeans
 from rayopt.sampling.sampler import Batch, Sampler
 from rayopt.solvers.base import Report, Solver
 from rayopt.solvers.parts.estimators import Sample
 
 _log = logging.getLogger(__name__)
 _START_STREAM, _LEARNING_STREAM = 4, 5
-#: Env steps in a block.
-_BLOCK = 1000
-#: How a batch with no signal makes the next grow, and how far that goes.
-_GROWTH, _MOST_GROWTH = 1.5, 16.0
-#: The effective updates for which noise widens, as long as no episode has terminated.
-_WIDENING_UPDATES = 8
-#: The weight of the newest iterate in the average.
-_AVERAGING = 0.2
-#: Further attempts after a stall far from the goal, and how much wider each one's noise starts.
-_RESTARTS, _WIDER = 3, 1.5
 #: The env steps to expect of a run with no budget, scoring included, in judging if Ray will pay.
 _USUAL_RUN = 300_000
+Shards = Sampler[ActorCriticOracle]
 
 
 class ActorCriticState(Record, stored_as={"effective_updates": "clock"}):
+    """A checkpoint from before envs lived on lacks some parts, and those start afresh."""
+
     x: Array
     #: A running mean of the iterates, which is free of much of their jitter.
     average: Array
     moments: Moments
     critic: Critic
-    replay: Episodes
-    discount_state: DiscountState
+    #: The newest steps that the driver has been shown.
+    sample: Segments
+    positions: Positions
+    returns: Returns
+    search: Search
     progress: Progress
-    #: The mean length of the last episodes, and the batch as a multiple of its usual size.
-    length: float
-    growth: float = 1.0
-    #: The effective updates of this attempt, as `pacing` counts them.
+    #: `outliers.reward_bounds`, and whether the rewards' tails have been found heavy.
+    bounds: Array
+    heavy: bool = False
+    #: Whether they now fall as a power law.
+    power: bool = False
+    #: Of this attempt.
     effective_updates: float = 0.0
     #: Whether an episode of this attempt has terminated, and the steps that have widened its noise.
     ended: bool = False
     widened: int = 0
     attempt: int = 0
-    #: `Sampler.stage` at the last step.
+    #: `Sampler.stage` at the last return.
     stage: int = 0
     k: int = 0
 
 
 @dataclass(frozen=True, kw_only=True)
-class ActorCritic(Solver[ActorCriticState, EpisodeCollector]):
-    """Natural-gradient steps on an `EpisodeCollector`, with a critic for each level of η.
+class ActorCritic(Solver[ActorCriticState, ActorCriticOracle]):
+    """Natural-gradient steps on B envs, each played for the smallest η that will do.
 
     Args:
-        batch_steps: About how many env steps a batch has, in whole episodes. None starts
-            at 2,000 and grows in a long run.
+        envs: B.
+        batch_steps: About ηB, which fixes η.
         step_size: The most KL divergence of a step. None suits it to the batch.
         damping: What is added to the Fisher matrix.
-        discount, gae: γ and λ, in place of those that the run chooses.
+        discount: γ.
+        gae: λ, which otherwise follows η.
     """
 
+    envs: int | None = None
     batch_steps: int | None = None
     step_size: float | None = None
     damping: float = 0.03
     discount: float | None = None
     gae: float | None = None
+    _config: ClassVar[ActorCriticConfig] = ActorCriticConfig()
 
     def __post_init__(self) -> None:
+        if self.envs is not None:
+            checks.whole("envs", self.envs)
         if self.batch_steps is not None:
             checks.whole("batch_steps", self.batch_steps, least=2)
         checks.positive("damping", self.damping)
@@ -89,96 +97,245 @@ class ActorCritic(Solver[ActorCriticState, EpisodeCollector]):
             if share is not None:
                 checks.fraction(name, share)
 
-    def _grid(self, oracle: EpisodeCollector) -> DiscountGrid:
-        return DiscountGrid.of(oracle.horizon, self.discount, self.gae)
+    def _tuning(self) -> Json:
+        return {"actor_critic": self._config}
 
-    def init(self, x: Array, sampler: Sampler[EpisodeCollector]) -> ActorCriticState:
-        oracle = sampler.oracle
-        if sampler.blocks:
-            sampler.cut(BatchSchedule.at(0, self.batch_steps).steps)
+    def _copies(self, sampler: Shards) -> int:
+        """B, counted in copies of the env, each of which may be a vector env."""
+        oracle, config, steps = sampler.oracle, self._config, self.batch_steps
+        source, envs = oracle.source, self.envs or config.envs
+        if steps and not self.envs:  # so that η lies near the grid
+            envs = max(min(envs, 4 * steps // config.levels[0]), steps // config.levels[-2], 1)
+        copies = math.ceil(envs / oracle.lanes)
+        if not self.envs and not source.replays:  # one to a process, and no bits to keep
+            return min(copies, sampler._ready)
+        if not self.envs:
+            copies = max(copies, sampler.blocks or 1)
+        # A cap that was only found out holds in each process, so `envs` may go beyond it.
+        if source.max_envs and self.envs:
+            copies = min(copies, source.max_envs // oracle.lanes)
+        elif source.cap and not self.envs:
+            copies = min(copies, source.cap)
+        if self.envs and (sampler.blocks or 0) > copies:
+            raise SettingsError(
+                f"{copies} envs cannot fill {sampler.blocks} blocks; raise envs or lower blocks"
+            )
+        return copies
+
+    def _levels(self, envs: int) -> list[int]:
+        if self.batch_steps:
+            return [max(round(self.batch_steps / envs), 1)]
+        return [round(level * max(self._config.envs / envs, 1)) for level in self._config.levels]
+
+    def _decay(self, steps: float, eta: float, envs: int) -> float:
+        """λ, such that credit reaches η / `steps` ahead."""
+        return math.exp(-steps / 128 * (128 * max(self._config.envs / envs, 1) / eta) ** self._config.power)
+
+    def init(self, x: Array, sampler: Shards) -> ActorCriticState:
+        oracle, copies = sampler.oracle, self._copies(sampler)
         design, rng = oracle.architecture, sampler.rng(_START_STREAM)
         scaled = oracle.warm and oracle.normalize
-        moments = Moments.behind(design) if scaled else Moments.start(len(design.shift))
-        critic = Critic.start(design.width, len(self._grid(oracle).horizons), rng)
-        replay, length = Episodes.none(design.width, design.head.width), float(oracle.horizon)
-        return ActorCriticState(x, x, moments, critic, replay, DiscountState(), Progress(), length)
+        return ActorCriticState(
+            x,
+            x,
+            Moments.behind(design) if scaled else Moments.start(len(design.shift)),
+            Critic.start(design.width, rng),
+            Segments.none(design.width, design.head.width),
+            Positions.start(copies, oracle.lanes, design.head.width),
+            Returns.start(copies * oracle.lanes),
+            Search(0 if self.batch_steps else self._config.first_level),
+            Progress(),
+            np.array([[-np.inf, np.inf]] * 2),
+        )
 
-    def step(
-        self, state: ActorCriticState, sampler: Sampler[EpisodeCollector]
-    ) -> tuple[ActorCriticState, Report]:
-        oracle = sampler.oracle
-        changed = state.stage != sampler.stage
-        if self._will_restart(state, oracle) and not changed:
-            state = self._restart(state, sampler)
-        grid, age = self._grid(oracle), state.progress.age
-        schedule = BatchSchedule.at(state.effective_updates, self.batch_steps)
-        rng = sampler.rng(_LEARNING_STREAM, state.k)
-        batch, episodes = self._collect(state, schedule, sampler)
-        ended = state.ended or not episodes.truncated.all()
-        state = state.replace(moments=state.moments.including(episodes.observations), ended=ended)
+    def step(self, state: ActorCriticState, sampler: Shards) -> tuple[ActorCriticState, Report]:
+        oracle, config = sampler.oracle, self._config
+        state = self._renewed(state, sampler)
+        envs, rng = len(state.returns.totals), sampler.rng(_LEARNING_STREAM, state.k)
+        levels = self._levels(envs)
+        eta, first = levels[state.search.level], not state.moments.count
+        state, batch, round, endings, shown = self._play(state, sampler, eta)
+        state = self._observe(state, sampler, endings, shown)
         rescaling = self._rescaling(state, oracle)
-        if not age:
-            endings = int(np.count_nonzero(~episodes.truncated))
-            lifetime = min(episodes.steps / max(endings, 1e-9), 2 * oracle.horizon)
-            state = state.replace(discount_state=grid.start(lifetime))
-            if not oracle.warm:
-                # The first policy was blind, as the observations' units were unknown.
-                x, rescaling = state.x + rescaling, 0 * rescaling
-                state = state.replace(x=x, average=x)
-        scaling = state.moments.scaling(oracle.source.observation_space)
-        update = Update(oracle, batch, state.x, episodes, schedule, rng)
-        targets = CriticTargets(state.critic, scaling, grid.discounts, grid.critic_lambda)
-        critic, replay = update.fit_critic(targets, state.replay, age)
-        targets = targets._replace(critic=critic, gae_lambda=grid.gae_lambda)
-        halves, natural = update.differentiate(targets, self.damping)
-        gains = None if episodes.no_signal else discounts.gains(halves, natural)
-        state = self._choose(state.replace(critic=critic, replay=replay), grid, schedule, gains)
+        played = None
+        if first and not oracle.warm:
+            # The first policy was blind, as the observations' units were unknown.
+            played, x, rescaling = state.x, state.x + rescaling, 0 * rescaling
+            state = state.replace(x=x, average=x)
+        etas = [max(eta >> halvings, 1) for halvings in range(search.PREFIXES + 1)]
+        state, how = self._criticise(state, oracle, round, etas, shown, rng)
+        how = how._replace(played=played)
 
-        shares, bound = grid.shares(state.discount_state), self.step_size or schedule.bound
-        first, second = shares @ halves
-        move = update.move(first + second, shares, rescaling, bound, can_terminate=ended)
-        state, move = self._explore(state, move, schedule, oracle)
-        x, divergence = trust_region.kl_backtrack(oracle.policy, state.x, move, update.rows, bound)
+        steps, chosen = eta * envs, rng.permutation(shown.steps)[: config.curvature_steps]
+        pieces = batch._finer(steps, how.shares, MedianOfMeans(blocks=config.groups))
+        rows, samples = shown.observations[chosen], shown.samples[chosen]
+        update = Update(oracle, pieces, state.x, rows, samples, self.damping, config)
+        signal = bool(
+            np.ptp(endings.rewards) or (endings.rewards[0] and endings.kinds.max() == TERMINATED)
+        )
+        halves = update.gradients(state.x, etas, how) * signal
+        *squares, whole = search.measure(halves, update.solve).tolist()
+        found = state.search.raised(len(levels) - 1)
+        if whole > 0:
+            found = state.search.including(np.array(squares) / whole, config)
+            lifetime = steps / max(np.count_nonzero(endings.kinds == TERMINATED), 1e-9)
+            episode = min(lifetime, oracle.horizon, config.patience) / eta
+            found = found.moved(len(levels) - 1, episode, config)
 
-        mean_return = float(episodes.returns.mean())
-        progress = state.progress.after(mean_return, oracle.goal)
+        ascent, worth = halves[:, 0].sum(axis=0), config.worth(steps)
+        bound = self.step_size or config.kl_bound(steps, state.effective_updates)
+        # Where episodes can end early, one long move leads over an edge that the batch has not
+        # shown. Elsewhere it beats several epochs, which fit more of the batch's noise.
+        epochs = config.epoch_count(steps) if state.ended and not first else 1
+        move = update.move(ascent, how if signal else None, rescaling, bound, epochs)
+        state, move = self._explore(state, move, worth, oracle)
+        x, divergence = trust_region.kl_backtrack(oracle.policy, state.x, move, rows, bound)
         state = state.replace(
             x=x,
-            average=state.average
-            + (1 - (1 - _AVERAGING) ** schedule.batch_scale) * (x - state.average),
-            progress=state.progress.anew(mean_return) if changed else progress,
-            stage=sampler.stage,
-            length=float(episodes.lengths.mean()),
-            effective_updates=state.effective_updates + schedule.batch_scale,
+            average=state.average + (1 - (1 - config.averaging) ** worth) * (x - state.average),
+            search=found,
+            effective_updates=state.effective_updates + worth,
             k=state.k + 1,
         )
-        eta = grid.eta(state.discount_state, oracle.horizon)
-        noise = float(np.sum((first - second) ** 2)) if second.any() else math.nan
-        sample = Sample(-(first + second), eta, len(episodes.lengths), noise, None)
-        columns = {LENGTH: state.length, "return": mean_return, "kl": divergence}
-        if (rate := success_rate(episodes.successes)) is not None:
-            columns["success_rate"] = rate
-        columns["attempt"] = state.attempt
+        state, columns = self._follow(state, sampler, endings, eta)
         stalled = state.progress.stalled and not self._will_restart(state, oracle)
-        columns["stalled"], norm = float(stalled), float(np.linalg.norm(sample.gradient))
+        columns |= {"kl": divergence, "overruled": update.overruled}
+        columns |= {"attempt": state.attempt, "stalled": float(stalled)}
+        noise, norm = (
+            float(np.sum((halves[0, 0] - halves[1, 0]) ** 2)),
+            float(np.linalg.norm(ascent)),
+        )
+        bias = float(np.linalg.norm((halves[:, 0] - halves[:, 1]).sum(axis=0)))
+        sample = Sample(-ascent, eta, envs, noise, None, bias)
         return state, Report(sample, bound, norm, 1.0, columns, converged=stalled)
 
-    def _collect(
-        self, state: ActorCriticState, schedule: BatchSchedule, sampler: Sampler[EpisodeCollector]
-    ) -> tuple[Batch, Episodes]:
-        oracle = sampler.oracle
+    def _renewed(self, state: ActorCriticState, sampler: Shards) -> ActorCriticState:
+        """With new weights after a stall, and with new episodes where the old cannot go on."""
+        oracle, positions = sampler.oracle, state.positions
+        sampler.try_shards()  # B may follow their number
+        restart = self._will_restart(state, oracle) and state.stage == sampler.stage
+        if restart:
+            state = self._restart(state, sampler)
+        length = float(np.fmin(state.returns.length, oracle.horizon))
+        # New conditions cut all episodes short, unless they come so often that none would end.
+        anew = restart or positions.rarely_changed(sampler.conditions, length)
+        copies, width = self._copies(sampler), oracle.architecture.head.width
+        if anew or copies != len(positions.ages):
+            positions = Positions.start(copies, oracle.lanes, width, positions.clock)
+            state = state.replace(returns=Returns.start(copies * oracle.lanes))
+        return state.replace(positions=positions.under(sampler.conditions))
+
+    def _play(
+        self, state: ActorCriticState, sampler: Shards, eta: int
+    ) -> tuple[ActorCriticState, Batch, Round, Endings, Segments]:
+        """The first round. It gives the driver all the rewards, and a sample of the steps."""
+        oracle, config, positions = sampler.oracle, self._config, state.positions
+        copies, draw = len(positions.ages), sampler.draws
+        steps, blocks = eta * copies * oracle.lanes, min(sampler.block_count(copies), copies)
         if sampler.progress is None:
-            sampler.progress = min((sampler.ledger.work + schedule.steps) / _USUAL_RUN, 0.5)
-        steps = round(schedule.steps * state.growth)
-        each = max(_BLOCK, state.length * (oracle.source.lanes or 1))
-        batch = sampler.batch(steps, blocks=sampler.blocks or 2 * max(1, round(steps / each / 2)))
-        # After a large step, episodes may be far longer than they were.
-        length = min(state.length * schedule.batch_scale, oracle.horizon)
-        return batch, Episodes.join(
-            batch.spread(EpisodeCollector.collect, Query(state.x, oracle.horizon), length)
+            sampler.progress = min((sampler.ledger.work + steps) / _USUAL_RUN, 0.5)
+        rows = min(config.sample_steps, max(config.sample_cells // oracle.architecture.width, 1))
+        time = positions.timeline(oracle.timeline(sampler.seed, copies))
+        round = Round(time, eta, blocks, min(math.ceil(steps / rows), blocks), rows)
+        batch, backups = sampler.batch(copies, blocks=blocks), Backups(positions, round)
+        played = batch._advance(ActorCriticOracle.play_on, Query(state.x, eta), round, backups)
+        if any(block.afresh for block in played):
+            sampler.findings.add(
+                "episode_restarted",
+                "the bits differ from an unbroken run's: an env had to be rebuilt, and its episode "
+                f"started afresh, since it did not replay or was over {LONGEST_REPLAY:,} steps long",
+                "for the same bits, keep to one kind of CPU, and give a shorter --horizon",
+            )
+        state = state.replace(positions=positions.after(played, draw, oracle.source.replays))
+        shown = Segments.join([block.segments for block in played if block.segments is not None])
+        return state, batch, round, Endings.join([block.endings for block in played]), shown
+
+    def _observe(
+        self, state: ActorCriticState, sampler: Shards, endings: Endings, shown: Segments
+    ) -> ActorCriticState:
+        """Take the new steps into the sample, the scaling, and the bounds on rewards."""
+        config, width = self._config, shown.observations.shape[1]
+        room = min(
+            config.sample_batches * shown.steps, config.sample_steps, config.sample_cells // width
+        )
+        sample = Segments.join([state.sample, shown]).newest(max(room, shown.steps))
+        power, heavy = outliers.power_law(sample.rewards), state.heavy
+        bounds = outliers.reward_bounds(sample.rewards, power)
+        final = terminal_steps(endings.lengths, endings.kinds != TERMINATED)
+        wild = outliers.wild(endings.rewards, final, bounds)
+        if not heavy and wild:
+            heavy = True
+            sampler.findings.add(
+                "heavy_tails",
+                f"rewards have heavy tails: nearly all lie between {bounds[0, 0]:.3g} and "
+                f"{bounds[0, 1]:.3g}, and one was {wild:.3g}. Training bounds the pull of each, "
+                "and the returns in the history leave out the excess; the closing score does not",
+                "if such rewards are faults, mend the env's step",
+            )
+        return state.replace(
+            sample=sample,
+            moments=state.moments.including(shown.observations),
+            bounds=bounds if config.clip_rewards else state.bounds,
+            heavy=heavy,
+            power=power,
+            ended=state.ended or bool(final.any()),
         )
 
-    def _rescaling(self, state: ActorCriticState, oracle: EpisodeCollector) -> Array:
+    def _criticise(
+        self,
+        state: ActorCriticState,
+        oracle: ActorCriticOracle,
+        round: Round,
+        etas: list[int],
+        shown: Segments,
+        rng: Generator,
+    ) -> tuple[ActorCriticState, Advantages]:
+        """Fit the critic to the sample, and say how the shards are to judge their steps."""
+        config, critic, envs = self._config, state.critic, len(state.returns.totals)
+        scaling = state.moments.scaling(oracle.source.observation_space)
+        scaled = oracle.architecture.rescaled(*scaling, clip=CLIP).scaled
+        discount = config.discount if self.discount is None else self.discount
+        decay = self._decay(config.critic_steps, round.eta, envs)
+        sample = state.sample.clipped(state.bounds).scaled(scaled)
+        for _ in range(math.ceil(config.passes * min(1, config.full_passes / (critic.seen + 1)))):
+            critic = critic.fit(sample, discount, decay, config.critic_batch, rng)
+        critic = critic.replace(seen=critic.seen + shown.steps)
+        decays = [self.gae or self._decay(config.gae_steps, eta, envs) for eta in etas]
+        newest = sample.newest(shown.steps)
+        errors = critic.errors(newest, discount)[0]
+        mean = float(errors.mean())
+        spread = float(newest.sum_ahead(errors - mean, [discount * decays[0]]).std())
+        shares = min(math.ceil(config.envs / round.blocks), round.eta)
+        judged = critic.frozen(), scaling, discount, decays, mean, spread or 1.0
+        bounds = state.bounds if state.power else None
+        return state.replace(critic=critic), Advantages(round, shares, None, *judged, bounds)
+
+    def _follow(
+        self, state: ActorCriticState, sampler: Shards, endings: Endings, eta: int
+    ) -> tuple[ActorCriticState, dict[str, float]]:
+        """The returns of the training episodes, and whether they still rise."""
+        oracle, before, rewards = sampler.oracle, state.returns, endings.rewards
+        if state.heavy:
+            final = terminal_steps(endings.lengths, endings.kinds != TERMINATED)
+            rewards = outliers.clipped(rewards, final, state.bounds)
+        returns = before.after(endings._replace(rewards=rewards), eta, oracle.horizon)
+        columns = {LENGTH: returns.length, "return": returns.mean, "reward": float(rewards.mean())}
+        if returns.stale or math.isnan(returns.mean):
+            # With no time limit, an episode may end at any moment.
+            length = oracle.source.time_limit or min(state.positions.clock, oracle.horizon)
+            columns |= {LENGTH: length, "return": columns["reward"] * length}
+        if not math.isnan(returns.success):
+            columns["success_rate"] = returns.success
+        if returns.waited and not returns.stale:
+            return state.replace(returns=returns), columns
+        since = 1 if before.stale else 1 + before.waited / eta
+        value, updates = columns["return"], since * self._config.worth(eta * len(returns.totals))
+        progress = state.progress.after(value, oracle.goal, updates)
+        if state.stage != sampler.stage:
+            progress = state.progress.anew(value, updates)
+        return state.replace(returns=returns, progress=progress, stage=sampler.stage), columns
+
+    def _rescaling(self, state: ActorCriticState, oracle: ActorCriticOracle) -> Array:
         """The move of x that brings its scaling up to date."""
         move = np.zeros_like(state.x)
         if oracle.normalize:
@@ -186,46 +343,31 @@ class ActorCritic(Solver[ActorCriticState, EpisodeCollector]):
             move[-len(wanted) :] = wanted - state.x[-len(wanted) :]
         return move
 
-    def _choose(
-        self, state: ActorCriticState, grid: DiscountGrid, batch: BatchSchedule, gains: Array | None
-    ) -> ActorCriticState:
-        """Set η for this step, and the batch for the next. With no signal, `gains` is None."""
-        if gains is not None:
-            discount_state = grid.moved(
-                state.discount_state, gains, state.effective_updates, batch.batch_scale
-            )
-            return state.replace(
-                discount_state=discount_state, growth=max(1.0, state.growth / _GROWTH**0.5)
-            )
-        if state.discount_state.level < grid.top:
-            return state.replace(discount_state=grid.raised(state.discount_state))
-        return state.replace(growth=min(_GROWTH * state.growth, _MOST_GROWTH))
-
     def _explore(
-        self, state: ActorCriticState, move: Array, batch: BatchSchedule, oracle: EpisodeCollector
+        self, state: ActorCriticState, move: Array, worth: float, oracle: ActorCriticOracle
     ) -> tuple[ActorCriticState, Array]:
         """Widen the noise while nothing can go wrong, and take that back once something can."""
         policy = oracle.policy(state.x)
-        if state.effective_updates < _WIDENING_UPDATES and not (state.ended or oracle.warm):
+        if state.effective_updates < self._config.widening and not (state.ended or oracle.warm):
             return state.replace(widened=state.widened + 1), trust_region.widened(
-                policy, move, batch.batch_scale
+                policy, move, worth
             )
         if state.ended and state.widened and not state.attempt:
-            back = trust_region.widened(policy, move, batch.batch_scale, to=policy.head.initial)
+            back = trust_region.widened(policy, move, worth, to=policy.head.initial)
             return state.replace(widened=state.widened - 1), back
         return state, move
 
-    def _will_restart(self, state: ActorCriticState, oracle: EpisodeCollector) -> bool:
+    def _will_restart(self, state: ActorCriticState, oracle: ActorCriticOracle) -> bool:
         progress = state.progress
-        return state.attempt < _RESTARTS and progress.stalled and progress.far_from(oracle.goal)
+        more = state.attempt < self._config.restarts
+        return more and progress.stalled and progress.far_from(oracle.goal)
 
-    def _restart(
-        self, state: ActorCriticState, sampler: Sampler[EpisodeCollector]
-    ) -> ActorCriticState:
+    def _restart(self, state: ActorCriticState, sampler: Shards) -> ActorCriticState:
         oracle = sampler.oracle
         design, attempt = oracle.architecture, state.attempt + 1
         _log.info("stalled far below %g, so starting afresh; the best policy is kept", oracle.goal)
         weights = design.network.initial(int(sampler.rng(_START_STREAM, attempt).integers(2**63)))
-        log_std = design.head.initial + min(attempt, 2) * math.log(_WIDER)
+        log_std = design.head.initial + min(attempt, 2) * math.log(self._config.wider)
         x = np.concatenate([weights, log_std, oracle.x0[len(weights) + len(log_std) :]])
-        return self.init(x, sampler).replace(attempt=attempt, stage=state.stage, k=state.k)
+        kept = {"attempt": attempt, "stage": state.stage, "k": state.k, "heavy": state.heavy}
+        return self.init(x, sampler).replace(**kept)

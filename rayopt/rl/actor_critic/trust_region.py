@@ -6,7 +6,6 @@ from collections.abc import Callable
 import numpy as np
 
 from rayopt.core import Array
-from rayopt.rl.actor_critic.natural_gradient import curvature
 from rayopt.rl.policies.policy import Policy
 
 #: The share of the bound that a step aims at, and what each further try keeps of the step.
@@ -26,25 +25,27 @@ _WIDEST = math.log(2)
 
 
 def scale_to_kl(
-    policy: Policy, rows: Array, direction: Array, bound: float, batch_scale: float
+    policy: Policy,
+    curvature: Callable[[Array], float],
+    direction: Array,
+    bound: float,
+    updates: float,
 ) -> Array:
     """The move along `direction` whose KL divergence is near the aim, to second order."""
     if not direction.any():
         return direction
     direction = direction / np.abs(direction).max()  # float32 must not meet a tiny one
-    square = curvature(policy, rows, direction) + _FLOOR * direction @ direction
+    square = curvature(direction) + _FLOOR * direction @ direction
     move = direction * math.sqrt(2 * _AIM * bound / square)
     if count := len(policy.log_std):
-        limit = _DEVIATION_PACE * math.sqrt(bound * batch_scale)
+        limit = _DEVIATION_PACE * math.sqrt(bound * updates)
         move[-count:] = np.clip(move[-count:], -limit, np.clip(_WIDEST - policy.log_std, 0, limit))
     return move
 
 
-def widened(
-    policy: Policy, move: Array, batch_scale: float, *, to: Array | float = _WIDEST
-) -> Array:
+def widened(policy: Policy, move: Array, updates: float, *, to: Array | float = _WIDEST) -> Array:
     """The same move, but with the log-deviations on their way to `to`."""
-    limit, move = _WIDENING * math.sqrt(batch_scale), move.copy()
+    limit, move = _WIDENING * math.sqrt(updates), move.copy()
     move[len(policy.x) - len(policy.log_std) : len(policy.x)] = np.clip(
         to - policy.log_std, -limit, limit
     )

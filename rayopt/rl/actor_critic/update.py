@@ -1,121 +1,74 @@
-"""Learning from one batch: the rounds that the shards do, and the little between them."""
-
-import math
-from collections.abc import Callable
+"""On the driver: from the shards' pieces to a move of the policy."""
 
 import numpy as np
-from numpy.random import Generator
 
-from rayopt.core import Array, P, Query, S, ShardMethod, V
-from rayopt.rl.actor_critic import gradient_stats, trust_region
-from rayopt.rl.actor_critic.critic import Critic
-from rayopt.rl.actor_critic.episodes import Episodes
-from rayopt.rl.actor_critic.natural_gradient import inverse_fisher
-from rayopt.rl.actor_critic.oracle import CriticPass, CriticTargets, EpisodeCollector, Surrogate
-from rayopt.rl.actor_critic.schedule import BatchSchedule
+from rayopt.core import Array, Query
+from rayopt.rl.actor_critic import trust_region
+from rayopt.rl.actor_critic.config import ActorCriticConfig
+from rayopt.rl.actor_critic.natural_gradient import Scores, inverse_fisher
+from rayopt.rl.actor_critic.oracle import ActorCriticOracle, Advantages
+from rayopt.sampling.aggregate import MedianEstimate
 from rayopt.sampling.sampler import Batch
-
-#: The critic learns from this batch and earlier ones, up to so many batches, steps or numbers.
-#: Above those steps it keeps a batch and a half, or it would forget what a fall looks like.
-_REPLAY_BATCHES, _REPLAY_STEPS, _REPLAY_CELLS = 6, 8000, 2**24
-#: The critic's passes a step at first, and the steps after which they thin out toward one.
-_PASSES, _FULL_PASS_UPDATES = 2, 25
-#: The most steps on which the driver sizes and checks a whole move, and one of several epochs.
-_ROWS, _EPOCH_ROWS = 4096, 768
-#: The most KL divergence of one of several epochs.
-_EPOCH_KL = 0.032
-#: The weight of the log barrier, beside advantages of deviation 1. Under an entropy bonus, an
-#: action that looked bad at first would become too rare to be tried again (Agarwal et al. 2021).
-_BARRIER = 0.003
 
 
 class Update:
-    """Call `fit_critic`, `differentiate` and `move`, in that order."""
-
-    _targets: CriticTargets
-    _stats: list[gradient_stats.GradientStats]
-    _solve: Callable[[Array], Array]
+    """`rows` and `samples` are some of the batch's steps, on which a move is sized and checked."""
 
     def __init__(
         self,
-        oracle: EpisodeCollector,
+        oracle: ActorCriticOracle,
         batch: Batch,
         x: Array,
-        episodes: Episodes,
-        schedule: BatchSchedule,
-        rng: Generator,
+        rows: Array,
+        samples: Array,
+        damping: float,
+        config: ActorCriticConfig,
     ) -> None:
-        self._oracle, self._batch, self._x = oracle, batch, x
-        self._episodes, self._schedule, self._rng = episodes, schedule, rng
-        self._groups = episodes.groups(schedule.groups, rng)
-        #: A random sample of the batch's observations, in random order.
-        self.rows = episodes.observations[rng.permutation(episodes.steps)[:_ROWS]]
+        self._oracle, self._batch, self._x, self._config = oracle, batch, x, config
+        self._rows, self._samples, policy = rows, samples, oracle.policy(x)
+        scaled, self._size = policy.architecture.scaled(rows), len(policy.x)
+        self._scores = Scores(policy, scaled, samples)
+        moments = [factor.astype(float) / len(rows) for factor in self._scores.factors()]
+        #: g ↦ F⁻¹g.
+        self.solve = inverse_fisher(policy, moments, scaled, damping)
+        #: The share of the mean that the median has overruled.
+        self.overruled = 0.0
 
-    def _spread(self, method: ShardMethod[S, P, V], x: Array, shared: S, parts: list[P]) -> list[V]:
-        return self._batch.spread(method, Query(x, self._oracle.horizon), shared, parts)
-
-    def fit_critic(
-        self, targets: CriticTargets, replay: Episodes, age: int
-    ) -> tuple[Critic, Episodes]:
-        """The critic, fitted to the newest steps, and the steps to keep for the next time."""
-        episodes, schedule, rng = self._episodes, self._schedule, self._rng
-        room = max(_REPLAY_STEPS, 3 * schedule.steps // 2)
-        room = min(_REPLAY_BATCHES * schedule.steps, room, _REPLAY_CELLS // self.rows.shape[1])
-        replay = Episodes.join([replay, episodes]).newest(max(room, episodes.steps))
-        groups = replay.groups(schedule.groups, rng)
-        for _ in range(math.ceil(_PASSES * min(1, _FULL_PASS_UPDATES / (age + 1)))):
-            parts = [CriticPass(g, schedule.critic_batch, int(rng.integers(2**63))) for g in groups]
-            copies = self._spread(EpisodeCollector.fit_critic, self._x, targets, parts)
-            mean = Critic.mean_of(copies, np.array([group.steps for group in groups]))
-            targets = targets._replace(critic=mean)
-        return targets.critic, replay.newest(room)
-
-    def differentiate(self, targets: CriticTargets, damping: float) -> tuple[Array, Array]:
-        """The gradients and their natural directions, by half of the batch and by level."""
-        self._targets, policy = targets, self._oracle.policy(self._x)
-        self._stats = self._spread(EpisodeCollector.differentiate, self._x, targets, self._groups)
-        moments = gradient_stats.mean_factors(self._stats)
-        rows = policy.architecture.scaled(self.rows)
-        self._solve = inverse_fisher(policy, moments, rows, damping)
-        halves = gradient_stats.halves(self._stats) * (not self._episodes.no_signal)
-        return halves, np.array([[self._solve(gradient) for gradient in half] for half in halves])
+    def gradients(self, x: Array, etas: list[int], how: Advantages) -> Array:
+        """The ascent direction as a sum of two independent halves: by half, level and parameter."""
+        estimate = self._batch.estimate([Query(x, eta) for eta in etas], shared=how)
+        if not isinstance(estimate, MedianEstimate):  # one block
+            mean = np.array([estimate.gradient(i)[: self._size] for i in range(len(etas))])
+            return np.array([mean, mean]) / -2
+        means, weights = estimate._weighted_groups(self._config.pull)
+        self.overruled = max(self.overruled, float(np.abs(weights - 1 / len(weights)).sum() / 2))
+        return -np.array([weights[i::2] @ means[:, i::2, : self._size] for i in (0, 1)])
 
     def move(
-        self, ascent: Array, shares: Array, rescaling: Array, bound: float, *, can_terminate: bool
+        self, ascent: Array, how: Advantages | None, rescaling: Array, bound: float, epochs: int
     ) -> Array:
-        """The move of x, with the change of its scaling, for these shares of the levels.
-
-        Where episodes can end early, one long move leads over an edge that the batch has not
-        shown. Elsewhere it beats several epochs, which fit more of the batch's noise.
-        """
-        schedule, no_signal = self._schedule, self._episodes.no_signal
-        barrier = np.asarray(sum(group.barrier for group in self._stats))
-        if schedule.n_epochs == 1 or no_signal or not can_terminate:
-            move = self._epoch(self._x, ascent, barrier, self.rows, bound, schedule.batch_scale)
-            return move + rescaling
-        (mean, spread), x = gradient_stats.pooled(self._stats), self._x
-        each, rows = min(_EPOCH_KL, bound / schedule.n_epochs), self.rows[:_EPOCH_ROWS]
-        shared = Surrogate(self._targets, self._x, mean, shares / spread)
-        for epoch in range(schedule.n_epochs):
+        """The move of x, with the change of its scaling. Where there is no signal, `how` is None."""
+        config, x = self._config, self._x
+        if epochs == 1 or how is None:
+            worth = config.worth(self._batch.size)
+            return self._epoch(x, ascent, self._scores, bound, worth, how is None) + rescaling
+        each, scores = min(config.epoch_bound, bound / epochs), self._scores
+        for epoch in range(epochs):
             if epoch:
-                found = self._spread(
-                    EpisodeCollector.surrogate_gradient, x, shared, list(enumerate(self._groups))
-                )
-                total, barrier = np.sum(found, axis=0, dtype=float)
-                ascent = total / self._episodes.steps
-            move = self._epoch(x, ascent, barrier, rows, each, 1.0)
-            move[len(ascent) :] = (self._x + rescaling - x)[len(ascent) :]
-            x = trust_region.kl_backtrack(self._oracle.policy, x, move, rows, 1.5 * each)[0]
+                again, policy = how._replace(played=self._x), self._oracle.policy(x)
+                ascent = self.gradients(x, [how.round.eta], again).sum(axis=0)[0]
+                scores = Scores(policy, policy.architecture.scaled(self._rows), self._samples)
+            move = self._epoch(x, ascent, scores, each, 1.0, False)
+            move[self._size :] = (self._x + rescaling - x)[self._size :]
+            x = trust_region.kl_backtrack(self._oracle.policy, x, move, self._rows, 1.5 * each)[0]
         return x - self._x
 
     def _epoch(
-        self, x: Array, ascent: Array, barrier: Array, rows: Array, bound: float, batch_scale: float
+        self, x: Array, ascent: Array, scores: Scores, bound: float, worth: float, no_signal: bool
     ) -> Array:
-        policy = self._oracle.policy(x)
-        ascent = ascent + _BARRIER * barrier / self._episodes.steps
-        if self._episodes.no_signal and len(policy.log_std):
-            ascent[-len(policy.log_std) :] += _BARRIER
-        move = trust_region.scale_to_kl(
-            policy, policy.architecture.scaled(rows), self._solve(ascent), bound, batch_scale
-        )
+        policy, barrier = self._oracle.policy(x), self._config.barrier
+        ascent = ascent + barrier * scores.barrier_gradient() / len(self._rows)
+        if no_signal and len(policy.log_std):
+            ascent[-len(policy.log_std) :] += barrier
+        move = trust_region.scale_to_kl(policy, scores.curvature, self.solve(ascent), bound, worth)
         return np.pad(move, (0, len(x) - len(move)))

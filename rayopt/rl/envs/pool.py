@@ -1,6 +1,6 @@
 """The open copies of an env in one process."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 
 import numpy as np
@@ -21,6 +21,10 @@ class EnvPool:
         self.conditions: Conditions = {}
         self._open: dict[int, Env] = {}
         self._idle: list[Env] = []
+        #: The conditions that each open copy has.
+        self._applied: dict[int, Conditions] = {}
+        #: Asks whoever keeps copies between rounds to give them back.
+        self.reclaim: Callable[[], None] = lambda: None
 
     def __reduce__(self) -> tuple[type["EnvPool"], tuple[EnvSource]]:
         return EnvPool, (self.source,)
@@ -34,12 +38,28 @@ class EnvPool:
         envs: list[Env] = []
         try:
             while len(envs) < (1 if self.source.lanes else count):
-                envs.append(self._idle.pop() if self._idle else self._make())
+                envs.append(self.take(self.conditions))
             return begin(self.source, envs, rng.integers(SEEDS, size=count).tolist(), masked)
         except BaseException:
             for env in envs:
-                self._put_away(env)
+                self.put_away(env)
             raise
+
+    def take(self, conditions: Conditions) -> Env:
+        if not self._idle and len(self._open) == self.source.cap:
+            self.reclaim()
+        env = self._idle.pop() if self._idle else self._make()
+        if self._applied[id(env)].keys() - conditions.keys():  # only a new copy has its own values
+            self.source.close(self._open.pop(id(env)))
+            env = self._make()
+        if self._applied[id(env)] != conditions:
+            try:
+                self._applied[id(env)] = conditions
+                self.apply(env, conditions)
+            except BaseException:
+                self.source.close(self._open.pop(id(env)))
+                raise
+        return env
 
     def _make(self) -> Env:
         try:
@@ -51,39 +71,30 @@ class EnvPool:
                     f"more, give max_envs={count} (--max-envs {count})"
                 )
             raise
-        self._open[id(env)] = env
-        self.apply(env)
+        self._open[id(env)], self._applied[id(env)] = env, {}
         return env
 
-    def apply(self, env: Env) -> None:
-        for name, value in self.conditions.items():
+    def apply(self, env: Env, conditions: Conditions) -> None:
+        for name, value in conditions.items():
             wrappers.assign(env, name, value)
 
     def set_conditions(self, conditions: Conditions) -> None:
-        if conditions == self.conditions:
-            return
-        if self.conditions.keys() - conditions.keys():  # only a new copy has its own values
-            self.close()
-        before, self.conditions = self.conditions, conditions
-        try:
-            with self.borrowed():  # with none open, one is made to find a wrong name at once
-                if self._open:
-                    for env in self._open.values():
-                        self.apply(env)
-                elif conditions.keys() - before.keys():
-                    self._make()
-        except BaseException:
-            self.conditions = before
-            raise
+        """A copy takes them on before its next episode. A wrong name shows at once."""
+        if names := conditions.keys() - self.conditions.keys():
+            with self.borrowed():
+                if not self._open:
+                    self.put_away(self._make(), used=False)
+                for name in sorted(names):
+                    wrappers.require_settable(next(iter(self._open.values())), name)
+        self.conditions = conditions
 
     def take_back(self, batch: EnvBatch) -> None:
-        envs, batch.envs = batch.envs, []
-        for env in envs:
-            self._put_away(env)
+        while batch.envs:
+            self.put_away(batch.envs.popitem()[1])
 
-    def _put_away(self, env: Env) -> None:
+    def put_away(self, env: Env, used: bool = True) -> None:
         if id(env) in self._open:  # unless `close` has been first
-            if self.source.renew:
+            if used and self.source.renew:
                 self.source.close(self._open.pop(id(env)))
             else:
                 self._idle.append(env)
@@ -91,13 +102,13 @@ class EnvPool:
     @contextmanager
     def lent(self) -> Iterator[Env]:
         """One copy. If its use fails, nothing stays open."""
-        env = self._idle.pop() if self._idle else self._make()
+        env = self.take(self.conditions)
         try:
             yield env
         except BaseException:
             self.close()
             raise
-        self._put_away(env)
+        self.put_away(env)
 
     @contextmanager
     def borrowed(self) -> Iterator[None]:
@@ -111,7 +122,8 @@ class EnvPool:
 
     def close(self) -> None:
         """Every copy, also those that are lent out, and also if one of them raises."""
-        envs, self._open, self._idle = self._open.values(), {}, []
+        envs, self._open, self._idle, self._applied = self._open.values(), {}, [], {}
+        self.reclaim()
         with ExitStack() as stack:
             for env in envs:
                 stack.callback(self.source.close, env)

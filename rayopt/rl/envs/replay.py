@@ -75,6 +75,7 @@ class ReplayCheck:
                 "the sum of the observation's sizes": sums,
             }
             if t == length or not batch.alive:
+                self.source.draws_globally |= batch.global_seed.used
                 return
             self.steps += len(batch.alive)
             with batch.global_seed:  # the env may write into its action

@@ -1,8 +1,10 @@
 """Seeding the random generators that an env uses besides the one that Gymnasium gives it."""
 
+import copy
 import random
 import sys
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
@@ -32,23 +34,58 @@ def _generators() -> dict[str, tuple[Callable[..., Any], ...]]:
     return found
 
 
+@contextmanager
+def watching() -> Iterator[list[str]]:
+    """At its end, the list names the global generators that were used. Those are set back."""
+    before = {name: (read, put, read()) for name, (_, read, put) in _generators().items()}
+    used: list[str] = []
+    yield used
+    for name, (read, put, state) in before.items():
+        if _plain(read()) != _plain(state):
+            used.append(name)
+            put(state)
+
+
+def _plain(state: Any) -> Any:
+    return state if isinstance(state, tuple | dict) else state.numpy().tobytes()
+
+
 class GlobalSeed:
     """Within it, the global generators follow a seed. It may be left and entered again."""
 
     def __init__(self, seed: int) -> None:
-        # An env may seed a generator of its own with the very number that it was given.
-        self._seed, self._states = (seed * 2654435761 + 1) % 2**32, dict[str, Any]()
+        self._seed, self._states = seed, dict[str, Any]()
+
+    @property
+    def used(self) -> bool:
+        """Whether anything has drawn from it."""
+        with (fresh := copy.copy(self)):
+            restart_globals(self._seed)
+        return any(
+            _plain(fresh._states[name]) != _plain(state) for name, state in self._states.items()
+        )
 
     def __enter__(self) -> None:
-        self._outside = {}
+        self._outside, self._states = {}, dict(self._states)
         for name, (seed, read, put) in _generators().items():
             self._outside[name] = read, put, read()
-            put(self._states[name]) if name in self._states else seed(self._seed)
+            put(self._states[name]) if name in self._states else seed(_scrambled(self._seed))
 
     def __exit__(self, *_: object) -> None:
         for name, (read, put, state) in self._outside.items():
             self._states[name] = read()
             put(state)
+
+
+def restart_globals(seed: int) -> None:
+    """Within a `GlobalSeed`: go on as a new one would."""
+    for seeder, _, _ in _generators().values():
+        seeder(_scrambled(seed))
+
+
+def _scrambled(seed: int) -> int:
+    """An env may seed a generator of its own with the very number that it was given."""
+    return (seed * 2654435761 + 1) % 2**32
 
 
 def reseed(env: Env, seed: int) -> None:

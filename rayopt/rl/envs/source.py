@@ -91,6 +91,8 @@ class EnvSource:
         self.cap = self.max_envs
         #: What the check found: whether a seed fixes an episode, and what it takes for that.
         self.replays, self.reseed, self.built_alike = True, False, False
+        #: Whether it has been seen to use a global random generator.
+        self.draws_globally = False
         #: Whether `make` gives the user's own object, and whether this is a shard's source.
         self.lent = self.sent = False
         self._resolve(_find(env) if isinstance(env, str) else env)

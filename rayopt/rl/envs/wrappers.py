@@ -42,14 +42,18 @@ def call(env: Env, name: str, *arguments: Any) -> Any:
     return found(*arguments) if callable(found) else found
 
 
-def assign(env: Env, name: str, value: Any) -> None:
-    """Call the env's `set_NAME`, or else set its attribute."""
-    if has(env, f"set_{name}"):
-        call(env, f"set_{name}", value)
-    elif not has(env, name):
+def require_settable(env: Env, name: str) -> None:
+    if not (has(env, f"set_{name}") or has(env, name)):
         raise SettingsError(
             f"{type(layers(env)[-1]).__name__} has no attribute {name!r} and no method set_{name}"
         )
+
+
+def assign(env: Env, name: str, value: Any) -> None:
+    """Call the env's `set_NAME`, or else set its attribute."""
+    require_settable(env, name)
+    if has(env, f"set_{name}"):
+        call(env, f"set_{name}", value)
     elif inner := _inner(env):
         inner.set_attr(name, [value] * inner.num_envs)
     else:

@@ -29,8 +29,6 @@ class Net(NamedTuple):
     shift: Array
     scale: Array
     clip: float
-    #: Whether the tape holds observations as the env gave them, and not scaled.
-    raw: bool
     #: For each Box action: deviation, centre, half-width, low, high.
     head: Array
     units: int

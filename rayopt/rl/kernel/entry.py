@@ -18,12 +18,12 @@ _log = logging.getLogger(__name__)
 
 
 @cache
-def load_kernel(gradients: bool) -> Callable[[Net, Baseline, KernelJob], int]:
+def load_kernel() -> Callable[[Net, Baseline, KernelJob], int]:
     import numba
 
     from rayopt.rl.kernel import caching, functions, simulation
 
-    entry = caching.renamed(simulation.run if gradients else simulation.play)
+    entry = caching.renamed(simulation.run)
     return caching.cached(numba.njit, entry, nogil=True, **functions.OPTIONS)
 
 
@@ -31,7 +31,7 @@ def floats(values: ArrayLike) -> Array:
     return np.array(values, dtype=np.float32, order="C")
 
 
-def net_of(policy: Policy, raw: bool) -> Net:
+def net_of(policy: Policy) -> Net:
     design, head, learned = policy.architecture, policy.head, len(policy.log_std)
     network, table = design.network, np.zeros((5, 0))
     assert isinstance(network, MLP)
@@ -44,16 +44,7 @@ def net_of(policy: Policy, raw: bool) -> Net:
     counts = sum(network.sizes), head.outputs, learned
     squash = isinstance(head, Gaussian) and bool(head.squash)
     kinds = network.activation == "relu", not isinstance(head, Gaussian), squash
-    return Net(np.array(network.sizes), weights, *scaling, raw, floats(table.T), *counts, *kinds)
-
-
-def without_chance(net: Net) -> Net:
-    """The same policy, taking its most likely actions."""
-    weights, head = net.weights.copy(), net.head.copy()
-    head[:, 0] = 0
-    if net.discrete:  # at this temperature a softmax is its largest logit
-        weights[-(net.sizes[-2] + 1) * net.outputs :] *= 2.0**40
-    return net._replace(weights=weights, head=head)
+    return Net(np.array(network.sizes), weights, *scaling, floats(table.T), *counts, *kinds)
 
 
 def announced() -> AbstractContextManager[None]:

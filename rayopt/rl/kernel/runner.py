@@ -8,8 +8,8 @@ import numpy as np
 from rayopt.core import Array
 from rayopt.rl.kernel.arguments import Baseline, KernelJob
 from rayopt.rl.kernel.dynamics import Dynamics
-from rayopt.rl.kernel.entry import announced, floats, load_kernel, net_of, without_chance
-from rayopt.rl.kernel.layout import ALIVE, LANES, OBSERVATION, aligned
+from rayopt.rl.kernel.entry import announced, floats, load_kernel, net_of
+from rayopt.rl.kernel.layout import LANES, OBSERVATION, aligned
 from rayopt.rl.policies.policy import Policy
 from rayopt.rl.rollouts import Rollouts
 
@@ -39,16 +39,14 @@ class Tiles(NamedTuple):
 
 
 class Kernel:
-    """With `gradients` it records scaled observations and can differentiate. Else it only plays."""
-
-    def __init__(self, dynamics: Dynamics, gradients: bool) -> None:
-        self.dynamics, self._gradients = dynamics, gradients
+    def __init__(self, dynamics: Dynamics) -> None:
+        self.dynamics = dynamics
         #: The numbers that are recorded of a step.
         self.width = dynamics.observation_size + dynamics.action_size + 1
         self._scratch: dict[str, Array] = {}
 
-    def __reduce__(self) -> tuple[type["Kernel"], tuple[Dynamics, bool]]:
-        return Kernel, (self.dynamics, self._gradients)
+    def __reduce__(self) -> tuple[type["Kernel"], tuple[Dynamics]]:
+        return Kernel, (self.dynamics,)
 
     def prepare(self, policy: Policy) -> None:
         with announced():  # on no rollouts
@@ -84,12 +82,11 @@ class Kernel:
         *,
         gradients: bool = False,
         rows: int = 0,
-        likely: bool = False,
     ) -> KernelJob:
         """Simulate up to the last of `horizons`. The job comes back with its outputs filled in."""
         from rayopt.rl.kernel.simulation import CHUNK, EXTRA_ROWS
 
-        dynamics, net = self.dynamics, net_of(policy, raw=not self._gradients)
+        dynamics, net = self.dynamics, net_of(policy)
         # An odd stride keeps the time steps of one unit out of each other's cache sets.
         stride = (net.units + net.learned + EXTRA_ROWS) | 1
         tables = floats(np.zeros((1, 3, horizons[-1]))) if tables is None else tables
@@ -100,7 +97,7 @@ class Kernel:
             self._space("units", horizons[-1], stride), self._space("deltas", CHUNK, stride),
             np.zeros(2), np.zeros((rows, dynamics.observation_size + 2), dtype=np.float32),
         )  # fmt: skip
-        filled = load_kernel(self._gradients)(without_chance(net) if likely else net, baseline, job)
+        filled = load_kernel()(net, baseline, job)
         return job._replace(rows=job.rows[:filled])
 
     def rollouts(self, tiles: Tiles) -> list[Rollouts]:
@@ -114,8 +111,3 @@ class Kernel:
                 Rollouts(steps[..., :inputs], steps[..., inputs:-1], steps[..., -1], lengths)
             )
         return found
-
-    def ends(self, tiles: Tiles) -> tuple[Array, Array]:
-        """Of the first tile: which rollouts have not terminated, and their last observations."""
-        lanes, inputs = tiles.lanes[0, :, : tiles.size], self.dynamics.observation_size
-        return lanes[ALIVE] != 0, lanes[OBSERVATION : OBSERVATION + inputs].T

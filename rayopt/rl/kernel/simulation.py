@@ -94,7 +94,7 @@ def _simulate(net: Net, value: Baseline, job: KernelJob, tile: int, steps: int) 
             if t >= recorded:
                 seen = load(observations, i)
                 scaled = smaller(larger((seen - shift[i]) * scale[i], -net.clip), net.clip)
-                store(tape, i, seen if net.raw else scaled)
+                store(tape, i, scaled)
                 store(units, i, scaled)
             else:
                 store(units, i, load(tape, i))
@@ -194,10 +194,3 @@ def run(net: Net, value: Baseline, job: KernelJob) -> int:
         job.returns[1] += total(load(pointer(job.units), net.units + net.learned + RETURN))
         filled = _pick_rows(net, job, tile, steps, filled)
     return filled
-
-
-def play(net: Net, value: Baseline, job: KernelJob) -> int:
-    """The entry point for rollouts alone, which spares compiling the gradient."""
-    for tile in range(len(job.keys)):
-        _simulate(net, value, job, tile, job.horizons[-1])
-    return 0

@@ -1,5 +1,6 @@
 """What a policy is made of: observation scaling, a network and an action distribution."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -62,6 +63,18 @@ class Architecture:
         shift, scale = self.row_scaling
         rows = (rows - shift) * scale
         return rows if self.clip is None else np.minimum(np.maximum(rows, -self.clip), self.clip)
+
+    def _tiled(self, count: int) -> Callable[[Array], Array]:
+        """`scaled` for exactly `count` rows, with no broadcasting. Each call reuses one array."""
+        shift, scale = (np.tile(a, (count, 1)) for a in self.row_scaling)
+        high, clipped = np.full_like(shift, self.clip or np.inf), self.clip is not None
+        low, rows = -high, np.empty_like(shift)
+
+        def scaled(observations: Array) -> Array:
+            np.multiply(np.subtract(observations, shift, rows), scale, rows)
+            return np.maximum(np.minimum(rows, high, out=rows), low, out=rows) if clipped else rows
+
+        return scaled
 
     def rescaled(self, shift: Array, scale: Array, clip: float | None = None) -> "Architecture":
         shift, scale = shift.astype(np.float32), scale.astype(np.float32)

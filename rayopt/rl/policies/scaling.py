@@ -3,6 +3,7 @@
 import numpy as np
 
 from rayopt.core import Array, Record
+from rayopt.rl import outliers
 from rayopt.rl.envs import spaces
 from rayopt.rl.envs.pool import EnvPool
 from rayopt.rl.envs.spaces import Space
@@ -11,6 +12,8 @@ from rayopt.rl.policies.architecture import Architecture
 _STEPS, _LANES, _LONGEST = 1600, 8, 200
 #: An entry that has hardly moved so far may leap, so scaled observations are kept within this.
 CLIP = 10.0
+#: How far beyond all but the rarest values an observation counts in the moments.
+_FAR = 10.0
 #: The observations that a trained policy's scaling counts for.
 _INHERITED = 50_000
 
@@ -35,6 +38,10 @@ class Moments(Record, prefix="observations."):
 
     def including(self, rows: Array) -> "Moments":
         rows = rows[:, : len(self.mean)]  # without any mask
+        far = (np.abs(rows - self.mean) > _FAR * np.sqrt(self.variance)).any(axis=0)
+        if far.any():
+            rows = rows.copy()
+            rows[:, far] = np.clip(rows[:, far], *outliers.fences(rows[:, far], _FAR))
         count, mean = self.count + len(rows), rows.mean(axis=0, dtype=np.float64)
         share, gap = len(rows) / count, mean - self.mean
         within = (1 - share) * self.variance + share * rows.var(axis=0, dtype=np.float64)

@@ -102,6 +102,6 @@ class GymEngine:
         seen = rollouts.observations[times, lanes]
         rows = Visits(seen, times, returns[times, lanes], np.full(len(times), horizon))
         totals = np.array([rollouts.rewards.sum(), returns[0].sum()])
-        said = np.concatenate([wave.batch.successes for wave in waves])
+        said = np.array([w.batch.success(i) for w in waves for i in range(len(w.rollouts.lengths))])
         successes = np.array([np.isfinite(said).sum(), np.nansum(said)])
         return Outcome(np.array(gradients), rollouts.lengths, cached, totals, rows, successes)

@@ -21,11 +21,12 @@ def policy_oracle(
     env: EnvLike, options: PolicyOptions, seed: int, objects: Arguments
 ) -> PolicyGradient:
     """The paper's estimator."""
-    if options.batch_steps is not None:
-        raise SettingsError(
-            "--batch-steps belongs to train's default recipe; the paper's methods count rollouts, "
-            "with --batch-size"
-        )
+    for flag, value in [("--batch-steps", options.batch_steps), ("--envs", options.envs)]:
+        if value is not None:
+            raise SettingsError(
+                f"{flag} belongs to train's default recipe; the paper's methods count rollouts, "
+                "with --batch-size"
+            )
     return PolicyGradient(
         **policy_arguments(env, options, seed, objects),
         **{name: getattr(options, name) for name in ("discount", "discount_weight", "gae")},

@@ -44,6 +44,8 @@ class Call:
     duplicated: bool = False
     #: What its failure adds to the count against its block.
     blame: float = 0.0
+    #: Whether it carries backups, so that its time is not that of its parts alone.
+    full: bool = False
 
 
 @dataclass(eq=False)

@@ -3,6 +3,8 @@
 Each shard gets one call: a range of parts in proportion to its speed, and a time budget. What it
 has not started by then goes to whichever shard is free. A call that is overdue is duplicated, and
 one that fails is made again part by part, which singles out a block that kills its shard.
+
+Parts with homes go to the shard that keeps their state, and have no budget.
 """
 
 import itertools
@@ -12,12 +14,13 @@ from collections.abc import Iterator
 
 import ray
 
-from rayopt.core import BlockError, Oracle
+from rayopt.core import BlockError, CacheMiss, Oracle
 from rayopt.sampling.ledger import Ledger, Work
 from rayopt.sampling.machine import cpu_kind
 from rayopt.sampling.placement import Placement
 from rayopt.sampling.ray import actor, balancing, summing, wire
 from rayopt.sampling.ray.fleet import Call, Fleet, Member
+from rayopt.sampling.ray.homes import Homes
 from rayopt.sampling.ray.session import Session
 from rayopt.sampling.ray.shipping import pack_oracle
 from rayopt.sampling.shard import Job, Output, Shard
@@ -44,6 +47,7 @@ class RayPool:
         self.rates: dict[str, float] = {}
         #: Who holds the cached samples of each part of the last extendable request.
         self.holders: dict[int, str] = {}
+        self.homes = Homes()
         self._cpu_kind, self.rounds = cpu_kind(), itertools.count()
         self._session, self._started = Session(placement), False
         try:
@@ -100,6 +104,8 @@ class _Round:
         try:
             if self._job.request.reached:
                 self._send_to_holders()
+            if self._job.homes and self._job.joint and (ready := self._fleet.reconcile()):
+                self._pool.homes.even_out(self._job.homes, ready)
             while self._missing:
                 ready = self._fleet.reconcile()
                 self._dispatch(ready)
@@ -129,12 +135,16 @@ class _Round:
         rate = self._pool.rates.get(self._job.method)
         return None if rate is None else rate * self._effort * member.slowness
 
-    def _send(self, member: Member, positions: list[int], budget: float) -> Call:
-        call = wire.pack_call(self._inline, self._job, positions, budget, self._number)
+    def _send(
+        self, member: Member, positions: list[int], budget: float, full: bool = False
+    ) -> Call:
+        job = self._job
+        call = wire.pack_call(self._inline, job, positions, budget, self._number, full)
         reply = member.run.remote(call, *self._stored)
         now, tries = time.monotonic(), int(self._suspects.get(positions[0], 0))
-        deadline = now + budget + self._pool.placement.block_timeout * 2**tries
-        member.call = Call(reply, positions, now, budget, deadline)
+        patience = self._pool.placement.block_timeout * 2**tries
+        deadline = now + budget + patience * (len(positions) if job.joint else 1)
+        member.call = Call(reply, positions, now, budget, deadline, full=full)
         return member.call
 
     def _send_to_holders(self) -> None:
@@ -163,6 +173,9 @@ class _Round:
                 self._send(member, [position], 0.0).blame = 1.0 if sound else 0.1
         if not idle or not self._queue:
             return
+        if self._job.homes:
+            self._send_home(idle, ready)
+            return
         queue, self._queue, start = self._queue, [], 0
         # Shards that are busy now will want a part of this work soon.
         allowance = 1.15 * max(len(idle) / len(ready), 0.5)
@@ -173,10 +186,24 @@ class _Round:
                 self._send(member, queue[start : start + count], min(budget, _LONGEST))
                 start += count
 
+    def _send_home(self, idle: list[Member], ready: list[Member]) -> None:
+        homes, table, shares = self._job.homes, self._pool.homes, dict[Member, list[int]]()
+        usable = [m for m in ready if not m.call or (m.call.wanted and not m.call.duplicated)]
+        table.assign((homes[position] for position in self._queue), usable)
+        for position in self._queue:
+            shares.setdefault(table.keepers[homes[position]], []).append(position)
+        for member in idle:
+            if positions := shares.pop(member, None):
+                self._send(member, positions, _UNTIMED)
+        self._queue = sorted(itertools.chain(*shares.values()))
+
     def _overdue_at(self, member: Member) -> float:
         call, each = member.call, self._part_seconds(member)
         if self._singly or not (call and call.wanted) or call.duplicated or each is None:
             return math.inf
+        if self._job.joint or self._job.homes:  # all of it would be done again, or even replayed
+            expected = 3 * each * len(call.positions)
+            return math.inf if call.full else call.sent + expected + _FIRST_SLACK
         expected = min(call.budget, each * len(call.positions))
         return float(call.sent + expected + 2 * each + (_SLACK if member.warm else _FIRST_SLACK))
 
@@ -235,16 +262,23 @@ class _Round:
         member.call, member.warm = None, True
         if not (call and call.wanted):
             return
-        output = actor.read(reply)
-        count = len(output.positions)
-        self._pool.rates[self._job.method] = output.seconds / count / self._effort / member.slowness
-        if warm and not self._singly:
+        try:
+            output = actor.read(reply)
+        except CacheMiss:
+            self._send(member, call.positions, call.budget, full=True).blame = call.blame
+            return
+        count, job = len(output.positions), self._job
+        if not call.full:
+            self._pool.rates[job.method] = output.seconds / count / self._effort / member.slowness
+        if warm and not (self._singly or call.full):
             seconds, work = self._timings.get(member, (0.0, 0.0))
             self._timings[member] = seconds + output.seconds, work + float(output.work)
         # Pre-summed blocks cannot be taken apart, so an output that is partly late is dropped.
         if fresh := self._missing.issuperset(output.positions):
             self._missing.difference_update(output.positions)
             self._outputs.append(output)
+            if job.homes:
+                self._pool.homes.keepers |= {job.homes[p]: member for p in output.positions}
             if self._number is not None:
                 self._held.append(summing.Held(output, member))
         else:

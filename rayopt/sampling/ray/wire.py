@@ -19,7 +19,7 @@ from rayopt.sampling.tree import Node
 
 
 def _usual(job: Job) -> bool:
-    return job.returns == "sum" and job.request.shared is None and not job.conditions
+    return job.returns == "sum" and job.request.shared is None and not (job.conditions or job.homes)
 
 
 def pack_job(job: Job) -> bytes:
@@ -27,6 +27,8 @@ def pack_job(job: Job) -> bytes:
     flat = all(x.ndim == 1 and x.dtype.char == "d" for x, _ in points)
     if type(parts) is not Cut:  # they may be large, so each travels only with its own call
         job = replace(job, parts=[None] * len(parts))
+    if request.backups:
+        job = replace(job, request=replace(request, backups={}))
     if not (_usual(job) and flat and type(parts) is Cut and type(request) is Request):
         return bytes(cloudpickle.dumps(job, protocol=5))  # only this can take users' own objects
     xs = [(x.tobytes(), positions) for x, positions in points]
@@ -51,21 +53,25 @@ def unpack_job(data: bytes) -> Job:
 
 
 def pack_call(
-    packed: bytes, job: Job, positions: Sequence[int], budget: float, number: int | None
+    packed: bytes, job: Job, positions: Sequence[int], budget: float, number: int | None, full: bool
 ) -> bytes:
-    """A call as one argument of bytes, which is what Ray handles fastest."""
-    if type(job.parts) is Cut:
-        return pickle.dumps((packed, positions, budget, number, {}))
-    parts = {position: job.parts[position] for position in positions}
-    return bytes(cloudpickle.dumps((packed, positions, budget, number, parts), protocol=5))
+    """A call as one argument of bytes, which Ray handles fastest. A `full` one has its backups."""
+    if type(job.parts) is Cut and not full:
+        return pickle.dumps((packed, positions, budget, number, {}, {}))
+    parts = {} if type(job.parts) is Cut else {p: job.parts[p] for p in positions}
+    homes = {job.homes[position] for position in positions} if full else ()
+    backups = {home: job.request.backups[home] for home in homes}
+    return bytes(cloudpickle.dumps((packed, positions, budget, number, parts, backups), protocol=5))
 
 
 def unpack_call(call: bytes, stored_job: bytes) -> tuple[Job, Sequence[int], float, int | None]:
     """A large job comes apart from its call, through the object store."""
-    packed, positions, budget, number, parts = pickle.loads(call)
+    packed, positions, budget, number, parts, backups = pickle.loads(call)
     job = unpack_job(packed or stored_job)
     if parts:
         job = replace(job, parts=[parts.get(position) for position in range(len(job.parts))])
+    if backups:
+        job = replace(job, request=replace(job.request, backups=backups))
     return job, positions, budget, number
 
 

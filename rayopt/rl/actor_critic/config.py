@@ -1,0 +1,78 @@
+"""The recipe's tuned numbers, and the sizes that follow from them."""
+
+import math
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class ActorCriticConfig:
+    """Time is counted in effective updates, each of which is what a step on `batch` steps does."""
+
+    #: B, and the grid of η. With fewer envs every level is longer in proportion.
+    envs: int = 32
+    levels: tuple[int, ...] = (32, 64, 128, 256)
+    first_level: int = 2
+    #: A level will do if h² ≤ this × ‖g‖². The level below must pass by this further factor.
+    bias_share: float = 0.5
+    descent_margin: float = 2.0
+    #: What an update keeps of the earlier measurements at its level, and how many a climb needs.
+    bias_memory: float = 0.85
+    bias_updates: int = 3
+    #: The most steps of each env that a descent waits for.
+    patience: int = 1000
+    power: float = 0.5
+    discount: float = 0.997
+    #: −ln λ is this over η: for the advantages, and for the critic's targets.
+    gae_steps: float = 12.0
+    critic_steps: float = 4.0
+    #: The groups of the median-of-means, and the most that one adds to their median.
+    groups: int = 8
+    pull: float = 1.0
+    #: Whether the critic's rewards are clipped.
+    clip_rewards: bool = True
+    #: The usual batch in env steps, the bound on the KL divergence of a step on it, the effective
+    #: updates after which that has halved, and the most that it may be.
+    batch: int = 2048
+    bound: float = 0.02
+    halved: float = 300.0
+    widest: float = 0.5
+    #: Above so many usual batches, a step has so many epochs for each, up to a limit. And the most
+    #: KL divergence of one of them.
+    epochs_from: float = 4.0
+    epochs: float = 0.625
+    most_epochs: int = 20
+    epoch_bound: float = 0.032
+    #: The driver's sample, from which the critic learns: at most so many batches, steps or numbers.
+    sample_batches: int = 4
+    sample_steps: int = 8192
+    sample_cells: int = 2**24
+    #: The steps of it on which a move is sized and checked.
+    curvature_steps: int = 2048
+    #: The critic's passes over the sample at first, the env steps after which they thin out toward
+    #: one, and the steps in one of Adam's batches.
+    passes: int = 2
+    full_passes: int = 50_000
+    critic_batch: int = 256
+    #: The weight of the log barrier, beside advantages of deviation 1. Under an entropy bonus, an
+    #: action that looked bad at first would become too rare to try again (Agarwal et al. 2021).
+    barrier: float = 0.003
+    #: The weight of the newest iterate in the average.
+    averaging: float = 0.2
+    #: The effective updates for which noise widens, as long as no episode has terminated.
+    widening: float = 8.0
+    #: Further attempts after a stall far from the goal, and how much wider each one's noise starts.
+    restarts: int = 3
+    wider: float = 1.5
+
+    def worth(self, steps: int) -> float:
+        """The effective updates that a step on so many env steps stands for."""
+        return min(steps / self.batch, 1.5 * math.sqrt(steps / self.batch))
+
+    def kl_bound(self, steps: int, effective_updates: float) -> float:
+        """Where noise limits a step, k times the batch allows k times the divergence."""
+        bound = min(self.bound * steps / self.batch, self.widest)
+        return bound / (1 + effective_updates / self.halved)
+
+    def epoch_count(self, steps: int) -> int:
+        size = steps / self.batch
+        return min(round(self.epochs * size), self.most_epochs) if size > self.epochs_from else 1

@@ -1,0 +1,209 @@
+"""On a shard: envs that live on between updates, and how they are rebuilt.
+
+All envs share one clock, which is Ση. An episode's seed, limit and conditions follow from its
+copy's number and the time of its start. So that time and the actions since are all of its state.
+"""
+
+import hashlib
+import math
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from rayopt.core import Array, Conditions
+from rayopt.rl.actor_critic.tape import Tape
+from rayopt.rl.envs import seeding
+from rayopt.rl.envs.batch import SEEDS
+from rayopt.rl.envs.tiles import Tile, Tiles
+from rayopt.rl.policies.policy import Policy
+from rayopt.rl.rollouts import tile_noise
+
+#: With no time limit, an episode is cut after 2ᵏ horizons with a chance of 2⁻ᵏ⁻¹, up to this k.
+#: Each scale then gets as many steps: the start that is scored, and whatever comes much later.
+_DOUBLINGS = 6
+
+
+class Timeline(NamedTuple):
+    seed: int
+    copies: int
+    horizon: int
+    #: Whether episodes may go on past the horizon.
+    endless: bool
+    #: The time now, and that at which all copies started together.
+    clock: int = 0
+    epoch: int = 0
+    #: The draw that played up to now.
+    draw: int = -1
+    #: The conditions of episodes that start from each time on.
+    stages: Sequence[tuple[int, Conditions]] = ((0, {}),)
+
+    def episode(self, copy: int, start: int) -> tuple[int, int, Conditions]:
+        """Its seed, the time at which it is cut, and its conditions."""
+        digest = hashlib.blake2b(b"%d %d %d" % (self.seed, copy, start), digest_size=8).digest()
+        luck, seed = divmod(int.from_bytes(digest), SEEDS)
+        limit = self.horizon
+        if start == self.epoch:  # so that the copies do not stay in step
+            limit = math.ceil(limit * (copy + 1) / self.copies)
+        elif self.endless:
+            limit <<= _DOUBLINGS - (luck % 2**_DOUBLINGS).bit_length()
+        return seed, start + limit, next(c for since, c in self.stages[::-1] if since <= start)
+
+
+@dataclass
+class _Copy:
+    #: The draw that it has played last.
+    draw: int
+    #: Of its episode, if it is in one.
+    start: int = 0
+    stop: float = math.inf
+    alive: list[int] = field(default_factory=list)
+    global_seed: seeding.GlobalSeed = field(default_factory=lambda: seeding.GlobalSeed(0))
+
+
+class SharedGenerator(Exception):
+    """Copies that stepped together have drawn from a global generator, so they were dropped."""
+
+
+class LiveEnvs:
+    def __init__(self, tiles: Tiles, compiled: bool) -> None:
+        self.tiles, self.compiled = tiles, compiled
+        self._copies: dict[int, _Copy] = {}
+        self._busy: Sequence[int] = ()
+        self._run: tuple[int, ...] = ()
+
+    def holds(self, copy: int, time: Timeline) -> bool:
+        found = self._copies.get(copy)
+        return bool(found and found.draw == time.draw and self._run == (time.seed, time.epoch))
+
+    def age(self, copy: int, clock: int) -> int:
+        found = self._copies[copy]
+        return 0 if math.isinf(found.stop) else clock - found.start
+
+    def drop(self, wanted: Callable[[int], bool] = lambda draw: False) -> None:
+        """Give back the envs of the copies that are at rest, unless their last draw is `wanted`."""
+        for number, copy in list(self._copies.items()):
+            if number not in self._busy and not wanted(copy.draw):
+                del self._copies[number]
+                self.tiles.stop(number)
+
+    def rebuild(self, logs: Mapping[int, Array], time: Timeline, policy: Policy) -> bool:
+        """Replay a group's episodes from their samples. Say whether all came back as they were."""
+        if self._run != (time.seed, time.epoch):
+            self.drop()
+            self._run = time.seed, time.epoch
+        starts, longest = dict[int, list[int]](), max(map(len, logs.values()))
+        tiles, count = self.tiles, self.tiles.slots * self.tiles.lanes
+        samples = np.zeros((longest, count, policy.head.width), dtype=np.float32)
+        for copy, log in logs.items():
+            tiles.stop(copy)
+            self._copies[copy], rows = _Copy(time.draw), tiles.rows(copy)
+            samples[longest - len(log) :, rows.start : rows.stop] = log
+            starts.setdefault(time.clock - len(log), []).append(copy)
+        times, head = range(time.clock - longest, time.clock), policy.head.tiled(count)
+        self._advance([*logs], time, times, starts, lambda t, _: head.action(samples[t]), None)
+        return all(self.age(copy, time.clock) == len(log) for copy, log in logs.items())
+
+    def play(
+        self,
+        rngs: dict[int, np.random.Generator],
+        time: Timeline,
+        policy: Policy,
+        eta: int,
+        draw: int,
+    ) -> Tape:
+        """η further steps of a group of copies, each with its stream of noise."""
+        tiles, group, count = self.tiles, [*rngs], self.tiles.slots * self.tiles.lanes
+        lanes = slice(tiles.rows(group[0]).start, tiles.rows(group[-1]).stop)
+        tape = Tape(eta, lanes, policy.architecture.width, policy.head.width)
+        network, head = policy.network.tiled(count), policy.head.tiled(count)
+        scaled, noise = policy.architecture._tiled(count), tile_noise(tiles, policy, rngs, eta)
+
+        def act(t: int, observations: Array) -> object:
+            sample = head.sample(network(scaled(observations)), noise[t])
+            tape.observations[t], tape.samples[t] = observations[lanes], sample[lanes]
+            return head.action(sample)
+
+        starts = {time.clock: [copy for copy in group if math.isinf(self._copies[copy].stop)]}
+        self._advance(group, time, range(time.clock, time.clock + eta), starts, act, tape)
+        for copy in group:
+            self._copies[copy].draw = draw
+        return tape
+
+    def _advance(
+        self,
+        group: list[int],
+        time: Timeline,
+        times: range,
+        starts: dict[int, list[int]],
+        act: Callable[[int, Array], object],
+        tape: Tape | None,
+    ) -> None:
+        """With a tape, a copy whose episode ends starts another."""
+        tile, copies, self._busy = self.tiles.tile(group[0]), self._copies, group
+        tile.alive = [lane for copy in group for lane in copies[copy].alive]
+        alone = self.tiles.draws_globally
+        guard: AbstractContextManager[list[str] | None]
+        guard = copies[group[0]].global_seed if alone else seeding.watching()
+        try:
+            with guard as used:
+                self._steps(tile, group, time, times, starts, act, tape)
+            if used and not self.compiled:
+                self.tiles.set_apart()
+                raise SharedGenerator
+        except BaseException:
+            self._busy = ()
+            self.drop()
+            raise
+        self._busy, alive = (), set(tile.alive)
+        for copy in group:
+            copies[copy].alive = [lane for lane in self.tiles.rows(copy) if lane in alive]
+
+    def _steps(
+        self,
+        tile: Tile,
+        group: list[int],
+        time: Timeline,
+        times: range,
+        starts: dict[int, list[int]],
+        act: Callable[[int, Array], object],
+        tape: Tape | None,
+    ) -> None:
+        tiles, copies, rewards = self.tiles, self._copies, np.zeros(len(tile.terminated))
+        soonest, vector = min(copies[copy].stop for copy in group), tiles.slots == 1
+        first = group[0] - group[0] % tiles.slots
+        for t, now in enumerate(times):
+            for copy in starts.pop(now, ()):
+                others, own = tile.alive, copies[copy]
+                seed, own.stop, conditions = time.episode(copy, now)
+                tiles.start(copy, seed, conditions)
+                own.start, soonest = now, min(soonest, own.stop)
+                tile.alive = sorted([*others, *tiles.rows(copy)])
+            alive = tile.alive
+            if alive or (vector and soonest < math.inf):
+                tile.step(act(t, tile.observations), rewards)
+            if tape:
+                tape.note(t, rewards, alive if vector else None)
+            if len(tile.alive) == len(alive) and now + 1 < soonest and not vector:
+                continue
+            ended = set(alive).difference(tile.alive)
+            over = [] if vector else [first + lane for lane in ended]
+            if now + 1 >= soonest:
+                over = [c for c in group if c in over or copies[c].stop <= now + 1]
+            cut = {lane for copy in over for lane in tiles.rows(copy)}
+            if tape:
+                tape.end(t, tile, ended, cut.intersection(tile.alive))
+            if vector and not over and soonest < math.inf:
+                tile.revive()
+            tile.alive = [lane for lane in tile.alive if lane not in cut]
+            for copy in over:
+                tiles.stop(copy)
+                copies[copy].stop = math.inf
+            if now + 1 >= soonest:
+                soonest = min(copies[copy].stop for copy in group)
+            if tape:
+                starts[now + 1] = sorted(over)
+        if tape:
+            tape.close(tile)

@@ -1,0 +1,83 @@
+"""What a group of envs played in one update: by time while it plays, and then as segments."""
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from rayopt.core import Array
+from rayopt.rl.actor_critic.segments import Segments
+from rayopt.rl.envs.tiles import Tile
+
+#: How a segment ends: its episode goes on, or we cut it, or the env truncated or terminated it.
+PAUSED, CUT, TRUNCATED, TERMINATED = 1, 2, 3, 4
+
+
+class Endings(NamedTuple):
+    """All that the driver needs to follow the episodes of every env."""
+
+    #: By step.
+    rewards: Array
+    #: By segment. A success is 1, 0, or NaN where the env did not say.
+    lengths: Array
+    lanes: Array
+    kinds: Array
+    successes: Array
+
+    @classmethod
+    def join(cls, parts: Sequence["Endings"]) -> "Endings":
+        return parts[0] if len(parts) == 1 else cls(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+class Tape:
+    def __init__(self, steps: int, lanes: slice, inputs: int, width: int) -> None:
+        self._lanes, shape = lanes, (steps, lanes.stop - lanes.start)
+        self.observations = np.zeros((*shape, inputs), dtype=np.float32)
+        self.samples = np.zeros((*shape, width), dtype=np.float32)
+        self._rewards, self._kinds = np.zeros(shape), np.zeros(shape, dtype=np.int8)
+        self._live = np.ones(shape, dtype=bool)
+        #: By lane, for each of its segments: the last observation, and the success.
+        self._ends: list[list[tuple[Array, float]]] = [[] for _ in range(shape[1])]
+
+    def note(self, t: int, rewards: Array, alive: list[int] | None) -> None:
+        """A vector env also says which lanes are `alive`, since some spend a step on a reset."""
+        self._rewards[t] = rewards[self._lanes]
+        if alive is not None:
+            self._live[t], self._live[t, alive] = False, True
+
+    def end(self, t: int, tile: Tile, ended: Iterable[int], cut: Iterable[int]) -> None:
+        for lane in ended:
+            kind = TERMINATED if tile.terminated[lane] else TRUNCATED
+            self._mark(t, tile, lane, kind, tile.success(lane))
+        for lane in cut:
+            self._mark(t, tile, lane, CUT, tile.success(lane))
+
+    def close(self, tile: Tile) -> None:
+        for lane in tile.alive:
+            column = lane - self._lanes.start
+            if self._live[-1, column] and not self._kinds[-1, column]:
+                self._mark(-1, tile, lane, PAUSED, math.nan)
+
+    def _mark(self, t: int, tile: Tile, lane: int, kind: int, success: float) -> None:
+        self._kinds[t, lane - self._lanes.start] = kind
+        self._ends[lane - self._lanes.start].append((tile.observations[lane].copy(), success))
+
+    def read(self, rows: range, first: int) -> tuple[Segments, Endings, Array]:
+        """Of some lanes of the tile, numbered from `first` in the run; and their samples by time."""
+        own = slice(rows.start - self._lanes.start, rows.stop - self._lanes.start)
+        live = self._live[:, own].T
+        observations, samples, rewards, kinds = (
+            array[:, own].swapaxes(0, 1)[live]
+            for array in (self.observations, self.samples, self._rewards, self._kinds)
+        )
+        ends, by_lane = kinds.nonzero()[0], self._ends[own]
+        lengths, kinds = ends + 1, kinds[ends]
+        lengths[1:] -= ends[:-1] + 1
+        last = np.array([seen for lane in by_lane for seen, _ in lane], dtype=np.float32)
+        successes = np.array([success for lane in by_lane for _, success in lane])
+        lanes = np.array([first + i for i, lane in enumerate(by_lane) for _ in lane], dtype=int)
+        last, truncated = last.reshape(-1, observations.shape[1]), kinds != TERMINATED
+        last[~truncated] = 0
+        segments = Segments(observations, samples, rewards, lengths, truncated, last)
+        return segments, Endings(rewards, lengths, lanes, kinds, successes), self.samples[:, own]
