@@ -45,6 +45,8 @@ class Progress:
         parts = [f"step {step.index + 1}"]
         name = next((name for name in _SHOWN if name in row), "stationarity")
         parts.append(f"{_SHOWN.get(name, name)} {row[name]:.5g}")
+        if "reward" in row:  # it is known long before an episode ends
+            parts.append(f"reward a step {row['reward']:.3g}")
         parts += [f"eta {row['eta']:.5g}", f"work {number(row['work'])}"]
         if self._since:  # the first step also pays for starting the shards
             rate = (row["work"] - self._since["work"]) / (row["seconds"] - self._since["seconds"])

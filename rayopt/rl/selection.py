@@ -9,7 +9,7 @@ import numpy as np
 
 from rayopt.core import Array, Json, Record
 from rayopt.rl.actor_critic.oracle import ActorCriticOracle
-from rayopt.rl.actor_critic.solver import ActorCriticState
+from rayopt.rl.actor_critic.state import ActorCriticState
 from rayopt.rl.evaluation import Evaluation, Rules
 from rayopt.rl.problem import LENGTH, PolicyProblem
 from rayopt.runs.result import Status, Step
@@ -176,7 +176,9 @@ class EvalCallback:
             field = list({y.tobytes(): y for y in [x, *others, *memory.iterates, state.x]}.values())
             x = self._play_off(field, state, sampler, length)
         # A tenth stays for the comparison with drawn actions.
-        allowed = _Allowance(0.9 * self._left(sampler, config.share), length, 0, config.least_episodes)
+        allowed = _Allowance(
+            0.9 * self._left(sampler, config.share), length, 0, config.least_episodes
+        )
         episodes = self._episodes or config.episodes
         self.closing = self._play(x, state, sampler, None if self._episodes else allowed, episodes)
         sampler.findings.keep(self.closing.findings)

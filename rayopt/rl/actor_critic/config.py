@@ -20,16 +20,19 @@ class ActorCriticConfig:
     bias_updates: int = 3
     #: The most steps of each env that a descent waits for.
     patience: int = 1000
-    power: float = 0.5
-    discount: float = 0.997
-    #: −ln λ is this over η: for the advantages, and for the critic's targets.
-    gae_steps: float = 12.0
-    critic_steps: float = 4.0
+    #: γ of the objective, and a shorter one whose advantages are mixed in where they help.
+    discounts: tuple[float, ...] = (0.997, 0.97)
+    #: What an update keeps of the evidence for that mix, how far the mix moves toward it, and the
+    #: effective updates before it moves at all. Early on, a short view can teach a lasting habit.
+    mix_memory: float = 0.95
+    mix_rate: float = 0.1
+    mix_delay: float = 30.0
+    #: Credit reaches so many times √η steps ahead: in the advantages, and in the critic's targets.
+    reach: float = 1.0
+    critic_reach: float = 3.0
     #: The groups of the median-of-means, and the most that one adds to their median.
     groups: int = 8
     pull: float = 1.0
-    #: Whether the critic's rewards are clipped.
-    clip_rewards: bool = True
     #: The usual batch in env steps, the bound on the KL divergence of a step on it, the effective
     #: updates after which that has halved, and the most that it may be.
     batch: int = 2048
@@ -63,6 +66,13 @@ class ActorCriticConfig:
     #: Further attempts after a stall far from the goal, and how much wider each one's noise starts.
     restarts: int = 3
     wider: float = 1.5
+
+    def grid(self, envs: int) -> list[int]:
+        return [round(level * max(self.envs / envs, 1)) for level in self.levels]
+
+    def decay(self, reach: float, eta: int, envs: int) -> float:
+        """λ. Few envs play longer only to fill the batch, which is no reason to look further."""
+        return math.exp(-1 / (reach * math.sqrt(eta * min(envs / self.envs, 1))))
 
     def worth(self, steps: int) -> float:
         """The effective updates that a step on so many env steps stands for."""

@@ -19,63 +19,65 @@ _ZEROS = np.zeros((_ROWS, _HIDDEN[0]), dtype=np.float32)
 class Critic(Record, prefix="value."):
     """value = level + spread × network(observation), so the network never meets a reward's units.
 
-    Its methods take segments whose observations are scaled.
+    It has an output for each discount. Its methods take segments whose observations are scaled.
     """
 
     parameters: Array
     #: Adam's running means of the gradient and of its square. They stay on the driver.
     mean: Array
     square: Array
-    level: float = 0.0
-    spread: float = 0.0
+    level: Array
+    spread: Array
     #: Adam's steps so far, and the env steps that the critic has seen.
     count: int = 0
     seen: int = 0
 
     @classmethod
-    def start(cls, inputs: int, rng: Generator) -> "Critic":
-        sizes = (inputs, *_HIDDEN, 1)
+    def start(cls, inputs: int, outputs: int, rng: Generator) -> "Critic":
+        sizes = (inputs, *_HIDDEN, outputs)
         parameters = np.zeros(sum((a + 1) * b for a, b in pairwise(sizes)), dtype=np.float32)
-        for layer in _layers(parameters, inputs)[:-1]:
+        for layer in _layers(parameters, inputs, outputs)[:-1]:
             layer[:-1] = rng.normal(size=layer[:-1].shape) * (2 / (len(layer) - 1)) ** 0.5
-        return cls(parameters, np.zeros_like(parameters), np.zeros_like(parameters))
+        return cls(parameters, *np.zeros((2, len(parameters)), np.float32), *np.zeros((2, outputs)))
 
     def frozen(self) -> "Critic":
         return self.replace(mean=self.mean[:0], square=self.square[:0])
 
-    def errors(self, segments: Segments, discount: float) -> tuple[Array, Array]:
-        """δ = r + γV(s′) − V(s), and V(s), by step. At a cut, V stands in for the rest."""
-        layers = _layers(self.parameters, segments.observations.shape[1])
+    def errors(self, segments: Segments, discounts: Array) -> tuple[Array, Array]:
+        """δ = r + γV(s′) − V(s), and V(s), by discount and step. V stands in after a cut."""
+        layers = _layers(self.parameters, segments.observations.shape[1], len(discounts))
         rows = np.concatenate([segments.observations, segments.last])
         outputs = [_forward(layers, rows[i : i + _ROWS])[-1] for i in range(0, len(rows), _ROWS)]
-        found = np.concatenate(outputs, dtype=np.float64)[:, 0] * self.spread + self.level
-        values, beyond = found[: segments.steps], found[segments.steps :]
+        found = np.concatenate(outputs).T.copy() * self.spread[:, None] + self.level[:, None]
+        values, beyond = found[:, : segments.steps], found[:, segments.steps :]
         ahead = np.empty_like(values)
-        ahead[:-1], ahead[segments.ends - 1] = values[1:], beyond * segments.truncated
-        return segments.rewards + discount * ahead - values, values
+        ahead[:, :-1], ahead[:, segments.ends - 1] = values[:, 1:], beyond * segments.truncated
+        return segments.rewards + discounts[:, None] * ahead - values, values
 
     def fit(
-        self, segments: Segments, discount: float, decay: float, size: int, rng: Generator
+        self, segments: Segments, discounts: Array, decay: float, size: int, rng: Generator
     ) -> "Critic":
         """One pass of Adam over all the steps, `size` at a time, toward their λ-returns."""
-        (errors, values), factor = self.errors(segments, discount), discount * decay
+        (errors, values), factors = self.errors(segments, discounts), discounts * decay
         # Past a cut, errors are taken to go on at their mean. If they stopped there, a value that
         # is off by a constant would make late steps look better or worse than early ones.
-        errors[segments.ends[segments.truncated] - 1] += factor / (1 - factor) * errors.mean()
-        targets = values + segments.sum_ahead(errors, [factor])[0]
-        level, spread = float(targets.mean()), float(targets.std())
-        spread = 0.8 * self.spread + 0.2 * spread if self.spread else spread
-        divisor, inputs = spread or np.inf, segments.observations.shape[1]
+        onward = factors / (1 - factors) * errors.mean(axis=1)
+        errors[:, segments.ends[segments.truncated] - 1] += onward[:, None]
+        targets = values + segments.sum_ahead(errors, factors)
+        level, spread = targets.mean(axis=1), targets.std(axis=1)
+        spread = np.where(self.spread > 0, 0.8 * self.spread + 0.2 * spread, spread)
+        divisor = np.where(spread > 0, spread, np.inf)
+        shape = segments.observations.shape[1], len(discounts)
         parameters, gradient = self.parameters.copy(), np.empty_like(self.parameters)
-        layers, slopes = _layers(parameters, inputs), _layers(gradient, inputs)
+        layers, slopes = _layers(parameters, *shape), _layers(gradient, *shape)
         # The new level and spread leave the values as they are (van Hasselt et al. 2016), but for
         # their mean error, which is put right at once. At a long horizon that error is the largest
         # by far, and Adam would bend the whole network to remove it.
         layers[-1] *= self.spread / divisor
-        layers[-1][-1] += (self.level - values.mean()) / divisor
+        layers[-1][-1] += (self.level - values.mean(axis=1)) / divisor
         order = rng.permutation(segments.steps)
         rows = segments.observations.take(order, axis=0)
-        wanted = ((targets - level) / divisor).astype(np.float32)[order, None]
+        wanted = ((targets.T - level) / divisor).astype(np.float32)[order]
         mean, square, count = self.mean.copy(), self.square.copy(), self.count
         edges = np.linspace(0, len(order), max(1, len(order) // size) + 1).astype(int).tolist()
         for start, stop in pairwise(edges):
@@ -89,10 +91,10 @@ class Critic(Record, prefix="value."):
         return Critic(parameters, mean, square, level, spread, count, self.seen)
 
 
-def _layers(flat: Array, inputs: int) -> list[Array]:
+def _layers(flat: Array, inputs: int, outputs: int) -> list[Array]:
     """Views of each layer's weights, with its biases as a last row."""
     layers, start = [], 0
-    for rows, columns in pairwise((inputs, *_HIDDEN, 1)):
+    for rows, columns in pairwise((inputs, *_HIDDEN, outputs)):
         layers.append(flat[start : (start := start + (rows + 1) * columns)].reshape(-1, columns))
     return layers
 

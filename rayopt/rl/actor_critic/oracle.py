@@ -55,9 +55,15 @@ class Played(NamedTuple):
 
 
 class Advantages(NamedTuple):
-    """How steps are judged: Σ (γλ)ᵏ (δ − mean) / spread, up to a cut every η steps."""
+    """How steps are judged: Σ (γλ)ᵏ × mix · (δ − mean), up to a cut every η steps."""
 
     round: Round
+    #: By query: γλ, and the weight of each discount's δ.
+    factors: Array
+    mixes: Array
+    #: By discount.
+    discounts: Array
+    means: Array
     #: The pieces that each block's steps are cut into.
     shares: int = 1
     #: The x that played, where it is not the query's.
@@ -65,11 +71,6 @@ class Advantages(NamedTuple):
     critic: Critic | None = None
     #: The shift and the scale of the critic's observations.
     scaling: tuple[Array, Array] | None = None
-    discount: float = 1.0
-    #: λ, by query.
-    decays: Sequence[float] = ()
-    mean: float = 0.0
-    spread: float = 1.0
     #: What rewards are clipped to.
     bounds: Array | None = None
 
@@ -231,7 +232,8 @@ class ActorCriticOracle(PolicyProblem):
         time = time._replace(stages=((0, self._pool.conditions),), draw=-2)
         fresh = Request((), block.size, time.seed, 0, backups={0: [None] * block.size})
         for query in request.queries:
-            how, cache = Advantages(Round(time, int(query.eta), 1), decays=[1.0]), Cache()
+            round, ones, cache = Round(time, int(query.eta), 1), np.ones(1), Cache()
+            how = Advantages(round, ones, ones[None], ones, 0 * ones)
             self._roll_out(fresh, how.round, query.x, [0], cache)
             one = Request((query,), block.size, time.seed, 0)
             gradients.append(self._gradients(one, how, cache[0], slice(None), cache)[0])
@@ -245,14 +247,14 @@ class ActorCriticOracle(PolicyProblem):
         segments, x = own.segments, request.queries[0].x
         if own.advantages is None:
             segments = segments if how.bounds is None else segments.clipped(how.bounds)
-            errors = segments.rewards
+            errors = segments.rewards[None]
             if how.critic is not None and how.scaling:
                 if Critic not in cache:
                     cache[Critic] = self.architecture.rescaled(*how.scaling, clip=CLIP).scaled
-                errors = how.critic.errors(segments.scaled(cache[Critic]), how.discount)[0]
-            factors = [how.discount * decay for decay in how.decays]
+                errors = how.critic.errors(segments.scaled(cache[Critic]), how.discounts)[0]
             cuts = [int(query.eta) for query in request.queries]
-            own.advantages = segments.sum_ahead((errors - how.mean) / how.spread, factors, cuts)
+            mixed = np.einsum("qd,dt->qt", how.mixes[: len(cuts)], errors - how.means[:, None])
+            own.advantages = segments.sum_ahead(mixed, how.factors[: len(cuts)], cuts)
         weights = own.advantages[: len(request.queries), rows]
         found = np.zeros((len(weights), len(x)))
         if not weights.size:

@@ -57,17 +57,17 @@ class Segments(Record, prefix="episodes.", stored_as={"truncated": "cut"}):
     def clipped(self, bounds: Array) -> "Segments":
         return self.replace(rewards=outliers.clipped(self.rewards, self.final, bounds))
 
-    def sum_ahead(self, values: Array, factors: Sequence[float], cuts: Sequence[int] = ()) -> Array:
-        """Σ factorᵏ × value[t + k] up to the segment's end, with a row for each factor.
+    def sum_ahead(self, values: Array, factors: Array, cuts: Sequence[int] = ()) -> Array:
+        """Σ factorᵏ × value[t + k] up to the segment's end. Each row of values has a factor.
 
         A row's sums also stop at each multiple of its entry in `cuts`.
         """
-        times, rates = np.arange(self.steps), np.array(factors)[:, None]
+        times, rates = np.arange(self.steps), factors[:, None]
         left = np.repeat(self.ends, self.lengths)[None] - times
         if cuts:
             every = np.array(cuts)[:, None]
             left = np.minimum(left, every - times % every)
-        sums, stride, longest = np.tile(values, (len(rates), 1)), 1, left.max()
+        sums, stride, longest = values.copy(), 1, left.max()
         # Doubling strides: log T array operations in place of T.
         while stride < longest:
             sums[:, :-stride] += sums[:, stride:] * (rates * (left[:, :-stride] > stride))

@@ -8,20 +8,20 @@ from typing import ClassVar
 import numpy as np
 from numpy.random import Generator
 
-from rayopt.core import Array, Json, Query, Record, SettingsError, checks
-from rayopt.rl import outliers
-from rayopt.rl.actor_critic import search, trust_region
+from rayopt.core import Array, Json, Query, SettingsError, checks
+from rayopt.rl.actor_critic import search, tracking, trust_region
 from rayopt.rl.actor_critic.config import ActorCriticConfig
 from rayopt.rl.actor_critic.critic import Critic
+from rayopt.rl.actor_critic.discount_mix import DiscountMix
 from rayopt.rl.actor_critic.episodes import LONGEST_REPLAY, Backups, Positions, Returns
 from rayopt.rl.actor_critic.oracle import ActorCriticOracle, Advantages, Round
 from rayopt.rl.actor_critic.progress import Progress
 from rayopt.rl.actor_critic.search import Search
-from rayopt.rl.actor_critic.segments import Segments, terminal_steps
+from rayopt.rl.actor_critic.segments import Segments
+from rayopt.rl.actor_critic.state import ActorCriticState
 from rayopt.rl.actor_critic.tape import TERMINATED, Endings
 from rayopt.rl.actor_critic.update import Update
 from rayopt.rl.policies.scaling import CLIP, Moments
-from rayopt.rl.problem import LENGTH
 from rayopt.sampling.aggregate import MedianOfMeans
 from rayopt.sampling.sampler import Batch, Sampler
 from rayopt.solvers.base import Report, Solver
@@ -34,36 +34,6 @@ _USUAL_RUN = 300_000
 Shards = Sampler[ActorCriticOracle]
 
 
-class ActorCriticState(Record, stored_as={"effective_updates": "clock"}):
-    """A checkpoint from before envs lived on lacks some parts, and those start afresh."""
-
-    x: Array
-    #: A running mean of the iterates, which is free of much of their jitter.
-    average: Array
-    moments: Moments
-    critic: Critic
-    #: The newest steps that the driver has been shown.
-    sample: Segments
-    positions: Positions
-    returns: Returns
-    search: Search
-    progress: Progress
-    #: `outliers.reward_bounds`, and whether the rewards' tails have been found heavy.
-    bounds: Array
-    heavy: bool = False
-    #: Whether they now fall as a power law.
-    power: bool = False
-    #: Of this attempt.
-    effective_updates: float = 0.0
-    #: Whether an episode of this attempt has terminated, and the steps that have widened its noise.
-    ended: bool = False
-    widened: int = 0
-    attempt: int = 0
-    #: `Sampler.stage` at the last return.
-    stage: int = 0
-    k: int = 0
-
-
 @dataclass(frozen=True, kw_only=True)
 class ActorCritic(Solver[ActorCriticState, ActorCriticOracle]):
     """Natural-gradient steps on B envs, each played for the smallest η that will do.
@@ -73,7 +43,7 @@ class ActorCritic(Solver[ActorCriticState, ActorCriticOracle]):
         batch_steps: About ηB, which fixes η.
         step_size: The most KL divergence of a step. None suits it to the batch.
         damping: What is added to the Fisher matrix.
-        discount: γ.
+        discount: γ. None mixes a long one with a short one.
         gae: λ, which otherwise follows η.
     """
 
@@ -125,11 +95,14 @@ class ActorCritic(Solver[ActorCriticState, ActorCriticOracle]):
     def _levels(self, envs: int) -> list[int]:
         if self.batch_steps:
             return [max(round(self.batch_steps / envs), 1)]
-        return [round(level * max(self._config.envs / envs, 1)) for level in self._config.levels]
+        return self._config.grid(envs)
 
-    def _decay(self, steps: float, eta: float, envs: int) -> float:
-        """λ, such that credit reaches η / `steps` ahead."""
-        return math.exp(-steps / 128 * (128 * max(self._config.envs / envs, 1) / eta) ** self._config.power)
+    def _discounts(self) -> Array:
+        if self.discount is not None:
+            return np.array([self.discount])
+        # Both sum their errors at the long one's γλ, which the short one's γ must not be below.
+        discounts = np.array(self._config.discounts)
+        return np.maximum(discounts, discounts[0] * (self.gae or 0))
 
     def init(self, x: Array, sampler: Shards) -> ActorCriticState:
         oracle, copies = sampler.oracle, self._copies(sampler)
@@ -139,11 +112,12 @@ class ActorCritic(Solver[ActorCriticState, ActorCriticOracle]):
             x,
             x,
             Moments.behind(design) if scaled else Moments.start(len(design.shift)),
-            Critic.start(design.width, rng),
+            Critic.start(design.width, len(self._discounts()), rng),
             Segments.none(design.width, design.head.width),
             Positions.start(copies, oracle.lanes, design.head.width),
             Returns.start(copies * oracle.lanes),
             Search(0 if self.batch_steps else self._config.first_level),
+            DiscountMix(),
             Progress(),
             np.array([[-np.inf, np.inf]] * 2),
         )
@@ -152,35 +126,26 @@ class ActorCritic(Solver[ActorCriticState, ActorCriticOracle]):
         oracle, config = sampler.oracle, self._config
         state = self._renewed(state, sampler)
         envs, rng = len(state.returns.totals), sampler.rng(_LEARNING_STREAM, state.k)
-        levels = self._levels(envs)
-        eta, first = levels[state.search.level], not state.moments.count
+        eta, first = self._levels(envs)[state.search.level], not state.moments.count
         state, batch, round, endings, shown = self._play(state, sampler, eta)
-        state = self._observe(state, sampler, endings, shown)
-        rescaling = self._rescaling(state, oracle)
-        played = None
+        state = tracking.observe(state, sampler, endings, shown, config)
+        rescaling, played = self._rescaling(state, oracle), None
         if first and not oracle.warm:
             # The first policy was blind, as the observations' units were unknown.
             played, x, rescaling = state.x, state.x + rescaling, 0 * rescaling
             state = state.replace(x=x, average=x)
-        etas = [max(eta >> halvings, 1) for halvings in range(search.PREFIXES + 1)]
-        state, how = self._criticise(state, oracle, round, etas, shown, rng)
+        # The nested prefixes, and η again for the gap between the discounts.
+        etas = [*(max(eta >> halvings, 1) for halvings in range(search.PREFIXES + 1)), eta]
+        state, how = self._criticise(state, oracle, round, etas, shown.steps, rng)
         how = how._replace(played=played)
 
         steps, chosen = eta * envs, rng.permutation(shown.steps)[: config.curvature_steps]
         pieces = batch._finer(steps, how.shares, MedianOfMeans(blocks=config.groups))
         rows, samples = shown.observations[chosen], shown.samples[chosen]
         update = Update(oracle, pieces, state.x, rows, samples, self.damping, config)
-        signal = bool(
-            np.ptp(endings.rewards) or (endings.rewards[0] and endings.kinds.max() == TERMINATED)
-        )
+        signal = bool(np.ptp(endings.rewards) or (endings.rewards[0] and endings.final.any()))
         halves = update.gradients(state.x, etas, how) * signal
-        *squares, whole = search.measure(halves, update.solve).tolist()
-        found = state.search.raised(len(levels) - 1)
-        if whole > 0:
-            found = state.search.including(np.array(squares) / whole, config)
-            lifetime = steps / max(np.count_nonzero(endings.kinds == TERMINATED), 1e-9)
-            episode = min(lifetime, oracle.horizon, config.patience) / eta
-            found = found.moved(len(levels) - 1, episode, config)
+        state = self._searched(state, halves, update, endings, eta, oracle.horizon)
 
         ascent, worth = halves[:, 0].sum(axis=0), config.worth(steps)
         bound = self.step_size or config.kl_bound(steps, state.effective_updates)
@@ -193,20 +158,16 @@ class ActorCritic(Solver[ActorCriticState, ActorCriticOracle]):
         state = state.replace(
             x=x,
             average=state.average + (1 - (1 - config.averaging) ** worth) * (x - state.average),
-            search=found,
             effective_updates=state.effective_updates + worth,
             k=state.k + 1,
         )
-        state, columns = self._follow(state, sampler, endings, eta)
+        state, columns = tracking.follow(state, sampler, endings, eta, config)
         stalled = state.progress.stalled and not self._will_restart(state, oracle)
-        columns |= {"kl": divergence, "overruled": update.overruled}
+        columns |= {"kl": divergence, "overruled": update.overruled, "mix": state.mix.weight}
         columns |= {"attempt": state.attempt, "stalled": float(stalled)}
-        noise, norm = (
-            float(np.sum((halves[0, 0] - halves[1, 0]) ** 2)),
-            float(np.linalg.norm(ascent)),
-        )
-        bias = float(np.linalg.norm((halves[:, 0] - halves[:, 1]).sum(axis=0)))
-        sample = Sample(-ascent, eta, envs, noise, None, bias)
+        noise = float(np.sum((halves[0, 0] - halves[1, 0]) ** 2))
+        bias = float(np.linalg.norm(ascent - halves[:, 1].sum(axis=0)))
+        sample, norm = Sample(-ascent, eta, envs, noise, None, bias), float(np.linalg.norm(ascent))
         return state, Report(sample, bound, norm, 1.0, columns, converged=stalled)
 
     def _renewed(self, state: ActorCriticState, sampler: Shards) -> ActorCriticState:
@@ -243,43 +204,12 @@ class ActorCritic(Solver[ActorCriticState, ActorCriticOracle]):
             sampler.findings.add(
                 "episode_restarted",
                 "the bits differ from an unbroken run's: an env had to be rebuilt, and its episode "
-                f"started afresh, since it did not replay or was over {LONGEST_REPLAY:,} steps long",
+                f"started afresh, since it did not replay or was past step {LONGEST_REPLAY:,}",
                 "for the same bits, keep to one kind of CPU, and give a shorter --horizon",
             )
         state = state.replace(positions=positions.after(played, draw, oracle.source.replays))
         shown = Segments.join([block.segments for block in played if block.segments is not None])
         return state, batch, round, Endings.join([block.endings for block in played]), shown
-
-    def _observe(
-        self, state: ActorCriticState, sampler: Shards, endings: Endings, shown: Segments
-    ) -> ActorCriticState:
-        """Take the new steps into the sample, the scaling, and the bounds on rewards."""
-        config, width = self._config, shown.observations.shape[1]
-        room = min(
-            config.sample_batches * shown.steps, config.sample_steps, config.sample_cells // width
-        )
-        sample = Segments.join([state.sample, shown]).newest(max(room, shown.steps))
-        power, heavy = outliers.power_law(sample.rewards), state.heavy
-        bounds = outliers.reward_bounds(sample.rewards, power)
-        final = terminal_steps(endings.lengths, endings.kinds != TERMINATED)
-        wild = outliers.wild(endings.rewards, final, bounds)
-        if not heavy and wild:
-            heavy = True
-            sampler.findings.add(
-                "heavy_tails",
-                f"rewards have heavy tails: nearly all lie between {bounds[0, 0]:.3g} and "
-                f"{bounds[0, 1]:.3g}, and one was {wild:.3g}. Training bounds the pull of each, "
-                "and the returns in the history leave out the excess; the closing score does not",
-                "if such rewards are faults, mend the env's step",
-            )
-        return state.replace(
-            sample=sample,
-            moments=state.moments.including(shown.observations),
-            bounds=bounds if config.clip_rewards else state.bounds,
-            heavy=heavy,
-            power=power,
-            ended=state.ended or bool(final.any()),
-        )
 
     def _criticise(
         self,
@@ -287,53 +217,51 @@ class ActorCritic(Solver[ActorCriticState, ActorCriticOracle]):
         oracle: ActorCriticOracle,
         round: Round,
         etas: list[int],
-        shown: Segments,
+        new_steps: int,
         rng: Generator,
     ) -> tuple[ActorCriticState, Advantages]:
         """Fit the critic to the sample, and say how the shards are to judge their steps."""
         config, critic, envs = self._config, state.critic, len(state.returns.totals)
         scaling = state.moments.scaling(oracle.source.observation_space)
         scaled = oracle.architecture.rescaled(*scaling, clip=CLIP).scaled
-        discount = config.discount if self.discount is None else self.discount
-        decay = self._decay(config.critic_steps, round.eta, envs)
-        sample = state.sample.clipped(state.bounds).scaled(scaled)
+        sample, discounts = state.sample.clipped(state.bounds).scaled(scaled), self._discounts()
+        decay = config.decay(config.critic_reach, round.eta, envs)
         for _ in range(math.ceil(config.passes * min(1, config.full_passes / (critic.seen + 1)))):
-            critic = critic.fit(sample, discount, decay, config.critic_batch, rng)
-        critic = critic.replace(seen=critic.seen + shown.steps)
-        decays = [self.gae or self._decay(config.gae_steps, eta, envs) for eta in etas]
-        newest = sample.newest(shown.steps)
-        errors = critic.errors(newest, discount)[0]
-        mean = float(errors.mean())
-        spread = float(newest.sum_ahead(errors - mean, [discount * decays[0]]).std())
-        shares = min(math.ceil(config.envs / round.blocks), round.eta)
-        judged = critic.frozen(), scaling, discount, decays, mean, spread or 1.0
-        bounds = state.bounds if state.power else None
-        return state.replace(critic=critic), Advantages(round, shares, None, *judged, bounds)
+            critic = critic.fit(sample, discounts, decay, config.critic_batch, rng)
+        critic = critic.replace(seen=critic.seen + new_steps)
 
-    def _follow(
-        self, state: ActorCriticState, sampler: Shards, endings: Endings, eta: int
-    ) -> tuple[ActorCriticState, dict[str, float]]:
-        """The returns of the training episodes, and whether they still rise."""
-        oracle, before, rewards = sampler.oracle, state.returns, endings.rewards
-        if state.heavy:
-            final = terminal_steps(endings.lengths, endings.kinds != TERMINATED)
-            rewards = outliers.clipped(rewards, final, state.bounds)
-        returns = before.after(endings._replace(rewards=rewards), eta, oracle.horizon)
-        columns = {LENGTH: returns.length, "return": returns.mean, "reward": float(rewards.mean())}
-        if returns.stale or math.isnan(returns.mean):
-            # With no time limit, an episode may end at any moment.
-            length = oracle.source.time_limit or min(state.positions.clock, oracle.horizon)
-            columns |= {LENGTH: length, "return": columns["reward"] * length}
-        if not math.isnan(returns.success):
-            columns["success_rate"] = returns.success
-        if returns.waited and not returns.stale:
-            return state.replace(returns=returns), columns
-        since = 1 if before.stale else 1 + before.waited / eta
-        value, updates = columns["return"], since * self._config.worth(eta * len(returns.totals))
-        progress = state.progress.after(value, oracle.goal, updates)
-        if state.stage != sampler.stage:
-            progress = state.progress.anew(value, updates)
-        return state.replace(returns=returns, progress=progress, stage=sampler.stage), columns
+        decays = [self.gae or config.decay(config.reach, eta, envs) for eta in etas]
+        newest, factors = sample.newest(new_steps), discounts[0] * np.array(decays)
+        errors = critic.errors(newest, discounts)[0]
+        means = errors.mean(axis=1)
+        spreads = newest.sum_ahead(errors - means[:, None], factors[[0] * len(means)]).std(axis=1)
+        mixes = state.mix.rows(len(etas) - 1, len(means)) / np.where(spreads > 0, spreads, 1)
+        shares = min(math.ceil(config.envs / round.blocks), round.eta)
+        judged = factors, mixes, discounts, means, shares, None, critic.frozen(), scaling
+        how = Advantages(round, *judged, state.bounds if state.power else None)
+        return state.replace(critic=critic), how
+
+    def _searched(
+        self,
+        state: ActorCriticState,
+        halves: Array,
+        update: Update,
+        endings: Endings,
+        eta: int,
+        horizon: int,
+    ) -> ActorCriticState:
+        """With the next update's η and mix, from gradients by half of the batch and by query."""
+        config, envs = self._config, len(state.returns.totals)
+        top = len(self._levels(envs)) - 1
+        *squares, whole = search.measure(halves[:, :-1], update.solve).tolist()
+        if whole <= 0:
+            return state.replace(search=state.search.raised(top))
+        lifetime = eta * envs / max(np.count_nonzero(endings.kinds == TERMINATED), 1e-9)
+        episode = min(lifetime, horizon, config.patience) / eta
+        found = state.search.including(np.array(squares) / whole, config)
+        age = state.effective_updates
+        mix = state.mix.after(halves[:, 0], halves[:, -1], update.solve, age, config)
+        return state.replace(search=found.moved(top, episode, config), mix=mix)
 
     def _rescaling(self, state: ActorCriticState, oracle: ActorCriticOracle) -> Array:
         """The move of x that brings its scaling up to date."""

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rayopt.core import Array
-from rayopt.rl.actor_critic.segments import Segments
+from rayopt.rl.actor_critic.segments import Segments, terminal_steps
 from rayopt.rl.envs.tiles import Tile
 
 #: How a segment ends: its episode goes on, or we cut it, or the env truncated or terminated it.
@@ -24,6 +24,10 @@ class Endings(NamedTuple):
     lanes: Array
     kinds: Array
     successes: Array
+
+    @property
+    def final(self) -> Array:
+        return terminal_steps(self.lengths, self.kinds != TERMINATED)
 
     @classmethod
     def join(cls, parts: Sequence["Endings"]) -> "Endings":
@@ -64,7 +68,7 @@ class Tape:
         self._ends[lane - self._lanes.start].append((tile.observations[lane].copy(), success))
 
     def read(self, rows: range, first: int) -> tuple[Segments, Endings, Array]:
-        """Of some lanes of the tile, numbered from `first` in the run; and their samples by time."""
+        """Of some lanes, numbered from `first` in the run. Last come their samples by time."""
         own = slice(rows.start - self._lanes.start, rows.stop - self._lanes.start)
         live = self._live[:, own].T
         observations, samples, rewards, kinds = (

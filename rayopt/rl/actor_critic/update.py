@@ -47,7 +47,7 @@ class Update:
     def move(
         self, ascent: Array, how: Advantages | None, rescaling: Array, bound: float, epochs: int
     ) -> Array:
-        """The move of x, with the change of its scaling. Where there is no signal, `how` is None."""
+        """The move of x, with the change of its scaling. With no signal, `how` is None."""
         config, x = self._config, self._x
         if epochs == 1 or how is None:
             worth = config.worth(self._batch.size)

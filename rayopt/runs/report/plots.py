@@ -158,7 +158,7 @@ def choices(source: Source, x: str = "work") -> Axes:
     if _has_steps(source):
         progress(source, "eta", x, ax=left)
         if isinstance(source, Result) and "kl" in (run := source.history):  # the recipe's unit
-            sizes = History({**run, "batch": run["batch_size"] * run["length"]})
+            sizes = History({**run, "batch": np.diff(run["work"], prepend=0)})
             progress(replace(source, history=sizes), "batch", x, ax=right).set_ylabel(
                 "batch, in steps"
             )
@@ -282,4 +282,5 @@ def headline(source: Source) -> str:
     """The column that best shows a run's progress."""
     runs = [run for group in histories(load(source)).values() for run in group]
     names = ("score", "objective", "discounted_return")
-    return next((name for name in names if any(name in run for run in runs)), "stationarity")
+    known = {name for run in runs for name in run if np.isfinite(run[name]).any()}
+    return next((name for name in (*names, "return") if name in known), "stationarity")

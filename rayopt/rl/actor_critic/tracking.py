@@ -1,0 +1,77 @@
+"""On the driver: what an update's new steps say of the env, and of how the run goes."""
+
+import math
+
+from rayopt.rl import outliers
+from rayopt.rl.actor_critic.config import ActorCriticConfig
+from rayopt.rl.actor_critic.oracle import ActorCriticOracle
+from rayopt.rl.actor_critic.segments import Segments
+from rayopt.rl.actor_critic.state import ActorCriticState
+from rayopt.rl.actor_critic.tape import Endings
+from rayopt.rl.problem import LENGTH
+from rayopt.sampling.sampler import Sampler
+
+
+def observe(
+    state: ActorCriticState,
+    sampler: Sampler[ActorCriticOracle],
+    endings: Endings,
+    shown: Segments,
+    config: ActorCriticConfig,
+) -> ActorCriticState:
+    """Take the new steps into the sample, the scaling, and the bounds on rewards."""
+    width = shown.observations.shape[1]
+    room = min(
+        config.sample_batches * shown.steps, config.sample_steps, config.sample_cells // width
+    )
+    sample = Segments.join([state.sample, shown]).newest(max(room, shown.steps))
+    power, heavy = outliers.power_law(sample.rewards), state.heavy
+    bounds = outliers.reward_bounds(sample.rewards, power)
+    final = endings.final
+    wild = outliers.wild(endings.rewards, final, bounds)
+    if not heavy and wild:
+        heavy = True
+        sampler.findings.add(
+            "heavy_tails",
+            f"rewards have heavy tails: nearly all lie between {bounds[0, 0]:.3g} and "
+            f"{bounds[0, 1]:.3g}, and one was {wild:.3g}. Training bounds the pull of each, "
+            "and the returns in the history leave out the excess; the closing score does not",
+            "if such rewards are faults, mend the env's step",
+        )
+    return state.replace(
+        sample=sample,
+        moments=state.moments.including(shown.observations),
+        bounds=bounds,
+        heavy=heavy,
+        power=power,
+        ended=state.ended or bool(final.any()),
+    )
+
+
+def follow(
+    state: ActorCriticState,
+    sampler: Sampler[ActorCriticOracle],
+    endings: Endings,
+    eta: int,
+    config: ActorCriticConfig,
+) -> tuple[ActorCriticState, dict[str, float]]:
+    """The returns of the training episodes, and whether they still rise."""
+    oracle, before, rewards = sampler.oracle, state.returns, endings.rewards
+    if state.heavy:
+        rewards = outliers.clipped(rewards, endings.final, state.bounds)
+    returns = before.after(endings._replace(rewards=rewards), eta, oracle.horizon)
+    columns = {LENGTH: returns.length, "return": returns.mean, "reward": float(rewards.mean())}
+    if returns.stale or math.isnan(returns.mean):
+        # With no time limit, an episode may end at any moment.
+        length = oracle.source.time_limit or min(state.positions.clock, oracle.horizon)
+        columns |= {LENGTH: length, "return": columns["reward"] * length}
+    if not math.isnan(returns.success):
+        columns["success_rate"] = returns.success
+    if returns.waited and not returns.stale:
+        return state.replace(returns=returns), columns
+    since = 1 if before.stale else 1 + before.waited / eta
+    value, updates = columns["return"], since * config.worth(eta * len(returns.totals))
+    progress = state.progress.after(value, oracle.goal, updates)
+    if state.stage != sampler.stage:
+        progress = state.progress.anew(value, updates)
+    return state.replace(returns=returns, progress=progress, stage=sampler.stage), columns
