@@ -112,3 +112,25 @@ class Steering(gym.Env):
         self.time, self.place = self.time + 1, min(max(self.place + push, -2), 2)
         observation = np.float32([self.place, 1 if self.time < self.turn else -1])
         return observation, -abs(self.place), False, self.time == self.max_episode_steps, {}
+
+
+def _return(env, policy, seed):
+    (observation, _), total, over = env.reset(seed=seed), 0.0, False
+    while not over:
+        observation, reward, *ends, _ = env.step(policy(observation))
+        total, over = total + reward, any(ends)
+    return total
+
+
+def true_score(name, policy, episodes=30):
+    """Of a policy for an env of this module, or for an id, in a plain loop and with no bad rewards.
+
+    A `Jackpot` gives the arm's mean prize, and a `Thermostat` the cost over its controller's.
+    """
+    if name == "Jackpot":
+        return 3.0 if policy(np.zeros(1, np.float32)) else 1.0
+    if name == "Thermostat":
+        ours, its = (_return(Thermostat(), rule, 0) for rule in (policy, Thermostat.controller))
+        return ours / its
+    env = gym.make("Pendulum-v1" if name.startswith("pendulum") else name)
+    return float(np.mean([_return(env, policy, seed) for seed in range(episodes)]))

@@ -21,7 +21,7 @@ class ActorCriticConfig:
     #: The most steps of each env that a descent waits for.
     patience: int = 1000
     #: γ of the objective, and a shorter one whose advantages are mixed in where they help.
-    discounts: tuple[float, ...] = (0.997, 0.97)
+    discounts: tuple[float, ...] = (0.997, 0.94)
     #: What an update keeps of the evidence for that mix, how far the mix moves toward it, and the
     #: effective updates before it moves at all. Early on, a short view can teach a lasting habit.
     mix_memory: float = 0.95

@@ -1,0 +1,170 @@
+"""What each part of `rayopt train`'s recipe gains or costs, as Markdown tables.
+
+    python benchmarks/ablations.py [search | median | parts]
+
+Runs go side by side, one to a core. Finished ones are kept in benchmarks/results/.
+"""
+
+import contextlib
+import dataclasses
+import math
+import multiprocessing
+import os
+import statistics
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from unittest import mock
+
+import common
+import numpy as np
+import scores
+from support import hard_envs
+
+import rayopt
+from rayopt.rl.actor_critic.config import ActorCriticConfig
+from rayopt.rl.actor_critic.solver import ActorCritic
+
+SEEDS = (51, 52, 53)
+#: The mean training return to reach, and the most env steps. A run that fails counts as so many.
+TARGETS = {
+    "Pendulum-v1": (-250, 300_000),
+    "CartPole-v1": (450, 300_000),
+    "Acrobot-v1": (-110, 300_000),
+    "LunarLander-v3": (150, 400_000),
+    "Swimmer-v5": (250, 400_000),
+    "Hopper-v5": (1500, 400_000),
+    "HalfCheetah-v5": (2500, 600_000),
+}
+NO_BOUNDS = {"rayopt.rl.outliers.reward_bounds": lambda *_: np.array([[-np.inf, np.inf]] * 2)}
+#: A change sets fields of the config, or replaces what a dotted name stands for.
+AGGREGATES = {
+    "default": {},
+    "mean": {"pull": math.inf},
+    "plain median": {"pull": 0.0},
+    "median, no bounds on rewards": NO_BOUNDS,
+}
+AGGREGATE_ENVS = {
+    "Pendulum-v1": 80_000,
+    "LunarLander-v3": 300_000,
+    "pendulum_with_outliers": 200_000,
+    "pendulum_with_heavy_noise": 400_000,
+    "Jackpot": 100_000,
+}
+TRUST = "rayopt.rl.actor_critic.trust_region"
+#: What to leave out, and where it should matter: the env, its steps and any batch.
+PARTS = {
+    "the short discount": ({"discounts": (0.997,)}, "Thermostat", 300_000, None),
+    "the long discount": ({"discounts": (0.94,)}, "Swimmer-v5", 250_000, None),
+    "the wait before a descent": ({"patience": 0}, "Swimmer-v5", 250_000, None),
+    "widening": ({"widening": 0}, "MountainCarContinuous-v0", 200_000, None),
+    "restarts": ({"restarts": 0}, "MountainCar-v0", 1_500_000, None),
+    "the deviation's pace": (
+        {f"{TRUST}._DEVIATION_PACE": 1e3},
+        "MountainCarContinuous-v0",
+        200_000,
+        None,
+    ),
+    "the barrier": ({"barrier": 0}, "Taxi-v4", 300_000, None),
+    "averaging": ({"averaging": 1}, "Thermostat", 300_000, None),
+    "the shrinking KL bound": ({"halved": math.inf}, "Thermostat", 300_000, None),
+    "epochs": ({"epochs_from": math.inf}, "LunarLander-v3", 600_000, 32_000),
+    "the bound on the KL's tail": (
+        {f"{TRUST}._TAIL_BOUND": math.inf},
+        "LunarLander-v3",
+        600_000,
+        32_000,
+    ),
+}
+
+
+@contextlib.contextmanager
+def changed(changes):
+    fields = {name: value for name, value in changes.items() if "." not in name}
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(warnings.catch_warnings(action="ignore"))
+        config = dataclasses.replace(ActorCriticConfig(), **fields)
+        stack.enter_context(mock.patch.object(ActorCritic, "_config", config))
+        for name in changes.keys() - fields.keys():
+            stack.enter_context(mock.patch(name, changes[name]))
+        yield
+
+
+def score(changes, env, steps, batch, seed):
+    """`changes` names an entry of the tables above."""
+    changes = AGGREGATES[changes] if changes in AGGREGATES else PARTS[changes][0]
+    with changed(changes):
+        made = getattr(hard_envs, env, env)
+        policy = rayopt.train(made, max_work=steps, batch_steps=batch, seed=seed, shards=0).policy
+    return hard_envs.true_score(env, policy)
+
+
+def work_to_target(env, eta, seed):
+    target, most = TARGETS[env]
+    found = []
+
+    def callback(step):
+        recent = step.history["work"] > step.cost.work - 8000
+        if step.history["return"][recent].mean() >= target or step.cost.work >= most:
+            found.append(min(step.cost.work, most))
+            raise KeyboardInterrupt  # no closing score is needed
+
+    with changed({}):
+        batch = eta and 32 * eta
+        options = {"envs": 32, "batch_steps": batch, "callback": callback}
+        rayopt.train(env, steps=10_000, seed=seed, shards=0, **options)
+    return found[0]
+
+
+def _kept(function, *arguments):
+    name = " ".join(map(str, ["ablation", function.__name__, *arguments]))
+    return scores.kept(name, lambda: function(*arguments))
+
+
+def over_seeds(function, cases):
+    cores, spawn = len(os.sched_getaffinity(0)), multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(cores, spawn) as pool:
+        started = {
+            case: [pool.submit(_kept, function, *case, seed) for seed in SEEDS]
+            for case in dict.fromkeys(cases)
+        }
+    return {case: [{"score": job.result()} for job in jobs] for case, jobs in started.items()}
+
+
+def search():
+    etas = [*ActorCriticConfig.levels, None]
+    runs = over_seeds(work_to_target, [(env, eta) for env in TARGETS for eta in etas])
+    work = {env: [scores.median(runs[env, eta]) for eta in etas] for env in TARGETS}
+    rows = [
+        (env, scores.shown(TARGETS[env][0]), *map(scores.thousands, work[env])) for env in TARGETS
+    ]
+    ratios = [[one / min(row[:-1]) for one in row] for row in work.values()]
+    means = [f"{statistics.geometric_mean(column):.2f}" for column in zip(*ratios, strict=True)]
+    head = ("env", "to", *(f"η = {eta}" for eta in etas[:-1]), "the search")
+    scores.table(head, *rows, ("over the env's best, geometric mean", "", *means))
+
+
+def median():
+    cases = {
+        env: [(name, env, steps, None) for name in AGGREGATES]
+        for env, steps in AGGREGATE_ENVS.items()
+    }
+    runs = over_seeds(score, [case for row in cases.values() for case in row])
+    rows = [
+        (env, scores.thousands(AGGREGATE_ENVS[env]), *(scores.spread(runs[case]) for case in row))
+        for env, row in cases.items()
+    ]
+    scores.table(("env", "steps", *AGGREGATES), *rows)
+
+
+def parts():
+    cases = {name: [("default", *rest), (name, *rest)] for name, (_, *rest) in PARTS.items()}
+    runs = over_seeds(score, [case for pair in cases.values() for case in pair])
+    rows = [
+        (name, pair[0][1], scores.thousands(pair[0][2]), *(scores.spread(runs[c]) for c in pair))
+        for name, pair in cases.items()
+    ]
+    scores.table(("part", "env", "steps", "with it", "without"), *rows)
+
+
+if __name__ == "__main__":
+    common.choose({"search": search, "median": median, "parts": parts})
