@@ -1,6 +1,6 @@
 """What `rayopt train ENV --max-work STEPS` scores with no other flag, as Markdown tables.
 
-    python benchmarks/scores.py [goals | quick | horizons | unseen]
+    python benchmarks/scores.py [goals | quick | unseen]
 
 These seeds and the unseen envs were not run until the recipe's settings were frozen.
 Runs go side by side, one to a core, since shards do not change their bits.
@@ -18,8 +18,8 @@ from pathlib import Path
 import common
 import peers
 
-SEEDS = (31, 32, 33)
-#: Env steps, and the score to reach on 100 fresh episodes.
+SEEDS = (61, 62, 63, 64, 65)
+#: Env steps, and the closing score to reach.
 GOALS = {
     "Pendulum-v1": (80_000, -200),
     "CartPole-v1": (100_000, 475),
@@ -37,8 +37,6 @@ GOALS = {
 }
 #: These run with no budget, and should stop by themselves within a minute.
 QUICK = {"MountainCarContinuous-v0": 90, "InvertedPendulum-v5": 950}
-HORIZON_ENVS = ("Pendulum-v1", "Swimmer-v5", "Hopper-v5", "LunarLanderContinuous-v3")
-DISCOUNTS = (0.97, 0.99, 0.997, 0.9995)
 #: Env steps, and any wrapper. MiniGrid's observations hold a sentence, which neither side reads.
 UNSEEN = {
     "Ant-v5": (300_000, None),
@@ -143,24 +141,6 @@ def quick():
     table(("env", "steps", "goal", "score", "seconds, whole process"), *rows)
 
 
-def horizons():
-    variants = {"first": ("--steps", 0), "chosen": ()} | {d: ("--discount", d) for d in DISCOUNTS}
-    runs = over_seeds(
-        {
-            (env, name): (env, "--max-work", GOALS[env][0], *flags)
-            for env in HORIZON_ENVS
-            for name, flags in variants.items()
-        }
-    )
-    rows = []
-    for env in HORIZON_ENVS:
-        first, chosen, *fixed = (median(runs[env, name]) for name in variants)
-        way = (chosen - first) / (max(fixed) - first)
-        rows.append((env, *map(shown, [first, *fixed, chosen]), f"{way:.0%}"))
-    etas = [f"η = {1 / (1 - discount):,.0f}" for discount in DISCOUNTS]
-    table(("env", "first policy", *etas, "chosen in the run", "of the way to the best"), *rows)
-
-
 def unseen():
     def ppo(env, steps, wrapper):
         arguments = [env, steps, SEEDS[0], *filter(None, [wrapper])]
@@ -181,4 +161,4 @@ def unseen():
 
 
 if __name__ == "__main__":
-    common.choose({"goals": goals, "quick": quick, "horizons": horizons, "unseen": unseen})
+    common.choose({"goals": goals, "quick": quick, "unseen": unseen})

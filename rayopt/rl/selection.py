@@ -188,11 +188,13 @@ class EvalCallback:
 
     def _play_off(self, field: list[Array], state: State, sampler: Sampler, length: float) -> Array:
         """As many of the field as can be afforded. The first wins unless another plainly leads."""
-        steps = self._left(sampler, self._config.share) / 2
-        field = field[: max(int(steps / length / self._config.fewest_episodes), 1)]
+        steps, fewest = self._left(sampler, self._config.share) / 2, self._config.fewest_episodes
+        if self.inherited is not None:
+            steps = max(steps, 2 * fewest * length)
+        field = field[: max(int(steps / length / fewest), 1)]
         if len(field) == 1:
             return field[0]
-        allowed, most = _Allowance(steps / len(field), length), self._most(length)
+        allowed, most = _Allowance(steps / len(field), length, 0, 2), self._most(length)
         played = [self._play(x, state, sampler, allowed, most, _FINAL, 0).returns for x in field]
         count = min(map(len, played))
         leads = [returns[:count] - played[0][:count] for returns in played]

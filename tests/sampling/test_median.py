@@ -6,6 +6,8 @@ from hypothesis import strategies as st
 
 import rayopt
 from rayopt import MedianOfMeans, geometric_median
+from rayopt.core import Piece
+from rayopt.sampling.aggregate import MedianEstimate
 
 
 @pytest.mark.parametrize(
@@ -139,3 +141,15 @@ def test_non_finite_blocks_are_outvoted_only_as_a_minority():
     assert result.cost.outvoted == 9 * 150
     with pytest.raises(rayopt.NonFiniteError, match=r"step 0: blocks \[0, .*9\] of 20, eta=100"):
         distance(lambda block, rng: np.inf if block.number < 10 else 0, MedianOfMeans())
+
+
+def test_a_bounded_pull_keeps_a_rare_group_and_holds_a_wild_one():
+    def found(last, pull=1.0):
+        points = np.vstack([[1.0, 0.0] + 0.01 * np.random.default_rng(0).normal(size=(7, 2)), last])
+        estimate = MedianEstimate([Piece(point[None], 0) for point in points], 0)
+        means, weights = estimate._weighted_groups(pull)
+        return weights @ means[0]
+
+    assert found([1, 4]) == pytest.approx([1, 0.5], abs=0.02)  # the mean
+    assert found([1, 1e9]) == pytest.approx([1, 1], abs=0.02)
+    assert found([1, 1e9], pull=0) == pytest.approx([1, 0], abs=0.02)

@@ -92,26 +92,44 @@ class Thermostat(gym.Env):
 
 
 class Steering(gym.Env):
-    """Steer a point to 0. A step sleeps for `pause`, and after `turn` steps the push reverses."""
+    """Steer a point to 0. A step sleeps for `pause`."""
 
-    observation_space = spaces.Box(-np.inf, np.inf, (2,))
+    observation_space = spaces.Box(-2, 2, (1,))
     action_space = spaces.Box(-1, 1, (1,))
 
-    def __init__(self, length=50, pause=0.0, turn=math.inf):
-        self.max_episode_steps, self.pause, self.turn = length, pause, turn
+    def __init__(self, length=50, pause=0.0):
+        self.max_episode_steps, self.pause = length, pause
 
     def reset(self, *, seed=None, options=None):
         super().reset(seed=seed)
         self.time, self.place = 0, self.np_random.uniform(-1, 1)
-        return np.float32([self.place, 1]), {}
+        return np.float32([self.place]), {}
 
     def step(self, action):
         if self.pause:
             time.sleep(self.pause)
-        push = 0.1 * float(action[0]) * (1 if self.time < self.turn else -1)
-        self.time, self.place = self.time + 1, min(max(self.place + push, -2), 2)
-        observation = np.float32([self.place, 1 if self.time < self.turn else -1])
-        return observation, -abs(self.place), False, self.time == self.max_episode_steps, {}
+        self.time, self.place = self.time + 1, min(max(self.place + 0.1 * float(action[0]), -2), 2)
+        over = self.time == self.max_episode_steps
+        return np.float32([self.place]), -abs(self.place), False, over, {}
+
+
+class Reversal(gym.Env):
+    """It never ends. An action earns itself, and from step `turn` on its opposite."""
+
+    observation_space = action_space = spaces.Box(-1, 1, (1,))
+
+    def __init__(self, turn=3000):
+        self.turn = turn
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.time, self.side = 0, 1
+        return np.float32([1]), {}
+
+    def step(self, action):
+        self.time, reward = self.time + 1, self.side * float(action[0])
+        self.side = 1 if self.time < self.turn else -1
+        return np.float32([self.side]), reward, False, False, {}
 
 
 def _return(env, policy, seed):
@@ -126,9 +144,12 @@ def true_score(name, policy, episodes=30):
     """Of a policy for an env of this module, or for an id, in a plain loop and with no bad rewards.
 
     A `Jackpot` gives the arm's mean prize, and a `Thermostat` the cost over its controller's.
+    A `Reversal` gives the reward of a step after the turn.
     """
     if name == "Jackpot":
         return 3.0 if policy(np.zeros(1, np.float32)) else 1.0
+    if name == "Reversal":
+        return -float(policy(np.float32([-1]))[0])
     if name == "Thermostat":
         ours, its = (_return(Thermostat(), rule, 0) for rule in (policy, Thermostat.controller))
         return ours / its

@@ -16,6 +16,9 @@ from rayopt.core import Array
 from rayopt.rl.envs.spaces import Space, categories, shape_of
 from rayopt.rl.policies.masking import free
 
+#: The steepness of the barrier that keeps a mean action within its Box.
+_WALL = 5.0
+
 
 class Head(ABC):
     def __init__(self, space: Space) -> None:
@@ -59,7 +62,7 @@ class Head(ABC):
 
     @abstractmethod
     def barrier_slope(self, out: Array) -> Array:
-        """The gradient, by the outputs, of the mean log-probability of legal discrete choices."""
+        """The gradient, by the outputs, of a barrier that keeps every legal action possible."""
 
 
 class Gaussian(Head):
@@ -77,7 +80,7 @@ class Gaussian(Head):
         if self._unit:  # samples are actions already, and clipping them needs no conversion
             self.low, self.high = space.low.ravel(), space.high.ravel()
         self._flat = self._unit and len(space.shape) == 1
-        self.squash = squash
+        self.squash, self._bounded = squash, bounded
         self._fixed = np.full(self.width, deviation, dtype=np.float32)
         if learn:
             self.initial = np.full(self.width, math.log(deviation))
@@ -127,7 +130,9 @@ class Gaussian(Head):
         return (np.log(new / old) + squares / (2 * new**2) - 0.5).sum(axis=1)
 
     def barrier_slope(self, out: Array) -> Array:
-        return np.zeros_like(out)
+        # Noise about a mean far beyond the Box is clipped to one action, and so shows no gradient.
+        mode = self.mode(out)
+        return _WALL * self._bounded * (np.clip(mode, -1, 1) - mode)
 
 
 class Categorical(Head):

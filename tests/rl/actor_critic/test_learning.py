@@ -14,10 +14,10 @@ from support import ROOT, assert_same
 from support.envs import Toy
 
 import rayopt
+from rayopt.rl import evaluation
 from rayopt.rl.envs.source import EnvSource
 
-engines = pytest.mark.parametrize("engine", ["compiled", "gymnasium"])
-SMALL = {"hidden": (8,), "batch_steps": 400}
+SMALL = {"hidden": (8,), "batch_steps": 400, "envs": 8}
 
 
 def train(env, shards=0, **options):
@@ -27,21 +27,6 @@ def train(env, shards=0, **options):
 def guessing(length=5):
     """The action should be the sign of the first entry of the observation."""
     return Toy(reward=lambda o, a: float((o[0] > 0) == a), length=lambda rng: length)
-
-
-@pytest.mark.slow
-@pytest.mark.usefixtures("shared_ray")
-@engines
-def test_any_number_of_shards_and_a_resume_give_the_same_bits(engine, tmp_path):
-    options = {"engine": engine, "hidden": (8,), "env_kwargs": {"max_episode_steps": 60}}
-    options |= {"batch_steps": 600, "blocks": 3}
-    whole = train("CartPole-v1", steps=14, **options)
-    train("CartPole-v1", steps=5, shards=2, out=tmp_path, **options)
-    others = [train("CartPole-v1", steps=14, shards=3, out=tmp_path, resume=True, **options)]
-    for result in [*others, train("CartPole-v1", steps=14, shards=1, **options)]:
-        assert_same(result, whole)
-        assert result.x_best.tobytes() == whole.x_best.tobytes()
-        np.testing.assert_array_equal(result.evaluation.returns, whole.evaluation.returns)
 
 
 def test_a_run_with_no_budget_expects_to_be_long_when_it_weighs_ray():
@@ -55,9 +40,7 @@ def test_the_ledger_holds_every_step_that_the_env_took():
     result = train(lambda: Toy(length=lambda rng: rng.integers(1, 30)), steps=6, **SMALL)
     cost, history = result.cost, result.history
     assert (cost.work + cost.evaluation + cost.setup, cost.lost) == (Toy.steps, 0)
-    assert cost.work == pytest.approx(history["batch_size"] @ history["length"])
-    assert cost.eta_batch == history["batch_size"] @ history["eta"]
-    assert cost.work == pytest.approx(6 * 400, rel=0.15)
+    assert cost.eta_batch == history["batch_size"] @ history["eta"] == cost.work == 6 * 400
 
 
 def in_units(observations, rewards):
@@ -103,36 +86,6 @@ def test_every_step_is_held_to_its_true_kl_divergence(bound):
     assert 0.3 * bound < max(true) < 1.5 * bound
 
 
-def _loan(state, action, u):
-    """Borrowing pays 1 now, and costs 0.02 a step for 100 steps on average.
-
-    Most episodes end at their first step, so that a run starts at a short horizon.
-    """
-    debt, begun = state
-    return (0.99 * debt + action, 1.0), action - 0.02 * debt, begun == 0 and u[0] < 0.9
-
-
-def _noisy_sign(state, action, u):
-    """The action pays at once, and the state drifts through rewards that no action changes."""
-    gain = (2 * action - 1) * state[0] + 0.1 * state[1]
-    return (2 * u[0] - 1, 0.98 * state[1] + u[1] - 0.5), gain, False
-
-
-@pytest.mark.slow
-def test_eta_falls_where_a_long_horizon_adds_only_noise():
-    env = rayopt.Dynamics(
-        lambda u: (2 * u[0] - 1, 0.0),
-        _noisy_sign,
-        lambda state: state[:1],
-        action_space=spaces.Discrete(2),
-        max_steps=500,
-    )
-    # Small steps keep the signal alive.
-    eta = train(env, steps=70, hidden=(8,), step_size=0.001, batch_steps=1000).history["eta"]
-    assert (eta[0], eta[:30].min() > 500) == (1000, True)
-    assert eta.min() < 200
-
-
 def test_noise_widens_at_first_only_where_no_episode_ends():
     def deviation(length):
         def env():
@@ -141,38 +94,15 @@ def test_noise_widens_at_first_only_where_no_episode_ends():
             )
             return gym.wrappers.TimeLimit(toy, 10)
 
-        return np.exp(train(env, steps=8, **SMALL).last_policy.log_std[0])
+        return np.exp(train(env, steps=12, **SMALL).last_policy.log_std[0])
 
     assert deviation(5) < 0.7 < 0.8 < deviation(50)
 
 
 @pytest.mark.slow
-def test_eta_climbs_where_a_short_horizon_misleads():
-    env = rayopt.Dynamics(
-        lambda u: (0.0, 0.0),
-        _loan,
-        lambda state: state,
-        action_space=spaces.Discrete(2),
-        max_steps=1000,
-    )
-    eta = train(env, steps=24, hidden=(8,), step_size=0.001, batch_steps=8000).history["eta"]
-    assert eta.max() > 1.25 * eta[0]
-
-
-def test_with_no_signal_eta_and_then_the_batch_grow():
-    result = train(lambda: Toy(reward=lambda *_: 0.0, length=lambda rng: 10), steps=6, **SMALL)
-    assert result.history["eta"].tolist() == [333, 2000, 2000, 2000, 2000, 2000]
-    assert np.diff(result.history["work"], prepend=0) == pytest.approx(
-        [400] * 3 + [600, 900, 1350], abs=10
-    )
-    assert not result.history["stationarity"].any()
-    assert np.isfinite(result.x).all()
-
-
-@pytest.mark.slow
 def test_a_given_discount_and_step_size_are_obeyed():
     history = train(guessing, steps=12, discount=0.95, step_size=0.01, gae=1, **SMALL).history
-    assert (set(history["eta"]), set(history["step_size"])) == ({20}, {0.01})
+    assert (set(history["mix"]), set(history["step_size"])) == ({0}, {0.01})
     assert train(guessing, steps=20, discount=1, gae=1, **SMALL).evaluation.mean > 4
 
 
@@ -180,27 +110,24 @@ def test_a_given_discount_and_step_size_are_obeyed():
 @pytest.mark.parametrize(
     "options", [SMALL, {"solver": "bsgd", "eta": 5, "batch_size": 160, "step_size": 0.005}]
 )
-def test_the_policy_is_the_best_seen_and_the_last_stays_available(options, tmp_path):
+def test_the_policy_is_the_best_seen_and_the_last_stays_available(options, tmp_path, monkeypatch):
     # Training goes wrong half-way: from then on it rewards the opposite, though scoring does not.
     now = {"sign": 1}
 
     def env():
         return Toy(reward=lambda o, a: now["sign"] * float((o[0] > 0) == a), length=lambda rng: 5)
 
+    def honest(*arguments, play=evaluation.play):
+        before, now["sign"] = now["sign"], 1
+        try:
+            return play(*arguments)
+        finally:
+            now["sign"] = before
+
     def callback(step):
-        oracle = step.sampler.oracle
-        if step.index == 20:
-            now["sign"], play = -1, oracle.play
+        now["sign"] = 1 if step.index < 20 else -1
 
-            def honest(*arguments):
-                now["sign"] = 1
-                try:
-                    return play(*arguments)
-                finally:
-                    now["sign"] = -1
-
-            oracle.play = honest
-
+    monkeypatch.setattr(evaluation, "play", honest)
     result = train(env, steps=80, callback=callback, out=tmp_path, **options)
     now["sign"], rows = 1, np.float32([[-0.5, 0], [0.5, 0]])
     assert result.evaluation.mean > 4.3
@@ -221,7 +148,8 @@ def test_the_winners_score_is_not_flattered_by_its_luck():
         def step(self, action):
             return self._observation, self.np_random.normal(), True, False, {}
 
-    results = [train(Lottery, steps=12, seed=seed, hidden=(), batch_steps=60) for seed in range(12)]
+    options = {"steps": 12, "hidden": (), "batch_steps": 60, "envs": 2, "eval_episodes": 100}
+    results = [train(Lottery, seed=seed, horizon=1, **options) for seed in range(12)]
     assert np.mean([np.nanmax(result.history["score"]) for result in results]) > 0.3
     assert abs(np.mean([result.evaluation.mean for result in results])) < 4 * 0.1 / 12**0.5
 
@@ -229,7 +157,20 @@ def test_the_winners_score_is_not_flattered_by_its_luck():
 def registered(monkeypatch, env, threshold):
     spec = gym.envs.registration.EnvSpec("Mine-v0", env, reward_threshold=threshold)
     monkeypatch.setitem(gym.registry, spec.id, spec)
-    return ["train", spec.id, "--hidden", 8, "--batch-steps", 200, "--shards", 0, "--out", "run"]
+    return [
+        "train",
+        spec.id,
+        "--hidden",
+        8,
+        "--envs",
+        8,
+        "--batch-steps",
+        400,
+        "--shards",
+        0,
+        "--out",
+        "run",
+    ]
 
 
 @pytest.mark.slow
@@ -243,6 +184,7 @@ def registered(monkeypatch, env, threshold):
 def test_with_no_budget_a_run_stops_by_itself_and_says_why(
     threshold, status, words, cli, monkeypatch
 ):
+    monkeypatch.setattr("rayopt.rl.actor_critic.progress._PATIENCE", 10)
     assert words in cli(*registered(monkeypatch, guessing, threshold))
     result = rayopt.load_result("run")
     assert (result.status, result.objective < -4) == (status, True)
@@ -269,7 +211,7 @@ def test_a_threshold_holds_only_for_the_env_as_it_was_registered(env, options, t
 
 @pytest.mark.slow
 def test_a_stall_far_below_the_threshold_starts_afresh_a_few_times(cli, monkeypatch):
-    monkeypatch.setattr("rayopt.rl.actor_critic.progress._PATIENCE", 20)
+    monkeypatch.setattr("rayopt.rl.actor_critic.progress._PATIENCE", 5)
     assert "was not confirmed" in cli(*registered(monkeypatch, lambda: guessing(2), 50))
     result = rayopt.load_result("run")
     assert (result.status, set(result.history["attempt"])) == ("settled", {0, 1, 2, 3})

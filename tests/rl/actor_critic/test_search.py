@@ -1,0 +1,77 @@
+"""The search for η, and the mix of the discounts."""
+
+import numpy as np
+import pytest
+from gymnasium import spaces
+from support.envs import Toy
+
+import rayopt
+from rayopt.rl.actor_critic import search
+from rayopt.rl.actor_critic.config import ActorCriticConfig
+from rayopt.rl.actor_critic.discount_mix import DiscountMix
+
+CONFIG = ActorCriticConfig()
+
+
+def test_the_measured_squares_are_those_of_the_true_gradients():
+    rng, metric = np.random.default_rng(0), np.array([1.0, 4.0, 0.25])
+    true = np.array([[1.0, 2.0, 0.0], [1.0, 1.0, 2.0], [0.0, 1.0, 2.0]])
+    # All the prefixes of a half have the same noise.
+    halves = (true + rng.normal(size=(4000, 2, 1, 3))) / 2
+    found = np.mean([search.measure(one, metric.__mul__) for one in halves], axis=0)
+    assert found == pytest.approx([5, 17, 1, 6, 17 + metric.sum() / 2], rel=0.05)
+
+
+@pytest.mark.parametrize("start", [0, 3])
+@pytest.mark.parametrize(("bias", "settled"), [(0.01, 0), (1.6, 2), (100, 3)])
+def test_the_search_settles_on_the_smallest_level_that_will_do(start, bias, settled):
+    state, levels = search.Search(start), []
+    for _ in range(40):
+        squares = np.array([bias / 2**state.level, 1, 2 * bias / 2**state.level, 1])
+        state = state.including(squares, CONFIG).moved(3, 4, CONFIG)
+        levels.append(state.level)
+    # A descent needs a margin, so from above it may stay one level higher.
+    assert set(levels[20:]) in ({settled}, {settled + (start > settled > 0)})
+
+
+@pytest.mark.parametrize(("sign", "least", "most"), [(1, 0.6, 1), (-1, 0, 0.01)])
+def test_the_short_discount_counts_only_while_it_serves_the_long_one(sign, least, most):
+    rng, mix, weights = np.random.default_rng(0), DiscountMix(), []
+    for age in range(150):
+        long = 1 + 3 * rng.normal(size=(2, 200))
+        short = sign + 0.3 * rng.normal(size=(2, 200))
+        mix = mix.after(long + mix.weight * (short - long), short - long, np.copy, age, CONFIG)
+        weights.append(mix.weight)
+    assert not any(weights[: int(CONFIG.mix_delay)])
+    assert least <= mix.weight <= most
+
+
+def history(step, observe=lambda state: state[:1], **options):
+    start = lambda u: (2 * u[0] - 1, 0.0)  # noqa: E731
+    env = rayopt.Dynamics(start, step, observe, action_space=spaces.Discrete(2), max_steps=256)
+    # Small steps keep the signal alive.
+    options |= {"hidden": (8,), "step_size": 1e-4, "eval_episodes": 1, "shards": 0}
+    return rayopt.train(env, **options).history
+
+
+@pytest.mark.slow
+def test_eta_falls_where_an_action_pays_at_once_and_climbs_where_it_pays_late():
+    def at_once(state, action, u):
+        return (2 * u[0] - 1, 0.0), (2 * action - 1) * state[0], False
+
+    def late(state, action, u):
+        """A good action is paid 20 steps later, from a queue of bits that the critic cannot see."""
+        good = (2 * action - 1) * state[0] > 0
+        return (2 * u[0] - 1, state[1] // 2 + good * 2.0**19), state[1] % 2, False
+
+    assert np.median(history(at_once, steps=20)["eta"][10:]) == 32
+    assert np.median(history(late, steps=20)["eta"][10:]) >= 128
+
+
+def test_with_no_signal_eta_climbs_to_the_top():
+    env = lambda: Toy(reward=lambda *_: 0.0, length=lambda rng: 10)  # noqa: E731
+    with pytest.warns(rayopt.FindingWarning, match="exactly zero"):
+        result = rayopt.train(env, steps=3, hidden=(8,), shards=0)
+    assert result.history["eta"].tolist() == [128, 256, 256]
+    assert not result.history["stationarity"].any()
+    assert np.isfinite(result.x).all()

@@ -1,0 +1,51 @@
+"""Wild rewards do not spoil training, and rare ones that are real are still found."""
+
+import numpy as np
+import pytest
+from support.hard_envs import BadRewards, Jackpot, Steering
+
+import rayopt
+from rayopt.rl import outliers
+
+rng = np.random.default_rng(0)
+TAILS = {
+    "normal": (rng.normal(size=8000), False),
+    "exponential": (rng.exponential(size=8000), False),
+    "a rare prize": (600.0 * (rng.random(8000) < 0.005) + rng.normal(size=8000), False),
+    "Cauchy": (rng.standard_cauchy(size=8000), True),
+}
+
+
+@pytest.mark.parametrize("name", TAILS)
+def test_only_a_power_law_is_cut_into(name):
+    rewards, heavy = TAILS[name]
+    assert outliers.power_law(rewards) == heavy
+    kept = outliers.clipped(rewards, rewards > np.inf, outliers.reward_bounds(rewards, heavy))
+    assert np.mean(kept != rewards) == pytest.approx(0.03 * heavy, abs=1e-3)
+
+
+def test_a_lone_large_reward_is_believed_only_at_an_episodes_end():
+    rewards = np.append(TAILS["normal"][0], 500)
+    bounds, last = outliers.reward_bounds(rewards, False), rewards == 500
+    assert outliers.wild(rewards, last, bounds) is None
+    assert outliers.wild(rewards, last & False, bounds) == 500
+    assert outliers.clipped(rewards, last & False, bounds).max() < 10
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("fault", [{"every": 5000, "size": 1e8}, {"degrees": 1.2}], ids=str)
+def test_a_policy_is_learnt_through_bad_rewards_with_a_finding(fault):
+    def env():
+        return BadRewards(Steering(), **fault)
+
+    with pytest.warns(rayopt.FindingWarning, match="heavy tails"):
+        result = rayopt.train(env, max_work=120_000, hidden=(8,), shards=0)
+    left, right = result.policy(np.float32([[-0.7], [0.7]]))[:, 0]
+    assert left > 0.3 > -0.3 > right
+    assert result.history["return"].min() > -500
+
+
+@pytest.mark.slow
+def test_an_arm_that_pays_600_once_in_200_pulls_is_found():
+    policy = rayopt.train(Jackpot, max_work=60_000, hidden=(), shards=0).policy
+    assert policy(np.zeros(1, np.float32)) == 1
