@@ -1,4 +1,4 @@
-"""What 16 times the recipe's first batch buys, with no other setting changed.
+"""What 8 times the recipe's envs buy, with no other setting changed.
 
     python benchmarks/large_batch.py [updates | driver]
 
@@ -19,19 +19,19 @@ import scores
 
 import rayopt
 
-ENVS, LARGE, GOAL = ("HalfCheetah-v5", "Hopper-v5"), 32_000, 2500
+ENVS, LARGE, GOAL, SEEDS = ("HalfCheetah-v5", "Hopper-v5"), 256, 2500, scores.SEEDS[:3]
 PROGRAM = """
 import sys, rayopt
 def callback(step):
     recent = step.history["work"] > step.cost.work - 8000
     if step.history["return"][recent].mean() >= {goal} or step.cost.work > 2e6:
         sys.exit(print(step.index + 1, step.cost.work))
-rayopt.train({env!r}, steps=10_000, seed={seed}, batch_steps={batch}, shards=0, callback=callback)
+rayopt.train({env!r}, steps=10_000, seed={seed}, envs={batch}, shards=0, callback=callback)
 """
 
 
 def counts():
-    """By env and batch: the updates and the env steps of each seed."""
+    """By env and B: the updates and the env steps of each seed."""
 
     def one(env, batch, seed):
         command = [sys.executable, "-c", PROGRAM.format(env=env, batch=batch, seed=seed, goal=GOAL)]
@@ -39,9 +39,9 @@ def counts():
         return scores.kept(name, lambda: [*map(int, common.process(command).output.split()[-2:])])
 
     cases = [(env, batch) for env in ENVS for batch in (None, LARGE)]
-    jobs = {(*case, seed): (one, *case, seed) for case in cases for seed in scores.SEEDS}
+    jobs = {(*case, seed): (one, *case, seed) for case in cases for seed in SEEDS}
     found = scores.side_by_side(jobs)
-    return {case: np.array([found[*case, seed] for seed in scores.SEEDS]).T for case in cases}
+    return {case: np.array([found[*case, seed] for seed in SEEDS]).T for case in cases}
 
 
 def updates():
@@ -78,7 +78,7 @@ def timed(env, batch):
         else:
             raise KeyboardInterrupt  # the closing score is no part of an update
 
-    rayopt.train(env, steps=10_000, batch_steps=batch, shards=2, callback=callback)
+    rayopt.train(env, steps=10_000, envs=batch, shards=2, callback=callback)
     driver, alone, shards = np.subtract(marks[1], marks[0]) / count
     return driver, alone, shards, [(n, s / count) for one in rounds.values() for n, s in one]
 

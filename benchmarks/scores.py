@@ -75,16 +75,16 @@ def side_by_side(jobs):
     return {name: job.result() for name, job in started.items()}
 
 
-def over_seeds(cases):
+def over_seeds(cases, seeds=SEEDS):
     """From names to an env and its flags, to a run for each seed."""
     runs = side_by_side(
         {
             (name, seed): (train, env, seed, *flags)
             for name, (env, *flags) in cases.items()
-            for seed in SEEDS
+            for seed in seeds
         }
     )
-    return {name: [runs[name, seed] for seed in SEEDS] for name in cases}
+    return {name: [runs[name, seed] for seed in seeds] for name in cases}
 
 
 def median(runs, key="score"):
@@ -151,7 +151,8 @@ def unseen():
         {
             env: (env, "--max-work", steps, *(["--wrapper", wrapper] if wrapper else []))
             for env, (steps, wrapper) in reversed(UNSEEN.items())
-        }
+        },
+        SEEDS[:3],
     )
     rows = [
         (env.rpartition(":")[2], thousands(steps), spread(ours[env]), shown(theirs[env]["score"]))

@@ -99,16 +99,16 @@ def steps():
 
 _GROWTH = """
 import numpy as np, rayopt
-run = rayopt.train("Pendulum-v1", steps=8, shards=0, batch_steps={batch}, hidden=({width},) * 2,
-                   env_kwargs=dict(max_episode_steps={horizon}))
+run = rayopt.train("Pendulum-v1", steps=8, shards=0, envs={envs}, batch_steps={envs} * {eta},
+                   hidden=({width},) * 2)
 print(np.median(np.diff(run.history["seconds"])[3:]), run.cost.work / 8)
 """
 
 
 def growth():
-    """An update of the recipe. At the longer horizon, two episodes already make 4,000 steps."""
-    usual = {"batch": 2000, "horizon": 200, "width": 64}
-    changes = {"usual": {}, "batch": {"batch": 20_000}, "horizon": {"horizon": 2000}}
+    """An update of the recipe, with ten times the envs, η or parameters."""
+    usual = {"envs": 32, "eta": 64, "width": 64}
+    changes = {"usual": {}, "envs": {"envs": 320}, "eta": {"eta": 640}}
     for name, change in (changes | {"parameters": {"width": 208}}).items():
         done = common.process([sys.executable, "-c", _GROWTH.format(**usual | change)])
         seconds, size = map(float, done.output.split())

@@ -10,7 +10,7 @@ metadata:
 spec:
   # With --resume, a job that is started again goes on from its last checkpoint.
   entrypoint: >-
-    rayopt train HalfCheetah-v5 --batch-steps 32000 --steps 50 --shards 16
+    rayopt train HalfCheetah-v5 --envs 256 --steps 50 --shards 16
     --out /runs/cheetah --resume
   backoffLimit: 3
   shutdownAfterJobFinishes: true

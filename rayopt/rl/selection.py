@@ -113,9 +113,9 @@ class EvalCallback:
         target = None if "target_met" in step.row else self._target
         fewest = config.wide_episodes if target is None else config.fewest_episodes
         earned = self._share * (work - memory.paid)
-        left = self._left(step.sampler, config.target_share)
-        steps = min(earned, left) - self._replay(state)
         length = max(memory.length, step.row[LENGTH])
+        left = self._left_for_checks(step.sampler, length)
+        steps = min(earned, left) - self._replay(state)
         if steps >= fewest * length and work >= (1 + config.check_growth) * memory.paid:
             memory = self._check(memory, state, step, _Allowance(steps, length, left), target)
         elif "score" not in step.row:
@@ -127,6 +127,11 @@ class EvalCallback:
         # The paper's estimator measures its scaling first, which would leave a short run nothing.
         ledger, checked = sampler.ledger, isinstance(self._oracle, ActorCriticOracle)
         return float(share * ledger.work - checked * ledger.setup - ledger.evaluation)
+
+    def _left_for_checks(self, sampler: Sampler, length: float) -> float:
+        config = self._config
+        spare = self._left(sampler, config.share) - config.least_episodes * length
+        return min(self._left(sampler, config.target_share), spare)
 
     def _replay(self, state: State) -> float:
         """Where open envs are capped, a score borrows those in training, which then replay."""
@@ -146,7 +151,7 @@ class EvalCallback:
         for stage, (total, margin) in enumerate(config.confirmation, start=1):
             if target is None or not returns.mean() >= target:
                 break
-            more = _Allowance(self._left(sampler, config.target_share), length)
+            more = _Allowance(self._left_for_checks(sampler, length), length)
             if len(returns) < total and more.steps >= length:
                 played = self._play(
                     x, state, sampler, more, total - len(returns), step.index, stage
@@ -175,10 +180,10 @@ class EvalCallback:
             others = [*memory.iterates[:1], *[self._oracle.x0] * self._oracle.warm]
             field = list({y.tobytes(): y for y in [x, *others, *memory.iterates, state.x]}.values())
             x = self._play_off(field, state, sampler, length)
-        # A tenth stays for the comparison with drawn actions.
-        allowed = _Allowance(
-            0.9 * self._left(sampler, config.share), length, 0, config.least_episodes
-        )
+        # Some stays for the comparison with drawn actions, and more if the checks hint at them.
+        hinted = any(_drawn_do_better(state, score) for score in memory.scores[:1])
+        steps = (0.5 if hinted else 0.9) * self._left(sampler, config.share)
+        allowed = _Allowance(steps, length, 0, config.least_episodes)
         episodes = self._episodes or config.episodes
         self.closing = self._play(x, state, sampler, None if self._episodes else allowed, episodes)
         sampler.findings.keep(self.closing.findings)
@@ -204,14 +209,14 @@ class EvalCallback:
         self, x: Array, state: ActorCriticState, likely: Evaluation, sampler: Sampler
     ) -> None:
         config, trained = self._config, state.progress
-        ahead = trained.mean - likely.mean > max(4 * likely.error, 0.2 * abs(likely.mean))
+        ahead = _drawn_do_better(state, likely.mean, likely.error)
         allowed = _Allowance(self._left(sampler, config.share), state.returns.length)
         affordable = allowed.steps >= config.least_episodes * allowed.length
         if ahead and affordable and max(trained.age, state.k) >= config.trained_updates:
             drawn = self._play(
                 x, state, sampler, allowed, config.episodes // 4, _FINAL, 2, sampled=True
             )
-            if drawn.mean - likely.mean > 4 * math.hypot(likely.error, drawn.error):
+            if drawn.mean - likely.mean > 3 * math.hypot(likely.error, drawn.error):
                 sampler.findings.add(
                     "needs_chance",
                     f"the policy scores {drawn.mean:.4g} with drawn actions, and only "
@@ -265,6 +270,12 @@ class _Allowance(NamedTuple):
 
 def _error(returns: Array) -> float:
     return float(returns.std(ddof=1)) / math.sqrt(len(returns)) if len(returns) > 1 else 0.0
+
+
+def _drawn_do_better(state: State, score: float, error: float = 0.0) -> bool:
+    """Whether the training episodes, whose actions are drawn, lie well above this score."""
+    margin = max(4 * error, 0.2 * abs(score))
+    return isinstance(state, ActorCriticState) and state.progress.mean - score > margin
 
 
 def _candidate(state: State) -> Array:

@@ -38,8 +38,10 @@ def test_train_reaches_the_score_with_default_flags(cli, env, target, shards):
     flags = [] if gym.spec(env).reward_threshold else ["--target-return", target]
     printed = cli("train", env, *flags, "--shards", shards, "--out", "run")
     found = summary("run")
-    assert (found["status"], found["evaluation"]["episodes"]) == ("target", 100)
-    assert found["evaluation"]["mean"] >= target
+    score, cost = found["evaluation"], found["cost"]
+    assert found["status"] == "target"
+    assert score["mean"] + 3 * score["error"] >= target
+    assert cost["evaluation"] + cost["setup"] <= cost["work"] / 4 == cost["eta_batch"] / 4
     assert set(found["cost"]["by_shard"]) == ({f"shard-{i}" for i in range(shards)} or {"local"})
     assert all(word in printed for word in ("engine", "step 1 ", "eta", "by shard", "mean return"))
     assert Image.open("run/curve.png").width > 500

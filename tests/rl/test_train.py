@@ -35,13 +35,13 @@ def test_a_score_that_peaks_and_falls_leaves_the_best_policy(shards, tmp_path):
 @pytest.mark.usefixtures("shared_ray")
 @anywhere
 def test_a_second_run_starts_as_the_first_ended(shards, tmp_path):
-    first, harder = train(sims.Offset, out=tmp_path), partial(sims.Offset, length=20)
+    first, harder = train(sims.Offset, steps=60, out=tmp_path), partial(sims.Offset, length=20)
     rows = 100 + np.random.default_rng(0).uniform(-1, 1, (200, 2))
     oracle = rayopt.PolicyGradient(harder, start_from=tmp_path)
     for policy in (oracle.policy(oracle.x0), train(harder, steps=0, start_from=tmp_path).policy):
         np.testing.assert_array_equal(policy(rows), first.policy(rows))
     second = train(harder, shards, steps=3, start_from=tmp_path)
-    assert second.history["return"].min() > 14  # 10 by chance
+    assert second.history["reward"].min() > 0.7  # 0.5 by chance
     assert second.evaluation.mean > 16
     with pytest.raises(rayopt.SettingsError, match=r"hidden=\(8,\)"):
         train(harder, start_from=tmp_path, hidden=(4,))

@@ -256,7 +256,7 @@ class ActorCritic(Solver[ActorCriticState, ActorCriticOracle]):
         *squares, whole = search.measure(halves[:, :-1], update.solve).tolist()
         if whole <= 0:
             return state.replace(search=state.search.raised(top))
-        lifetime = eta * envs / max(np.count_nonzero(endings.kinds == TERMINATED), 1e-9)
+        lifetime = eta * envs / max(float(np.sum(endings.kinds == TERMINATED)), 1e-9)
         episode = min(lifetime, horizon, config.patience) / eta
         found = state.search.including(np.array(squares) / whole, config)
         age = state.effective_updates

@@ -173,7 +173,8 @@ class EnvSource:
             self.one_at_a_time(
                 "one_copy",
                 f"a second copy of {self.name} cannot be open beside the first ({error!r:.120})",
-                "give max_envs=1 (--max-envs 1) to say that this is expected",
+                "if that is expected, give --max-envs 1, or --envs N to play one on each of N "
+                "shards",
             )
             return
         if wrappers.layers(second)[-1] is first:

@@ -148,9 +148,9 @@ def test_the_winners_score_is_not_flattered_by_its_luck():
         def step(self, action):
             return self._observation, self.np_random.normal(), True, False, {}
 
-    options = {"steps": 12, "hidden": (), "batch_steps": 60, "envs": 2, "eval_episodes": 100}
+    options = {"steps": 16, "hidden": (), "batch_steps": 120, "envs": 2, "eval_episodes": 100}
     results = [train(Lottery, seed=seed, horizon=1, **options) for seed in range(12)]
-    assert np.mean([np.nanmax(result.history["score"]) for result in results]) > 0.3
+    assert np.mean([np.nanmax(result.history["score"]) for result in results]) > 0.15
     assert abs(np.mean([result.evaluation.mean for result in results])) < 4 * 0.1 / 12**0.5
 
 

@@ -88,7 +88,7 @@ def test_an_env_that_cannot_replay_trains_and_the_lost_promise_is_named(shards, 
 @pytest.mark.usefixtures("shared_ray")
 @anywhere
 def test_a_walk_through_a_data_set_is_scored_as_a_plain_loop_would(shards, tmp_path):
-    result = train(sims.Walker, shards, steps=1, out=tmp_path)
+    result = train(sims.Walker, shards, steps=1, eval_episodes=100, out=tmp_path)
     assert codes(result) == ["no_replay"]
     assert plain_score(sims.Walker(), result.policy) == 49.5
     assert rayopt.evaluate(tmp_path, env=sims.Walker).mean == 49.5

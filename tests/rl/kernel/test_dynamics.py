@@ -159,7 +159,7 @@ def test_a_cold_kernel_is_compiled_once_aloud_and_is_no_fault(tmp_path):
     printed = run([*train, "--shards", "2", "--out", "cold"], tmp_path, cache)
     assert printed.count("compiling the kernel") == 1
     saved = [line for line in printed.splitlines() if "data saved to" in line]
-    assert len(saved) == 3  # reset, step and the kernel
+    assert len(saved) == 2  # reset and step
     assert set(rayopt.load_result(tmp_path / "cold").cost.by_shard) == {"shard-0", "shard-1"}
     assert "compiling" not in run(train, tmp_path, cache)
 
@@ -185,7 +185,7 @@ def test_dynamics_that_use_numpy_and_hash_load_from_the_cache_in_a_new_process(t
     (tmp_path / "unusual.py").write_text(_UNUSUAL)
     command, aloud = [sys.executable, "unusual.py"], {"NUMBA_DEBUG_CACHE": "1"}
     first, second = (run(command, tmp_path, aloud) for _ in range(2))
-    assert (second.count("data loaded"), second.count("data saved")) == (3, 0)
+    assert (second.count("data loaded"), second.count("data saved")) == (2, 0)
     assert first.split()[-1] == second.split()[-1]
 
 

@@ -247,8 +247,8 @@ def test_a_node_adds_up_large_sums_and_only_a_lost_shards_are_redone(
 def test_idle_shards_are_a_finding_that_names_the_setting():
     with pytest.warns(rayopt.FindingWarning, match="2 blocks, so 1 of 3 shards .*--blocks"):
         rayopt.minimize(quadratic(), PLAIN, steps=5, blocks=2, shards=3)
-    with pytest.warns(rayopt.FindingWarning, match="idle_shards: .*--batch-steps to 4000"):
-        rayopt.train("FrozenLake-v1", steps=4, hidden=(4,), shards=3)
+    with pytest.warns(rayopt.FindingWarning, match="idle_shards: .*--envs to 3 or more"):
+        rayopt.train("FrozenLake-v1", steps=4, envs=2, batch_steps=200, hidden=(4,), shards=3)
 
 
 def test_a_comparison_is_the_same_on_shards():
