@@ -24,7 +24,8 @@ import rayopt
 from rayopt.rl.actor_critic.config import ActorCriticConfig
 from rayopt.rl.actor_critic.solver import ActorCritic
 
-SEEDS = (51, 52, 53)
+#: `parts` decides what stays in the recipe, so it has seeds of its own.
+TUNING_SEEDS = (51, 52, 53, 54, 55)
 #: The mean training return to reach, and the most env steps. A run that fails counts as so many.
 TARGETS = {
     "Pendulum-v1": (-250, 300_000),
@@ -54,10 +55,10 @@ TRUST = "rayopt.rl.actor_critic.trust_region"
 #: What to leave out, and where it should matter: the env, its steps and any batch.
 PARTS = {
     "the short discount": ({"discounts": (0.997,)}, "Thermostat", 300_000, None),
-    "the long discount": ({"discounts": (0.94,)}, "Swimmer-v5", 250_000, None),
-    "the wait before a descent": ({"patience": 0}, "Swimmer-v5", 250_000, None),
-    "widening": ({"widening": 0}, "MountainCarContinuous-v0", 100_000, None),
-    "restarts": ({"restarts": 0}, "MountainCarContinuous-v0", 500_000, None),
+    "the long discount": ({"discounts": (0.94,)}, "Swimmer-v5", 160_000, None),
+    "the wait before a descent": ({"patience": 0}, "Swimmer-v5", 160_000, None),
+    "widening": ({"widening": 0}, "Swimmer-v5", 160_000, None),
+    "restarts": ({"restarts": 0}, "MountainCarContinuous-v0", 1_200_000, None),
     "the deviation's pace": (
         {f"{TRUST}._DEVIATION_PACE": 1e3},
         "MountainCarContinuous-v0",
@@ -68,13 +69,7 @@ PARTS = {
     "the barrier, in a Box": ({"barrier": 0}, "Reversal", 400_000, None),
     "averaging": ({"averaging": 1}, "Thermostat", 300_000, None),
     "the shrinking KL bound": ({"halved": math.inf}, "Thermostat", 300_000, None),
-    "epochs": ({"epochs_from": math.inf}, "LunarLander-v3", 600_000, 32_000),
-    "the bound on the KL's tail": (
-        {f"{TRUST}._TAIL_BOUND": math.inf},
-        "LunarLander-v3",
-        600_000,
-        32_000,
-    ),
+    "epochs": ({"epochs_from": math.inf}, "LunarLander-v3", 400_000, 32_000),
 }
 
 
@@ -121,11 +116,11 @@ def _kept(function, *arguments):
     return scores.kept(name, lambda: function(*arguments))
 
 
-def over_seeds(function, cases):
+def over_seeds(function, cases, seeds=scores.SEEDS):
     cores, spawn = len(os.sched_getaffinity(0)), multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(cores, spawn) as pool:
         started = {
-            case: [pool.submit(_kept, function, *case, seed) for seed in SEEDS]
+            case: [pool.submit(_kept, function, *case, seed) for seed in seeds]
             for case in dict.fromkeys(cases)
         }
     return {case: [{"score": job.result()} for job in jobs] for case, jobs in started.items()}
@@ -159,7 +154,7 @@ def median():
 
 def parts():
     cases = {name: [("default", *rest), (name, *rest)] for name, (_, *rest) in PARTS.items()}
-    runs = over_seeds(score, [case for pair in cases.values() for case in pair])
+    runs = over_seeds(score, [case for pair in cases.values() for case in pair], TUNING_SEEDS)
     rows = [
         (name, pair[0][1], scores.thousands(pair[0][2]), *(scores.spread(runs[c]) for c in pair))
         for name, pair in cases.items()

@@ -29,7 +29,9 @@ def fences(values: Array, reach: float, rate: float = _RATE) -> Array:
     return np.array([centre - distance, centre + distance])
 
 
-def power_law(rewards: Array) -> bool:
+def power_law(rewards: Array, final: Array) -> bool:
+    """Of the usual kind of step alone, since a prize at the end is no tail of the others."""
+    rewards = rewards[final == (final.mean() > 0.5)]
     near, middle, far = np.quantile(np.abs(rewards - np.median(rewards)), [0.9, 0.99, 0.999])
     return bool(len(rewards) * _RATE >= _FEWEST and 0 < _STEEP**2 * near < _STEEP * middle < far)
 

@@ -19,9 +19,18 @@ TAILS = {
 @pytest.mark.parametrize("name", TAILS)
 def test_only_a_power_law_is_cut_into(name):
     rewards, heavy = TAILS[name]
-    assert outliers.power_law(rewards) == heavy
+    assert outliers.power_law(rewards, np.zeros(len(rewards), bool)) == heavy
     kept = outliers.clipped(rewards, rewards > np.inf, outliers.reward_bounds(rewards, heavy))
     assert np.mean(kept != rewards) == pytest.approx(0.03 * heavy, abs=1e-3)
+
+
+def test_a_prize_at_the_end_is_no_tail_of_the_other_rewards():
+    # A cost that is mostly at its limit, as that of a clipped action is.
+    rewards, final = -0.1 * np.minimum(TAILS["normal"][0] + 2.2, 1) ** 2, np.arange(8000) < 20
+    rewards[final] = 100
+    assert outliers.power_law(rewards, final & False)
+    assert not outliers.power_law(rewards, final)
+    assert outliers.power_law(TAILS["Cauchy"][0], final | True)
 
 
 def test_a_lone_large_reward_is_believed_only_at_an_episodes_end():

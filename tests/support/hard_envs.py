@@ -133,9 +133,10 @@ class Reversal(gym.Env):
 
 
 def _return(env, policy, seed):
-    (observation, _), total, over = env.reset(seed=seed), 0.0, False
+    (observation, info), total, over = env.reset(seed=seed), 0.0, False
     while not over:
-        observation, reward, *ends, _ = env.step(policy(observation))
+        legal = {"mask": info["action_mask"]} if "action_mask" in info else {}
+        observation, reward, *ends, info = env.step(policy(observation, **legal))
         total, over = total + reward, any(ends)
     return total
 

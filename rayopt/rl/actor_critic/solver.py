@@ -274,13 +274,17 @@ class ActorCritic(Solver[ActorCriticState, ActorCriticOracle]):
     def _explore(
         self, state: ActorCriticState, move: Array, worth: float, oracle: ActorCriticOracle
     ) -> tuple[ActorCriticState, Array]:
-        """Widen the noise while nothing can go wrong, and take that back once something can."""
-        policy = oracle.policy(state.x)
-        if state.effective_updates < self._config.widening and not (state.ended or oracle.warm):
+        """Widen the noise while that costs little, and take it back once it costs more.
+
+        It does where episodes can terminate, and where a gradient needs more than the first η.
+        """
+        policy, config, found = oracle.policy(state.x), self._config, state.search
+        costly = state.ended or (found.level > config.first_level and found.updates > 0)
+        if state.effective_updates < config.widening and not (costly or oracle.warm):
             return state.replace(widened=state.widened + 1), trust_region.widened(
                 policy, move, worth
             )
-        if state.ended and state.widened and not state.attempt:
+        if costly and state.widened and not state.attempt:
             back = trust_region.widened(policy, move, worth, to=policy.head.initial)
             return state.replace(widened=state.widened - 1), back
         return state, move

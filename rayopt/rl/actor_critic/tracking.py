@@ -25,7 +25,7 @@ def observe(
         config.sample_batches * shown.steps, config.sample_steps, config.sample_cells // width
     )
     sample = Segments.join([state.sample, shown]).newest(max(room, shown.steps))
-    power, heavy = outliers.power_law(sample.rewards), state.heavy
+    power, heavy = outliers.power_law(sample.rewards, sample.final), state.heavy
     bounds = outliers.reward_bounds(sample.rewards, power)
     final = endings.final
     wild = outliers.wild(endings.rewards, final, bounds)

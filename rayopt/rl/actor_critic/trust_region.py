@@ -10,9 +10,6 @@ from rayopt.rl.policies.policy import Policy
 
 #: The share of the bound that a step aims at, and what each further try keeps of the step.
 _AIM, _SHRINK, _TRIES = 0.75, 0.75, 24
-#: The share of the states that change most, and the most that their mean divergence may be. In a
-#: large step, rare states such as an episode's first would otherwise change beyond recognition.
-_TAIL, _TAIL_BOUND = 0.01, 1.0
 #: Added to the Fisher matrix in sizing a step, since it vanishes for a policy that is sure.
 _FLOOR = 1e-3
 #: The most that a log-deviation moves, for each unit of √(divergence × effective updates).
@@ -62,9 +59,8 @@ def kl_backtrack(
         new = policy_at(x + move)
         new_out = new.network(new.architecture.scaled(rows))
         with np.errstate(over="ignore", invalid="ignore"):
-            each = old.head.divergence(out, old.log_std, new_out, new.log_std)
-            divergence, tail = float(each.mean()), np.sort(each)[int((1 - _TAIL) * len(each)) :]
-        if divergence <= bound and tail.mean() <= max(_TAIL_BOUND, 2 * bound):
+            divergence = float(old.head.divergence(out, old.log_std, new_out, new.log_std).mean())
+        if divergence <= bound:
             return x + move, divergence
         move = _SHRINK * move
     return x, 0.0

@@ -100,6 +100,21 @@ def test_noise_widens_at_first_only_where_no_episode_ends():
 
 
 @pytest.mark.slow
+def test_wider_noise_is_taken_back_where_eta_climbs_for_noise_but_not_for_want_of_rewards():
+    def deviations(noise):
+        def step(state, action, u):
+            return (u[0],), noise * (u[1] - 0.5), False
+
+        options = {"action_space": spaces.Box(-1, 1, (1,)), "max_steps": 50, "draws": 2}
+        env = rayopt.Dynamics(lambda u: (u[0],), step, lambda state: state, **options)
+        runs = (train(env, steps=10, hidden=(8,), eval_episodes=1, seed=n) for n in range(8))
+        climbed = (run for run in runs if set(run.history["eta"][4:]) == {256})
+        return np.exp(next(climbed).last_policy.log_std)
+
+    assert deviations(1.0) < 0.75 < deviations(0.0)
+
+
+@pytest.mark.slow
 def test_a_given_discount_and_step_size_are_obeyed():
     history = train(guessing, steps=12, discount=0.95, step_size=0.01, gae=1, **SMALL).history
     assert (set(history["mix"]), set(history["step_size"])) == ({0}, {0.01})
