@@ -60,6 +60,8 @@ class TopK(Record):
     length: float = 0.0
     #: The `Sampler.stage` that the scores belong to.
     stage: int = 0
+    #: The episodes that the next check waits for, since the last had too few to confirm a target.
+    needed: int = 0
 
 
 class EvalCallback:
@@ -116,7 +118,8 @@ class EvalCallback:
         length = max(memory.length, step.row[LENGTH])
         left = self._left_for_checks(step.sampler, length)
         steps = min(earned, left) - self._replay(state)
-        if steps >= fewest * length and work >= (1 + config.check_growth) * memory.paid:
+        due = steps >= fewest * length and work >= (1 + config.check_growth) * memory.paid
+        if due and (target is None or left >= memory.needed * length):
             memory = self._check(memory, state, step, _Allowance(steps, length, left), target)
         elif "score" not in step.row:
             step.record(score=math.nan)
@@ -168,7 +171,9 @@ class EvalCallback:
         score = returns.mean() - _error(returns)
         scores, iterates = np.append(score, memory.scores), np.vstack([x, memory.iterates])
         best = np.argsort(-scores, kind="stable")[: config.top_k]  # of equals, the newest
-        return TopK(iterates[best], scores[best], step.cost.work, length, memory.stage)
+        unsure = target is not None and returns.mean() >= target
+        needed = min(len(returns), config.confirmation[0][0]) * 3 // 2 if unsure else 0
+        return TopK(iterates[best], scores[best], step.cost.work, length, memory.stage, needed)
 
     def select_best(
         self, memory: TopK, state: State, status: Status, sampler: Sampler
