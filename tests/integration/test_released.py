@@ -107,12 +107,12 @@ def test_a_folder_of_the_second_release_opens_whole_and_resumes(name, tmp_path, 
         return rayopt.minimize(quadratic(), solver, steps=steps, out=name, resume=True, shards=0)
 
     stored = rayopt.load_result(name)
-    state = resume(stored.steps).state
-    kept = stored.state.keys()
+    before, after = stored.state, resume(stored.steps).state
     if name == "train":  # the earlier recipe's critic and its ladder of discounts are dropped
-        kept = [key for key in kept if key in state and not key.startswith("value.")]
-        assert {"x", "average", "k", "clock", "observations.mean", "progress.best"} <= set(kept)
-    np.testing.assert_equal(*({key: one[key] for key in kept} for one in (state, stored.state)))
+        kept = {key for key in before if key in after and not key.startswith("value.")}
+        assert {"x", "average", "k", "clock", "observations.mean", "progress.best"} <= kept
+        before, after = ({key: state[key] for key in kept} for state in (before, after))
+    np.testing.assert_equal(after, before)
     resumed = resume(stored.steps + 1)
     assert resumed.steps == stored.steps + 1
     assert not np.array_equal(resumed.x, stored.x)
