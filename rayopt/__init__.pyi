@@ -38,6 +38,7 @@ from .rl.evaluate import evaluate as evaluate
 from .rl.kernel.dynamics import Dynamics as Dynamics
 from .rl.policies.policy import load_policy as load_policy
 from .rl.reinforce.oracle import PolicyGradient as PolicyGradient
+from .rl.replay import replay as replay
 from .rl.train import train as train
 from .runs.comparison import compare as compare
 from .runs.driver import minimize as minimize

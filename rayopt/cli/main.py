@@ -25,8 +25,8 @@ app = App(
     suppress_keyboard_interrupt=False,
 )
 _COMMANDS: tuple[Callable[..., int | None], ...] = (
-    policies.train, policies.check, policies.evaluate, policies.export, fit.fit, fit.predict,
-    studies.run, studies.calibrate, studies.compare, resume.resume, studies.report,
+    policies.train, policies.check, policies.replay, policies.evaluate, policies.export, fit.fit,
+    fit.predict, studies.run, studies.calibrate, studies.compare, resume.resume, studies.report,
 )  # fmt: skip
 for order, command in enumerate(_COMMANDS):
     app.command(command, sort_key=order)

@@ -66,6 +66,8 @@ def print_facts(facts: Mapping[str, Cell]) -> None:
 def print_findings(findings: Iterable[Finding]) -> None:
     for finding in findings:
         print_facts({"finding": f"{finding.code}: {finding.message}", "  remedy": finding.remedy})
+        for line in finding._traceback.splitlines():
+            print_facts({"": line})
 
 
 def print_summary(result: Result, more: Mapping[str, Cell]) -> None:

@@ -1,4 +1,4 @@
-"""`rayopt train`, `check`, `evaluate` and `export`."""
+"""`rayopt train`, `check`, `replay`, `evaluate` and `export`."""
 
 import warnings
 from pathlib import Path
@@ -66,7 +66,8 @@ def _scores(found: "Evaluation") -> dict[str, str]:
     drawn = ", with drawn actions" if found.sampled else ""
     digits = 1 if abs(found.mean) >= 10 else 3
     mean = f"{found.mean:.{digits}f} +- {found.error:.{digits}f}"
-    scores = {"mean return": f"{mean} over {episodes}{drawn}"}
+    failed = f", of which {found.failed} failed" if found.failed else ""
+    scores = {"mean return": f"{mean} over {episodes}{failed}{drawn}"}
     rate = found.success_rate
     return scores | ({} if rate is None else {"success rate": f"{rate:.0%}"})
 
@@ -97,6 +98,18 @@ def check(
     output.print_findings(report.findings)
     count = len(report.findings) or "none"
     output.print_facts({**report.facts, "findings": f"{count}, in {report.steps:,} steps"})
+
+
+def replay(folder: Path, /, *, env: str | None = None, step_timeout: float | None = None) -> None:
+    """Play the first episode in which a run's env failed again, from its seed and its actions.
+
+    Args:
+        folder: A run folder.
+        env: As for train, where the run's env was built in Python or has been mended.
+        step_timeout: Seconds after which a step or a reset is given up.
+    """
+    steps = rayopt.replay(folder, env=env, step_timeout=step_timeout)
+    print(f"the env did not fail in {steps:,} steps: it is mended, or the cause lay outside them")
 
 
 def evaluate(

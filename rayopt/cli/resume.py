@@ -25,6 +25,9 @@ def resume(
     steps: int | None = None,
     max_work: float | None = None,
     max_seconds: float | None = None,
+    max_failure_rate: float | None = None,
+    step_timeout: float | None = None,
+    renew_envs: int | None = None,
     placement: ShardFlags = ShardFlags(),
 ) -> int | None:
     """Go on with a run or a comparison, to the same bits as an unbroken one.
@@ -34,6 +37,9 @@ def resume(
         steps: A new budget of updates, counted from the start. A new budget replaces the old.
         max_work: A new budget of work.
         max_seconds: A new budget of time.
+        max_failure_rate: For train, in place of the run's own.
+        step_timeout: The same.
+        renew_envs: The same.
     """
     from rayopt.cli import fit, policies, studies
     from rayopt.core import storage
@@ -57,6 +63,11 @@ def resume(
     arguments = {
         name: _revive(parameters[name], value) for name, value in notes["arguments"].items()
     }
+    upkeep: Arguments = {"max_failure_rate": max_failure_rate, "step_timeout": step_timeout}
+    if given := {k: v for k, v in (upkeep | {"renew_envs": renew_envs}).items() if v is not None}:
+        if notes["command"] != "train":
+            raise SettingsError(f"--{next(iter(given)).replace('_', '-')} is only for train's runs")
+        arguments["policy"] = dataclasses.replace(arguments["policy"], **given)
     budget = {"steps": steps, "max_work": max_work, "max_seconds": max_seconds}
     renewed = any(limit is not None for limit in budget.values())
     if "run" not in arguments:

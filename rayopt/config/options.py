@@ -41,6 +41,12 @@ class PolicyOptions:
     "The most copies of the env that a process may hold open."
     horizon: int | None = None
     "Stop episodes here, if the env has no earlier time limit. Without either, it is 1000."
+    max_failure_rate: float | None = None
+    "The share of episodes in which the env may fail before it counts as broken: 0.5."
+    step_timeout: float | None = None
+    "Seconds after which a step or a reset is given up: half of --block-timeout, so 300."
+    renew_envs: int | None = None
+    "Close and remake a copy of the env at the end of the episode in which it passes so many steps."
     masks: bool = True
     "Keep to the legal actions, where the env names them."
     engine: Literal["auto", "compiled", "gymnasium"] = "auto"

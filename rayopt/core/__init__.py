@@ -7,6 +7,7 @@ from rayopt.core.linear import conjugate_gradients
 from rayopt.core.oracle import Array, Arrays, Block, Cache, Conditions, Json, Levels, Piece, Sums
 from rayopt.core.oracle import FunctionOracle, HasGrid, HasIntercepts, HasRows, Oracle, TorchModule
 from rayopt.core.oracle import JointMethod, P, Query, Request, S, ShardMethod, V, loading_on_shard
+from rayopt.core.oracle import Claims
 from rayopt.core.records import Entries, Record, restore
 from rayopt.core.spelling import CheckedKwargs, checked_kwargs, require_known
 from rayopt.core.storage import File

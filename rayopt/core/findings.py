@@ -2,7 +2,8 @@
 
 import warnings
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, field
+from typing import Any
 
 
 @dataclass(frozen=True)
@@ -11,9 +12,24 @@ class Finding:
     code: str
     message: str
     remedy: str
+    #: Of failed episodes: their `count`, and the first one's `traceback`, `seed` and `actions`.
+    details: dict[str, Any] = field(default_factory=dict, hash=False, repr=False)
 
     def __str__(self) -> str:
+        return f"{self._line}\n{self._traceback}".rstrip()
+
+    @property
+    def _line(self) -> str:
         return f"{self.code}: {self.message}; {self.remedy}"
+
+    @property
+    def _traceback(self) -> str:
+        """Where it says more than the message."""
+        text = self.details.get("traceback", "")
+        return text if "Traceback" in text else ""
+
+    def _stored(self) -> dict[str, Any]:
+        return {name: value for name, value in asdict(self).items() if value != {}}
 
 
 class FindingWarning(UserWarning):
@@ -29,8 +45,16 @@ class Findings:
 
     def add(self, code: str, message: str, remedy: str) -> None:
         if code not in self._by_code:
-            self._by_code[code] = finding = Finding(code, message, remedy)
-            warnings.warn(str(finding), FindingWarning, stacklevel=2)
+            self._put(Finding(code, message, remedy))
+
+    def _put(self, finding: Finding) -> None:
+        """It takes the place of any earlier one of its code, and only the first is warned of."""
+        new, self._by_code[finding.code] = finding.code not in self._by_code, finding
+        if new:
+            warnings.warn(finding._line, FindingWarning, stacklevel=3)
+
+    def _get(self, code: str) -> Finding | None:
+        return self._by_code.get(code)
 
     def keep(self, findings: Iterable[Finding]) -> None:
         """Take in findings that have been warned of already."""

@@ -137,6 +137,11 @@ class Rounds(Protocol):
         """Finish the request with a piece for each block, put together on the driver."""
 
 
+class Claims(Protocol):
+    def claim(self, least: int) -> int:
+        """Take the lowest number from `least` on that no process of the run has taken."""
+
+
 class Oracle(CheckedKwargs, ABC):
     """A source of gradients whose bias falls as η grows.
 
@@ -240,6 +245,9 @@ class Oracle(CheckedKwargs, ABC):
     def surroundings(self) -> Mapping[str, Any]:
         """By name, what the problem reads and shards do not follow. A callback must leave it."""
         return {}
+
+    def _share_indices(self, claims: Claims | None) -> None:
+        """From now on other processes run this oracle too, or with None no longer."""
 
 
 @runtime_checkable

@@ -4,14 +4,14 @@ from contextlib import nullcontext
 from pathlib import Path
 
 from rayopt.config.notes import original_directory
-from rayopt.config.options import Arguments, PolicyOptions
-from rayopt.core import File, Json, SettingsError, storage
+from rayopt.config.options import PolicyOptions
+from rayopt.core import File, storage
 from rayopt.rl import evaluation, filming
 from rayopt.rl.envs.env_check import EnvCheck
 from rayopt.rl.envs.pool import EnvPool
 from rayopt.rl.envs.source import EnvLike, EnvSource
 from rayopt.rl.evaluation import Evaluation
-from rayopt.rl.options import env_arguments
+from rayopt.rl.options import env_arguments, stored_env
 from rayopt.rl.policies.policy import load_policy
 from rayopt.runs.folder import RUN, restore
 
@@ -42,7 +42,7 @@ def evaluate(
     own, design, gif = env is None, policy.architecture, gif and Path(gif).resolve()
     with original_directory(notes) if own and "directory" in notes else nullcontext():
         given = None if env is None else env_arguments(env, PolicyOptions(), {})
-        arguments = given or _own_env(folder, notes, trained)
+        arguments = given or stored_env(folder, stored)
         arguments |= {"max_envs": max_envs or trained.get("max_envs"), "masks": design.masked}
         source = EnvSource(**arguments)
         evaluation.require_fit(source, policy)
@@ -58,13 +58,3 @@ def evaluate(
                 pool, policy, Path(gif), seed=seed, horizon=found.horizon, sampled=sampled
             )
     return found
-
-
-def _own_env(folder: Path, notes: Json, trained: Json) -> Arguments:
-    if notes.get("command") == "train":
-        given = notes["arguments"]
-        return env_arguments(given["env"], PolicyOptions(**given["policy"]), {})
-    if trained["env_id"] and not trained["wrappers"]:
-        found = {"env": trained["env_id"], "env_kwargs": trained["env_kwargs"]}
-        return found | {"horizon": trained.get("time_limit")}
-    raise SettingsError(f"{folder} was trained on an env built in Python; name it with --env")

@@ -10,6 +10,7 @@ import numpy as np
 from rayopt.core import (
     Array,
     Block,
+    BlockError,
     Finding,
     Findings,
     JointMethod,
@@ -23,6 +24,7 @@ from rayopt.core import (
 from rayopt.rl import outliers
 from rayopt.rl.envs import seeding, spaces
 from rayopt.rl.envs.batch import SEEDS
+from rayopt.rl.envs.failures import Failure
 from rayopt.rl.envs.pool import EnvPool
 from rayopt.rl.envs.source import EnvSource
 from rayopt.rl.envs.tiles import Tiles
@@ -53,6 +55,8 @@ class Evaluation:
     #: Whether the actions were drawn, and not the most likely ones.
     sampled: bool = False
     findings: tuple[Finding, ...] = ()
+    #: How many episodes the env failed in. Each has a return no higher than any that finished.
+    failed: int = 0
 
     @property
     def mean(self) -> float:
@@ -70,6 +74,7 @@ class Evaluation:
         found: Json = {"mean": self.mean, "error": self.error, "quantiles": quantiles}
         found |= {"episodes": len(self.returns), "mean_length": float(self.lengths.mean())}
         found |= {"horizon": self.horizon, "sampled": self.sampled}
+        found |= {"failed": self.failed} if self.failed else {}
         return found | ({} if self.success_rate is None else {"success_rate": self.success_rate})
 
 
@@ -83,10 +88,18 @@ class Rules(NamedTuple):
     bounds: Array | None = None
 
 
+class Scored(NamedTuple):
+    """The episodes of one copy."""
+
+    #: By episode: its return, its length, whether we cut it, its success, and whether it failed.
+    totals: Array
+    failure: Failure | None = None
+
+
 class Shards(NamedTuple):
     sampler: Sampler
     #: The oracle's method that does what `play` does, and the x that it builds the policy from.
-    play: JointMethod[Rules, Block, Array]
+    play: JointMethod[Rules, Block, Scored]
     x: Array
 
 
@@ -118,18 +131,20 @@ def evaluate(
     episodes = checks.whole("episodes", episodes)
     query = Query(shards.x if shards else policy.x, horizon)
     request = Request((query,), episodes, checks.whole("seed", seed, least=0), 0, shared=rules)
-    size, totals = source.lanes or 1, np.zeros((4, 0))
+    size, totals, failure = source.lanes or 1, np.zeros((5, 0)), None
     while (count := min(more(totals[1]) if more else episodes, episodes - len(totals[1]))) > 0:
         first, stop = len(totals[1]), len(totals[1]) + count
         parts = [Block(start, min(size, stop - start)) for start in range(first, stop, size)]
         if shards:
-            played = shards.sampler._evaluate(Job.jointly(shards.play, request, parts))
+            played = _on_shards(shards, source, request, parts)
         else:
             with pool.borrowed(), one_thread():
                 tiles = Tiles(pool, policy.architecture.masked)
                 played = [piece.value for piece in play(tiles, policy, request, parts)]
-        totals = np.concatenate([totals, *played], axis=1)
-    returns, lengths, cut, successes = totals
+        totals = np.concatenate([totals, *(one.totals for one in played)], axis=1)
+        failure = failure or next((one.failure for one in played if one.failure), None)
+    returns, lengths, cut, successes, failed = totals
+    returns = _charged(returns, lengths, failed > 0, horizon) if failure else returns
     rate = success_rate(successes)
     found = Evaluation(returns, lengths.astype(int), horizon, int(cut.sum()), rate, rules.sampled)
     findings = Findings(source.findings)
@@ -140,17 +155,55 @@ def evaluate(
             f"{found.cut} of the {len(returns)} that were scored had not ended",
             "if they should run longer, give horizon=STEPS (--horizon STEPS)",
         )
-    return replace(found, findings=tuple(findings))
+    if failure:
+        count = int(failed.sum())
+        message = (
+            f"{source.name} failed in {count} of the {len(returns)} episodes that were scored, "
+            "and each counts as no better than the worst that finished"
+        )
+        findings._put(failure.finding(source, "failed_in_score", count, message))
+    return replace(found, findings=tuple(findings), failed=int(failed.sum()))
+
+
+def _charged(returns: Array, lengths: Array, failed: Array, horizon: int) -> Array:
+    """So that failing never pays, a failed episode goes on losing for as long as another lasted.
+
+    It loses at its own rate or at that of all, whichever is worse.
+    """
+    good = lengths - failed
+    if not good.any():
+        return np.full_like(returns, math.nan)
+    rates = np.minimum(returns / np.maximum(good, 1), min(returns.sum() / good.sum(), 0))
+    longest = horizon if failed.all() else lengths[~failed].max()
+    whole = returns + rates * np.maximum(longest - good, 0)
+    return np.where(failed, np.minimum(whole, returns[~failed].min(initial=math.inf)), returns)
+
+
+def _on_shards(
+    shards: Shards, source: EnvSource, request: Request[Rules], parts: list[Block]
+) -> list[Scored]:
+    """An episode that kills or hangs every shard that plays it has failed at its first step."""
+    found: dict[Block, Scored] = {}
+    while left := [part for part in parts if part not in found]:
+        try:
+            played = shards.sampler._evaluate(Job.jointly(shards.play, request, left))
+            found |= zip(left, played, strict=True)
+        except BlockError as error:
+            if len(found) >= source.upkeep.max_failure_rate * len(parts):
+                raise
+            totals = np.tile([[0], [1], [0], [math.nan], [1]], left[error.block].size)
+            found[left[error.block]] = Scored(totals, Failure.of(source, error))
+    return [found[part] for part in parts]
 
 
 def play(
     tiles: Tiles, policy: Policy, request: Request[Rules], parts: Sequence[Block]
-) -> list[Piece[Array]]:
-    """Returns, lengths, truncations and successes. A part is a copy, with an episode in each lane.
+) -> list[Piece[Scored]]:
+    """A part is a copy, with an episode in each lane.
 
     No lane plays a second one, so short episodes are not over-counted.
     """
-    by_copy, pieces = {part.number // tiles.lanes: part for part in parts}, list[Piece[Array]]()
+    by_copy, pieces = {part.number // tiles.lanes: part for part in parts}, list[Piece[Scored]]()
     for group in tiles.groups(by_copy, _COPIES):
         chosen = {copy % tiles.slots: by_copy[copy] for copy in group}
         with seeding.GlobalSeed(0) if tiles.draws_globally else seeding.watching() as used:
@@ -166,7 +219,7 @@ def play(
 
 def _episodes(
     tiles: Tiles, policy: Policy, request: Request[Rules], parts: dict[int, Block]
-) -> list[Piece[Array]]:
+) -> list[Piece[Scored]]:
     (sampled, _, bounds), horizon = request.shared, int(request.queries[0].eta)
     tile, count = tiles.tile(0), tiles.slots * tiles.lanes
     rngs = {slot: request.rng(part.number, _STREAM) for slot, part in parts.items()}
@@ -174,9 +227,11 @@ def _episodes(
     network, head = policy.network.tiled(count), policy.head.tiled(count)
     scaled, totals, rewards = (
         policy.architecture._tiled(count),
-        np.zeros((4, count)),
+        np.zeros((5, count)),
         np.zeros(count),
     )
+    taken, failures = list[Array](), dict[int, Failure]()
+    tiles.source.copies.look()
     try:
         for slot, rng in rngs.items():
             tiles.start(slot, int(rng.integers(SEEDS)))
@@ -188,7 +243,14 @@ def _episodes(
                 noise = tile_noise(tiles, policy, rngs, NOISE_STEPS)
             out = network(scaled(tile.observations))
             chosen = head.sample(out, noise[t % NOISE_STEPS]) if sampled else head.mode(out)
-            tile.step(head.action(chosen), rewards)
+            taken.append(chosen)
+            errors = tiles.step(tile, head.action(chosen), rewards)
+            for slot, error in {lane // tiles.lanes: errors[lane] for lane in errors}.items():
+                own = tiles.rows(slot)
+                actions = [policy.head.action(step[own.start : own.stop]) for step in taken]
+                failures[slot] = tiles.fail(slot, error, actions)
+                totals[4, [lane for lane in (*errors, *tile.alive) if lane in own]] = 1
+                tile.alive = [lane for lane in tile.alive if lane not in own]
             if bounds is not None:
                 rewards[alive] = outliers.clipped(rewards[alive], tile.terminated[alive], bounds)
             totals[0] += rewards
@@ -198,5 +260,8 @@ def _episodes(
         for slot in parts:
             tiles.stop(slot)
     totals[1:3, tile.alive] = [[horizon], [1]]
-    totals[3] = [tile.success(lane) for lane in range(count)]
-    return [Piece(totals[:, lanes], int(totals[1, lanes].sum())) for lanes in rows.values()]
+    totals[3] = [math.nan if totals[4, lane] else tile.success(lane) for lane in range(count)]
+    return [
+        Piece(Scored(totals[:, lanes], failures.get(slot)), int(totals[1, lanes].sum()))
+        for slot, lanes in rows.items()
+    ]

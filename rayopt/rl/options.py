@@ -1,9 +1,14 @@
 """From the options of a policy to the arguments of its oracle."""
 
+from pathlib import Path
+
 from rayopt.config.notation import assignments, imported, module_part, numbers
 from rayopt.config.options import Arguments, PolicyOptions, with_defaults
+from rayopt.core import Json, SettingsError
 from rayopt.rl.envs.source import EnvLike
 from rayopt.rl.problem import PolicyProblem
+
+_UPKEEP = ("max_failure_rate", "step_timeout", "renew_envs")
 
 
 def with_policy_defaults(
@@ -20,9 +25,21 @@ def env_arguments(env: EnvLike, options: PolicyOptions, objects: Arguments) -> A
     return objects | {
         "env": module_part(env) if isinstance(env, str) else env,
         "env_kwargs": kwargs,
-        **{name: getattr(options, name) for name in ("max_envs", "horizon", "masks")},
+        **{name: getattr(options, name) for name in ("max_envs", "horizon", "masks", *_UPKEEP)},
         "wrappers": [*map(imported, options.wrapper), *objects.get("wrappers", ())],
     }
+
+
+def stored_env(folder: Path, stored: Json) -> Arguments:
+    """`env_arguments` again, from a folder's run.json."""
+    notes, trained = stored["notes"], stored["settings"]["oracle"]
+    if notes.get("command") == "train":
+        given = notes["arguments"]
+        return env_arguments(given["env"], PolicyOptions(**given["policy"]), {})
+    if trained["env_id"] and not trained["wrappers"]:
+        found = {"env": trained["env_id"], "env_kwargs": trained["env_kwargs"]}
+        return found | {"horizon": trained.get("time_limit")}
+    raise SettingsError(f"{folder} was trained on an env built in Python; name it with --env")
 
 
 def policy_arguments(

@@ -42,6 +42,12 @@ def reward_bounds(rewards: Array, power: bool) -> Array:
     return np.array([fences(rewards, reach, rate) for reach in reaches])
 
 
+def at_most_doubled(bounds: Array, before: Array) -> Array:
+    """Now and then a few outliers come together, and would pass for the rarest real values."""
+    low, high = before.T[:, :, None]
+    return np.clip(bounds, low - (high - low) / 2, high + (high - low) / 2)
+
+
 def clipped(rewards: Array, final: Array, bounds: Array) -> Array:
     low, high = bounds[final.astype(int)].T
     return np.minimum(np.maximum(rewards, low), high)
@@ -51,4 +57,4 @@ def wild(rewards: Array, final: Array, bounds: Array) -> float | None:
     """The most distant reward, if it is far beyond belief."""
     low, high = bounds[final.astype(int)].T
     excess = np.abs(rewards - clipped(rewards, final, bounds)) / ((high - low) / 2)
-    return float(rewards[excess.argmax()]) if excess.max() > _WILD else None
+    return float(rewards[excess.argmax()]) if excess.max(initial=0) > _WILD else None

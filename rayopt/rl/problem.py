@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rayopt.core import Array, Block, Cache, File, SettingsError, checks
+from rayopt.core import Array, Block, Cache, Claims, File, SettingsError, checks
 from rayopt.core.oracle import Conditions, Json, Oracle, Piece, Request, TorchModule
 from rayopt.rl import evaluation, filming
 from rayopt.rl.envs import spaces
@@ -61,11 +61,22 @@ class PolicyProblem(Oracle):
         max_envs: int | None = None,
         horizon: int | None = None,
         masks: bool = True,
+        max_failure_rate: float | None = None,
+        step_timeout: float | None = None,
+        renew_envs: int | None = None,
     ) -> None:
         checks.choice("activation", activation, ["tanh", "relu"])
         checks.choice("engine", engine, ["auto", "compiled", "gymnasium"])
         self.source = source = EnvSource(
-            env, env_kwargs, wrappers, max_envs=max_envs, horizon=horizon, masks=masks
+            env,
+            env_kwargs,
+            wrappers,
+            max_envs=max_envs,
+            horizon=horizon,
+            masks=masks,
+            max_failure_rate=max_failure_rate,
+            step_timeout=step_timeout,
+            renew_envs=renew_envs,
         )
         self.findings = source.findings
         self._pool = EnvPool(source)
@@ -218,20 +229,19 @@ class PolicyProblem(Oracle):
         size, rules = self.source.lanes or 1, request.sharing(Rules(bool(request.shared)))
         starts = range(0, part.size, size)
         parts = [Block((part.number << 32) + i, min(size, part.size - i)) for i in starts]
-        totals = np.hstack([piece.value for piece in self._play(rules, parts, cache)])
+        totals = np.hstack([piece.value.totals[:4] for piece in self._play(rules, parts, cache)])
         return Piece(totals, int(totals[1].sum()))
 
     def _play(
         self, request: Request[Rules], parts: Sequence[Block], cache: Cache
-    ) -> list[Piece[Array]]:
+    ) -> list[Piece[evaluation.Scored]]:
         """On a shard: its episodes of a score."""
         tiles, policy = self._tiles(request.shared.compiled), self.policy(request.queries[0].x)
         return evaluation.play(tiles, policy, request, parts)
 
     def prepare(self) -> None:
         if self.source.sent:
-            with self._pool.lent() as env:
-                self.check.verify(env)
+            self.check.verify(self._pool)
         elif self.check.outdated and not self._pool.conditions:
             self.release()
             self._examine()
@@ -248,6 +258,9 @@ class PolicyProblem(Oracle):
 
     def set_conditions(self, conditions: Conditions) -> None:
         self._pool.set_conditions(conditions)
+
+    def _share_indices(self, claims: Claims | None) -> None:
+        self.source.share_indices(claims)
 
     def surroundings(self) -> Mapping[str, Any]:
         return self.source.external_state.picture()

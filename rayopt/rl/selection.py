@@ -47,6 +47,11 @@ class SelectionConfig:
     #: In confirming a target: the episodes by the end of each stage, and the margin in standard
     #: errors that passes there. A stage that the allowance cuts short is the last.
     confirmation: tuple[tuple[int, float], ...] = ((32, 3.5), (100, 2.5))
+    #: After a target was not confirmed, the next try waits for so many times the episodes.
+    retry_growth: float = 1.5
+    #: The closing score's share of what is left: as a rule, and where the checks hint that drawn
+    #: actions do better. The rest is for the comparison with those.
+    closing_shares: tuple[float, float] = (0.9, 0.5)
     #: Before so many updates, it is no news that drawn actions do better.
     trained_updates: int = 20
 
@@ -76,6 +81,7 @@ class EvalCallback:
         fused: Whether training steps are the fused kernel's, and so cost far less than scoring's.
         sampled: Score drawn actions, and not the most likely ones.
         episodes: Of the closing score, in place of as many as the allowance leaves.
+        budget: Of work. What the last update takes beyond it comes out of the closing score's.
     """
 
     _config: ClassVar[SelectionConfig] = SelectionConfig()
@@ -88,10 +94,11 @@ class EvalCallback:
         fused: bool,
         sampled: bool,
         episodes: int | None = None,
+        budget: float | None = None,
     ) -> None:
         self._oracle, self._target, self._settle, self._sampled = oracle, target, settle, sampled
         self._share = self._config.kernel_check_share if fused else self._config.check_share
-        self._episodes = episodes
+        self._episodes, self._budget = episodes, budget
         #: The score of the winner, once there is one.
         self.closing: Evaluation | None = None
         #: The policy of a folder that has no shortlist. It is sure of a place in the play-off.
@@ -130,6 +137,11 @@ class EvalCallback:
         # The paper's estimator measures its scaling first, which would leave a short run nothing.
         ledger, checked = sampler.ledger, isinstance(self._oracle, ActorCriticOracle)
         return float(share * ledger.work - checked * ledger.setup - ledger.evaluation)
+
+    def _left_at_end(self, sampler: Sampler) -> float:
+        overrun = max(sampler.ledger.work - (math.inf if self._budget is None else self._budget), 0)
+        recipe = isinstance(self._oracle, ActorCriticOracle)
+        return self._left(sampler, self._config.share) - recipe * overrun
 
     def _left_for_checks(self, sampler: Sampler, length: float) -> float:
         config = self._config
@@ -172,7 +184,7 @@ class EvalCallback:
         scores, iterates = np.append(score, memory.scores), np.vstack([x, memory.iterates])
         best = np.argsort(-scores, kind="stable")[: config.top_k]  # of equals, the newest
         unsure = target is not None and returns.mean() >= target
-        needed = min(len(returns), config.confirmation[0][0]) * 3 // 2 if unsure else 0
+        needed = int(unsure * config.retry_growth * min(len(returns), config.confirmation[0][0]))
         return TopK(iterates[best], scores[best], step.cost.work, length, memory.stage, needed)
 
     def select_best(
@@ -185,9 +197,8 @@ class EvalCallback:
             others = [*memory.iterates[:1], *[self._oracle.x0] * self._oracle.warm]
             field = list({y.tobytes(): y for y in [x, *others, *memory.iterates, state.x]}.values())
             x = self._play_off(field, state, sampler, length)
-        # Some stays for the comparison with drawn actions, and more if the checks hint at them.
         hinted = any(_drawn_do_better(state, score) for score in memory.scores[:1])
-        steps = (0.5 if hinted else 0.9) * self._left(sampler, config.share)
+        steps = config.closing_shares[hinted] * self._left_at_end(sampler)
         allowed = _Allowance(steps, length, 0, config.least_episodes)
         episodes = self._episodes or config.episodes
         self.closing = self._play(x, state, sampler, None if self._episodes else allowed, episodes)
@@ -198,7 +209,7 @@ class EvalCallback:
 
     def _play_off(self, field: list[Array], state: State, sampler: Sampler, length: float) -> Array:
         """As many of the field as can be afforded. The first wins unless another plainly leads."""
-        steps, fewest = self._left(sampler, self._config.share) / 2, self._config.fewest_episodes
+        steps, fewest = self._left_at_end(sampler) / 2, self._config.fewest_episodes
         if self.inherited is not None:
             steps = max(steps, 2 * fewest * length)
         field = field[: max(int(steps / length / fewest), 1)]
@@ -215,7 +226,7 @@ class EvalCallback:
     ) -> None:
         config, trained = self._config, state.progress
         ahead = _drawn_do_better(state, likely.mean, likely.error)
-        allowed = _Allowance(self._left(sampler, config.share), state.returns.length)
+        allowed = _Allowance(self._left_at_end(sampler), state.returns.length)
         affordable = allowed.steps >= config.least_episodes * allowed.length
         if ahead and affordable and max(trained.age, state.k) >= config.trained_updates:
             drawn = self._play(

@@ -2,6 +2,7 @@
 
 import dataclasses
 import logging
+import shlex
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, Unpack
@@ -95,6 +96,9 @@ def train(
     max_envs: int | None = None,
     horizon: int | None = None,
     masks: bool = PolicyOptions.masks,
+    max_failure_rate: float | None = None,
+    step_timeout: float | None = None,
+    renew_envs: int | None = None,
     engine: Literal["auto", "compiled", "gymnasium"] = PolicyOptions.engine,
     dynamics: Dynamics | None = None,
     envs: int | None = None,
@@ -112,13 +116,17 @@ def train(
     improving.
 
     Args:
-        env: An id, `module:Id`, a class, a factory or `Dynamics`.
+        env: An id, `module:Id`, a class, a factory or `Dynamics`. A factory that requires
+            `index` gets a number that no other open copy has.
         max_work: Stop after so many steps of the env.
         target_return: Stop when fresh episodes reach this mean return.
         out: A run folder to write, or True for a new one under runs/.
         start_from: A run folder or a policy to go on from, scaling included.
         envs: B, the envs that are played side by side. The default is 32.
         max_envs: The most copies of the env that a process may hold open. It caps `envs`.
+        max_failure_rate: The share of episodes that NaN, an exception or a hang may end: 0.5.
+        step_timeout: Seconds after which a step or a reset is given up: half of `block_timeout`.
+        renew_envs: Remake a copy of the env once it has taken so many steps, between episodes.
         eval_episodes: Of the closing score. By default it has what a quarter of the work allows.
         sampled: Score drawn actions, and not the most likely ones.
         callback, progress: As for `minimize`.
@@ -134,6 +142,9 @@ def train(
     # A run goes on with the defaults that it started with, whatever today's are.
     stored = stored_arguments("train", out) if resume else {}
     policy = with_defaults(picked(PolicyOptions, given), stored.get("policy", {}))
+    if patience := options.get("block_timeout"):  # a hang should cost an episode, and not a shard
+        half = checks.positive("block_timeout", patience) / 2
+        policy = with_defaults(policy, {"step_timeout": half})
     method = with_defaults(picked(SolverOptions, given), stored.get("method", {}))
     if target_return is not None:
         target_return = checks.finite("target_return", target_return)
@@ -161,9 +172,11 @@ def train(
     arguments: Json = {"env": env, "target_return": target_return, "policy": policy}
     arguments |= {"method": method, "run": run, "sampled": sampled, "eval_episodes": eval_episodes}
     notes = {} if objects else notes_of("train", arguments)
+    if run.out and notes:
+        oracle.source.replay_command = f"`rayopt replay {shlex.quote(str(run.out))}`"
     fused = bool(cause) and oracle.engine == "compiled"
     scorer = selection.EvalCallback(
-        oracle, target_return, settle=endless, fused=fused, sampled=sampled, episodes=eval_episodes
+        oracle, target_return, endless, fused, sampled, eval_episodes, run.max_work
     )
     if run.resume and run.out and (earlier := restore(run.out)) and not earlier.memory:
         scorer.inherited = earlier.x

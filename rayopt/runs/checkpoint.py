@@ -1,6 +1,6 @@
 """All that a run needs to go on, and its form on disk."""
 
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -64,7 +64,7 @@ class Checkpoint:
     def write(self, path: Path) -> None:
         meta = {name: getattr(self, name) for name in (*_PLAIN, "status", "scored", *_LATER)}
         meta |= {"ledger": self.ledger.to_json(), "columns": list(self.history)}
-        meta |= {name: [*map(asdict, getattr(self, name))] for name in _FINDINGS}
+        meta |= {name: [one._stored() for one in getattr(self, name)] for name in _FINDINGS}
         if self.conditions:  # a reader of format 1 would go on without them
             meta |= {"conditions": self.conditions, "format": 2}
         arrays = self.history.to_arrays()

@@ -78,7 +78,7 @@ def save(folder: Path, run: Checkpoint, oracle: Oracle) -> None:
     storage.write_text(folder / _HISTORY, run.history.to_csv())
     storage.write_atomic(folder / storage.SOLUTION, lambda file: np.save(file, x))
     oracle.save(folder, x if run.x_best is None else run.x_best)
-    summary: Json = {"findings": [*map(dataclasses.asdict, run.findings + run.closing_findings)]}
+    summary: Json = {"findings": [one._stored() for one in run.findings + run.closing_findings]}
     summary |= {"status": run.status, "steps": run.history.rows, "seconds": run.seconds}
     summary |= {"cost": dataclasses.asdict(run.cost()), "work_unit": oracle.work_unit}
     known = {name: v for name in ("objective", "limit") if (v := getattr(run, name)) is not None}

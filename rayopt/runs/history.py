@@ -13,6 +13,9 @@ from rayopt.core import Array, spreadsheet_text
 if TYPE_CHECKING:
     import pandas
 
+#: What the columns of an env's own figures start with.
+INFO = "info/"
+
 
 class History(Mapping[str, Array]):
     """Columns as arrays. A column that some steps did not record holds NaN there."""

@@ -6,6 +6,7 @@ from support.hard_envs import BadRewards, Jackpot, Steering
 
 import rayopt
 from rayopt.rl import outliers
+from rayopt.rl.policies.scaling import Moments
 
 rng = np.random.default_rng(0)
 TAILS = {
@@ -58,3 +59,11 @@ def test_a_policy_is_learnt_through_bad_rewards_with_a_finding(fault):
 def test_an_arm_that_pays_600_once_in_200_pulls_is_found():
     policy = rayopt.train(Jackpot, max_work=60_000, hidden=(), shards=0).policy
     assert policy(np.zeros(1, np.float32)) == 1
+
+
+def test_a_few_outliers_that_come_together_move_neither_the_scaling_nor_known_bounds():
+    values = np.random.default_rng(0).normal(size=1024)
+    usual, values[:4] = outliers.reward_bounds(values, False), 1e12
+    assert Moments.start(1).including(values[:, None]).variance[0] < 5
+    bounds = outliers.at_most_doubled(outliers.reward_bounds(values, False), usual)
+    assert np.ptp(bounds, axis=1) == pytest.approx(2 * np.ptp(usual, axis=1))

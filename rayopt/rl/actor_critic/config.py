@@ -22,6 +22,10 @@ class ActorCriticConfig:
     patience: int = 1000
     #: γ of the objective, and a shorter one whose advantages are mixed in where they help.
     discounts: tuple[float, ...] = (0.997, 0.94)
+    #: The objective's γ where episodes terminate and this share of the steps pay. A fall there
+    #: forfeits the pay of a whole horizon, and a long one teaches little but caution.
+    survival_discount: float = 0.99
+    survival_share: float = 0.75
     #: What an update keeps of the evidence for that mix, how far the mix moves toward it, and the
     #: effective updates before it moves at all. Early on, a short view can teach a lasting habit.
     mix_memory: float = 0.95
@@ -63,6 +67,8 @@ class ActorCriticConfig:
     averaging: float = 0.2
     #: The effective updates for which noise widens, as long as no episode has terminated.
     widening: float = 8.0
+    #: Where more than this share of the steps fail, actions may be the cause, so that counts too.
+    frequent_failures: float = 0.002
     #: Further attempts after a stall far from the goal, and how much wider each one's noise starts.
     restarts: int = 3
     wider: float = 1.5

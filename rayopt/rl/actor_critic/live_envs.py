@@ -17,7 +17,9 @@ from rayopt.core import Array, Conditions
 from rayopt.rl.actor_critic.tape import Tape
 from rayopt.rl.envs import seeding
 from rayopt.rl.envs.batch import SEEDS
+from rayopt.rl.envs.infos import InfoLog
 from rayopt.rl.envs.tiles import Tile, Tiles
+from rayopt.rl.policies.heads import Head
 from rayopt.rl.policies.policy import Policy
 from rayopt.rl.rollouts import tile_noise
 
@@ -61,6 +63,8 @@ class _Copy:
     stop: float = math.inf
     alive: list[int] = field(default_factory=list)
     global_seed: seeding.GlobalSeed = field(default_factory=lambda: seeding.GlobalSeed(0))
+    #: Its samples in earlier updates, by time and lane, for the report of a failure.
+    log: list[Array] = field(default_factory=list)
 
 
 class SharedGenerator(Exception):
@@ -73,6 +77,9 @@ class LiveEnvs:
         self._copies: dict[int, _Copy] = {}
         self._busy: Sequence[int] = ()
         self._run: tuple[int, ...] = ()
+        self._head: Head
+        #: By copy, the numbers in the infos of the last `play`.
+        self.logs: dict[int, InfoLog] = {}
 
     def holds(self, copy: int, time: Timeline) -> bool:
         found = self._copies.get(copy)
@@ -103,7 +110,10 @@ class LiveEnvs:
             samples[longest - len(log) :, rows.start : rows.stop] = log
             starts.setdefault(time.clock - len(log), []).append(copy)
         times, head = range(time.clock - longest, time.clock), policy.head.tiled(count)
+        self._head, self.logs = policy.head, {}
         self._advance([*logs], time, times, starts, lambda t, _: head.action(samples[t]), None)
+        for copy, log in logs.items():
+            self._copies[copy].log = [log]
         return all(self.age(copy, time.clock) == len(log) for copy, log in logs.items())
 
     def play(
@@ -127,9 +137,12 @@ class LiveEnvs:
             return head.action(sample)
 
         starts = {time.clock: [copy for copy in group if math.isinf(self._copies[copy].stop)]}
+        self._head, self.logs = policy.head, {copy: InfoLog() for copy in group}
         self._advance(group, time, range(time.clock, time.clock + eta), starts, act, tape)
         for copy in group:
-            self._copies[copy].draw = draw
+            own = self._copies[copy]
+            own.draw = draw
+            own.log.append(tape.taken(tiles.rows(copy), own.start - time.clock))
         return tape
 
     def _advance(
@@ -144,6 +157,9 @@ class LiveEnvs:
         """With a tape, a copy whose episode ends starts another."""
         tile, copies, self._busy = self.tiles.tile(group[0]), self._copies, group
         tile.alive = [lane for copy in group for lane in copies[copy].alive]
+        tile.logs = {copy % self.tiles.slots: log for copy, log in self.logs.items()}
+        self.tiles.failures.clear()
+        self.tiles.source.copies.look()
         alone = self.tiles.draws_globally
         guard: AbstractContextManager[list[str] | None]
         guard = copies[group[0]].global_seed if alone else seeding.watching()
@@ -179,17 +195,19 @@ class LiveEnvs:
                 others, own = tile.alive, copies[copy]
                 seed, own.stop, conditions = time.episode(copy, now)
                 tiles.start(copy, seed, conditions)
-                own.start, soonest = now, min(soonest, own.stop)
+                own.start, own.log, soonest = now, [], min(soonest, own.stop)
                 tile.alive = sorted([*others, *tiles.rows(copy)])
-            alive = tile.alive
+            alive, errors = tile.alive, {}
             if alive or (vector and soonest < math.inf):
-                tile.step(act(t, tile.observations), rewards)
+                errors = tiles.step(tile, act(t, tile.observations), rewards)
             if tape:
                 tape.note(t, rewards, alive if vector else None)
             if len(tile.alive) == len(alive) and now + 1 < soonest and not vector:
                 continue
-            ended = set(alive).difference(tile.alive)
+            ended = set(alive).difference(tile.alive, errors)
             over = [] if vector else [first + lane for lane in ended]
+            if errors:
+                over += self._fail(first, errors, time, t, tape)
             if now + 1 >= soonest:
                 over = [c for c in group if c in over or copies[c].stop <= now + 1]
             cut = {lane for copy in over for lane in tiles.rows(copy)}
@@ -207,3 +225,16 @@ class LiveEnvs:
                 starts[now + 1] = sorted(over)
         if tape:
             tape.close(tile)
+
+    def _fail(
+        self, first: int, errors: dict[int, Exception], time: Timeline, t: int, tape: Tape | None
+    ) -> list[int]:
+        """End the copies of these lanes of the tile that starts with `first`, and return them."""
+        failed = {first + lane // self.tiles.lanes: error for lane, error in errors.items()}
+        if tape:
+            tape.fail(t, errors)
+        for copy, error in failed.items():
+            own, rows = self._copies[copy], self.tiles.rows(copy)
+            log = [*own.log, tape.taken(rows, own.start - time.clock, t + 1)] if tape else []
+            self.tiles.fail(copy, error, [self._head.action(one) for part in log for one in part])
+        return list(failed)

@@ -8,12 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rayopt.core import Array, Block, Cache, CacheMiss, Json, NonFiniteError, Piece, Request, checks
+from rayopt.core import Array, Block, Cache, CacheMiss, Json, Piece, Request, checks
 from rayopt.rl.actor_critic.critic import Critic
 from rayopt.rl.actor_critic.live_envs import LiveEnvs, SharedGenerator, Timeline
 from rayopt.rl.actor_critic.natural_gradient import Scores
 from rayopt.rl.actor_critic.segments import Segments
 from rayopt.rl.actor_critic.tape import Endings
+from rayopt.rl.envs import infos
+from rayopt.rl.envs.failures import Failure
 from rayopt.rl.envs.source import EnvLike
 from rayopt.rl.policies.policy import Policy
 from rayopt.rl.policies.scaling import CLIP, Moments
@@ -36,6 +38,8 @@ class Round(NamedTuple):
     #: One block in so many sends the driver its steps, up to so many.
     stride: int = 1
     rows: int = 0
+    #: The blocks that sit it out, since they kill their shard. Their episodes are lost.
+    crashed: frozenset[int] = frozenset()
 
     def copies(self, block: int) -> range:
         size, larger = divmod(self.time.copies, self.blocks)
@@ -52,6 +56,10 @@ class Played(NamedTuple):
     #: Whether an episode could not be replayed, and started afresh.
     afresh: bool
     segments: Segments | None
+    infos: infos.Totals
+    #: The episodes in which the env failed, and the first of them.
+    failures: int = 0
+    failure: Failure | None = None
 
 
 class Advantages(NamedTuple):
@@ -73,6 +81,8 @@ class Advantages(NamedTuple):
     scaling: tuple[Array, Array] | None = None
     #: What rewards are clipped to.
     bounds: Array | None = None
+    #: The reward of a step at which the env failed.
+    worst: float = 0.0
 
 
 @dataclass
@@ -146,7 +156,8 @@ class ActorCriticOracle(PolicyProblem):
         self._roll_out(request, request.shared, request.queries[0].x, numbers, cache)
         pieces = []
         for own in (cache[number] for number in numbers):
-            pieces.append(Piece(own.played, eta * own.played.samples.shape[1], own.replayed))
+            work = eta * own.played.samples.shape[1] * bool(own.segments.steps)
+            pieces.append(Piece(own.played, work, own.replayed))
             own.replayed = 0
         return pieces
 
@@ -154,6 +165,8 @@ class ActorCriticOracle(PolicyProblem):
         self, request: Request[Any], round: Round, x: Array, blocks: list[int], cache: Cache
     ) -> None:
         """Put the blocks' rollouts into the cache."""
+        for block in round.crashed.intersection(blocks):
+            cache[block] = self._nothing(round.eta, len(round.copies(block)))
         blocks = [block for block in blocks if block not in cache]
         block_of = {copy: block for block in blocks for copy in round.copies(block)}
         found: dict[int, list[_Rollouts]] = {block: [] for block in blocks}
@@ -167,7 +180,6 @@ class ActorCriticOracle(PolicyProblem):
         for block, parts in found.items():
             sampled = (block + request.draw) % round.stride == 0
             cache[block] = _joined(parts, round.rows if sampled else 0)
-            self._require_finite(block, cache[block].segments)
 
     def _copy_by_copy(
         self, request: Request[Any], round: Round, policy: Policy, block_of: dict[int, int]
@@ -192,20 +204,17 @@ class ActorCriticOracle(PolicyProblem):
             tape = live.play(rngs, time, policy, eta, request.draw)
             for copy in group:
                 segments, endings, samples = tape.read(live.tiles.rows(copy), copy * self.lanes)
-                played = Played(endings, samples, [live.age(copy, time.clock + eta)], afresh, None)
+                ages, failed = [live.age(copy, time.clock + eta)], live.tiles.failures.get(copy, [])
+                reports = live.logs[copy].totals(), len(failed), next(iter(failed), None)
+                played = Played(endings, samples, ages, afresh, None, *reports)
                 yield copy, _Rollouts(segments, played, len(logs.get(copy, ())) * self.lanes)
 
-    def _require_finite(self, block: int, segments: Segments) -> None:
-        for name, values in [
-            ("an observation", segments.observations),
-            ("an observation", segments.last),
-            ("a reward", segments.rewards),
-        ]:
-            if not np.isfinite(values).all():
-                raise NonFiniteError(
-                    f"block {block}: {self.source.name} gave {name} of NaN or infinity; "
-                    "mend its reset or step"
-                )
+    def _nothing(self, eta: int, copies: int) -> _Rollouts:
+        design, whole = self.architecture, np.zeros(0, dtype=int)
+        segments = Segments.none(design.width, design.head.width)
+        endings = Endings(segments.rewards, whole, whole, whole, segments.rewards)
+        samples = np.zeros((eta, copies * self.lanes, design.head.width), dtype=np.float32)
+        return _Rollouts(segments, Played(endings, samples, [0] * copies, False, None, {}))
 
     def compute(self, request: Request[Advantages | None], block: Block, cache: Cache) -> Piece:
         """Minus the mean of ∇log π × advantage over a share of one block's steps, for each η.
@@ -245,7 +254,11 @@ class ActorCriticOracle(PolicyProblem):
         self, request: Request[Any], how: Advantages, own: _Rollouts, rows: slice, cache: Cache
     ) -> Array:
         segments, x = own.segments, request.queries[0].x
+        found = np.zeros((len(request.queries), len(x)))
+        if not segments.steps:
+            return found
         if own.advantages is None:
+            segments = segments.mended(how.worst)
             segments = segments if how.bounds is None else segments.clipped(how.bounds)
             errors = segments.rewards[None]
             if how.critic is not None and how.scaling:
@@ -256,7 +269,6 @@ class ActorCriticOracle(PolicyProblem):
             mixed = np.einsum("qd,dt->qt", how.mixes[: len(cuts)], errors - how.means[:, None])
             own.advantages = segments.sum_ahead(mixed, how.factors[: len(cuts)], cuts)
         weights = own.advantages[: len(request.queries), rows]
-        found = np.zeros((len(weights), len(x)))
         if not weights.size:
             return found
         scores = self._scores(x, segments, rows, cache)
@@ -297,11 +309,13 @@ def _joined(parts: list[_Rollouts], rows: int) -> _Rollouts:
     """A block from its copies. It shows the driver about so many of its steps."""
     own = parts[0]
     if len(parts) > 1:
-        endings, samples, ages, afresh, _ = zip(*(part.played for part in parts), strict=True)
+        columns = zip(*(part.played for part in parts), strict=True)
+        endings, samples, ages, afresh, _, totals, counts, failures = columns
+        reports = infos.joined(totals), sum(counts), next(filter(None, failures), None)
         every = Endings.join(endings), np.concatenate(samples, axis=1), [age for (age,) in ages]
         segments = Segments.join([part.segments for part in parts])
         replayed = sum(part.replayed for part in parts)
-        own = _Rollouts(segments, Played(*every, any(afresh), None), replayed)
+        own = _Rollouts(segments, Played(*every, any(afresh), None, *reports), replayed)
     if rows:
         shown = own.segments if own.segments.steps <= rows else own.segments.newest(rows)
         own.played = own.played._replace(segments=shown)

@@ -57,6 +57,10 @@ class Segments(Record, prefix="episodes.", stored_as={"truncated": "cut"}):
     def clipped(self, bounds: Array) -> "Segments":
         return self.replace(rewards=outliers.clipped(self.rewards, self.final, bounds))
 
+    def mended(self, worst: float) -> "Segments":
+        """With this reward for the steps at which the env failed."""
+        return self.replace(rewards=np.where(np.isnan(self.rewards), worst, self.rewards))
+
     def sum_ahead(self, values: Array, factors: Array, cuts: Sequence[int] = ()) -> Array:
         """Σ factorᵏ × value[t + k] up to the segment's end. Each row of values has a factor.
 

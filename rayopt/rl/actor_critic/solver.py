@@ -8,13 +8,14 @@ from typing import ClassVar
 import numpy as np
 from numpy.random import Generator
 
-from rayopt.core import Array, Json, Query, SettingsError, checks
+from rayopt.core import Array, Json, SettingsError, checks
 from rayopt.rl.actor_critic import search, tracking, trust_region
 from rayopt.rl.actor_critic.config import ActorCriticConfig
 from rayopt.rl.actor_critic.critic import Critic
 from rayopt.rl.actor_critic.discount_mix import DiscountMix
-from rayopt.rl.actor_critic.episodes import LONGEST_REPLAY, Backups, Positions, Returns
+from rayopt.rl.actor_critic.episodes import Positions, Returns
 from rayopt.rl.actor_critic.oracle import ActorCriticOracle, Advantages, Round
+from rayopt.rl.actor_critic.playing import Shards, play
 from rayopt.rl.actor_critic.progress import Progress
 from rayopt.rl.actor_critic.search import Search
 from rayopt.rl.actor_critic.segments import Segments
@@ -23,15 +24,11 @@ from rayopt.rl.actor_critic.tape import TERMINATED, Endings
 from rayopt.rl.actor_critic.update import Update
 from rayopt.rl.policies.scaling import CLIP, Moments
 from rayopt.sampling.aggregate import MedianOfMeans
-from rayopt.sampling.sampler import Batch, Sampler
 from rayopt.solvers.base import Report, Solver
 from rayopt.solvers.parts.estimators import Sample
 
 _log = logging.getLogger(__name__)
 _START_STREAM, _LEARNING_STREAM = 4, 5
-#: The env steps to expect of a run with no budget, scoring included, in judging if Ray will pay.
-_USUAL_RUN = 300_000
-Shards = Sampler[ActorCriticOracle]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -97,11 +94,13 @@ class ActorCritic(Solver[ActorCriticState, ActorCriticOracle]):
             return [max(round(self.batch_steps / envs), 1)]
         return self._config.grid(envs)
 
-    def _discounts(self) -> Array:
+    def _discounts(self, survival: bool = False) -> Array:
         if self.discount is not None:
             return np.array([self.discount])
         # Both sum their errors at the long one's γλ, which the short one's γ must not be below.
         discounts = np.array(self._config.discounts)
+        if survival:
+            discounts = np.minimum(discounts, self._config.survival_discount)
         return np.maximum(discounts, discounts[0] * (self.gae or 0))
 
     def init(self, x: Array, sampler: Shards) -> ActorCriticState:
@@ -127,8 +126,9 @@ class ActorCritic(Solver[ActorCriticState, ActorCriticOracle]):
         state = self._renewed(state, sampler)
         envs, rng = len(state.returns.totals), sampler.rng(_LEARNING_STREAM, state.k)
         eta, first = self._levels(envs)[state.search.level], not state.moments.count
-        state, batch, round, endings, shown = self._play(state, sampler, eta)
-        state = tracking.observe(state, sampler, endings, shown, config)
+        state, new = play(state, sampler, eta, config)
+        batch, round, endings, shown = new[:4]
+        state = tracking.observe(state, sampler, new, config)
         rescaling, played = self._rescaling(state, oracle), None
         if first and not oracle.warm:
             # The first policy was blind, as the observations' units were unknown.
@@ -137,7 +137,7 @@ class ActorCritic(Solver[ActorCriticState, ActorCriticOracle]):
         # The nested prefixes, and η again for the gap between the discounts.
         etas = [*(max(eta >> halvings, 1) for halvings in range(search.PREFIXES + 1)), eta]
         state, how = self._criticise(state, oracle, round, etas, shown.steps, rng)
-        how = how._replace(played=played)
+        how = how._replace(played=played, worst=new.worst)
 
         steps, chosen = eta * envs, rng.permutation(shown.steps)[: config.curvature_steps]
         pieces = batch._finer(steps, how.shares, MedianOfMeans(blocks=config.groups))
@@ -164,7 +164,7 @@ class ActorCritic(Solver[ActorCriticState, ActorCriticOracle]):
         state, columns = tracking.follow(state, sampler, endings, eta, config)
         stalled = state.progress.stalled and not self._will_restart(state, oracle)
         columns |= {"kl": divergence, "overruled": update.overruled, "mix": state.mix.weight}
-        columns |= {"attempt": state.attempt, "stalled": float(stalled)}
+        columns |= {"attempt": state.attempt, "stalled": float(stalled)} | new.columns
         noise = float(np.sum((halves[0, 0] - halves[1, 0]) ** 2))
         bias = float(np.linalg.norm(ascent - halves[:, 1].sum(axis=0)))
         sample, norm = Sample(-ascent, eta, envs, noise, None, bias), float(np.linalg.norm(ascent))
@@ -186,31 +186,6 @@ class ActorCritic(Solver[ActorCriticState, ActorCriticOracle]):
             state = state.replace(returns=Returns.start(copies * oracle.lanes))
         return state.replace(positions=positions.under(sampler.conditions))
 
-    def _play(
-        self, state: ActorCriticState, sampler: Shards, eta: int
-    ) -> tuple[ActorCriticState, Batch, Round, Endings, Segments]:
-        """The first round. It gives the driver all the rewards, and a sample of the steps."""
-        oracle, config, positions = sampler.oracle, self._config, state.positions
-        copies, draw = len(positions.ages), sampler.draws
-        steps, blocks = eta * copies * oracle.lanes, min(sampler.block_count(copies), copies)
-        if sampler.progress is None:
-            sampler.progress = min((sampler.ledger.work + steps) / _USUAL_RUN, 0.5)
-        rows = min(config.sample_steps, max(config.sample_cells // oracle.architecture.width, 1))
-        time = positions.timeline(oracle.timeline(sampler.seed, copies))
-        round = Round(time, eta, blocks, min(math.ceil(steps / rows), blocks), rows)
-        batch, backups = sampler.batch(copies, blocks=blocks), Backups(positions, round)
-        played = batch._advance(ActorCriticOracle.play_on, Query(state.x, eta), round, backups)
-        if any(block.afresh for block in played):
-            sampler.findings.add(
-                "episode_restarted",
-                "the bits differ from an unbroken run's: an env had to be rebuilt, and its episode "
-                f"started afresh, since it did not replay or was past step {LONGEST_REPLAY:,}",
-                "for the same bits, keep to one kind of CPU, and give a shorter --horizon",
-            )
-        state = state.replace(positions=positions.after(played, draw, oracle.source.replays))
-        shown = Segments.join([block.segments for block in played if block.segments is not None])
-        return state, batch, round, Endings.join([block.endings for block in played]), shown
-
     def _criticise(
         self,
         state: ActorCriticState,
@@ -224,7 +199,8 @@ class ActorCritic(Solver[ActorCriticState, ActorCriticOracle]):
         config, critic, envs = self._config, state.critic, len(state.returns.totals)
         scaling = state.moments.scaling(oracle.source.observation_space)
         scaled = oracle.architecture.rescaled(*scaling, clip=CLIP).scaled
-        sample, discounts = state.sample.clipped(state.bounds).scaled(scaled), self._discounts()
+        sample = state.sample.clipped(state.bounds).scaled(scaled)
+        discounts = self._discounts(state.survival)
         decay = config.decay(config.critic_reach, round.eta, envs)
         for _ in range(math.ceil(config.passes * min(1, config.full_passes / (critic.seen + 1)))):
             critic = critic.fit(sample, discounts, decay, config.critic_batch, rng)

@@ -30,6 +30,12 @@ class ActorCriticState(Record, stored_as={"effective_updates": "clock"}):
     heavy: bool = False
     #: Whether they now fall as a power law.
     power: bool = False
+    #: Whether staying alive has been seen to pay.
+    survival: bool = False
+    #: The episodes in which the env has failed.
+    failures: int = 0
+    #: The names from the env's infos that the history has, as JSON.
+    infos: str = "[]"
     #: Of this attempt.
     effective_updates: float = 0.0
     #: Whether an episode of this attempt has terminated, and the steps that have widened its noise.

@@ -17,7 +17,7 @@ PAUSED, CUT, TRUNCATED, TERMINATED = 1, 2, 3, 4
 class Endings(NamedTuple):
     """All that the driver needs to follow the episodes of every env."""
 
-    #: By step.
+    #: By step. One at which the env failed has NaN, until the driver has given it a value.
     rewards: Array
     #: By segment. A success is 1, 0, or NaN where the env did not say.
     lengths: Array
@@ -56,6 +56,18 @@ class Tape:
             self._mark(t, tile, lane, kind, tile.success(lane))
         for lane in cut:
             self._mark(t, tile, lane, CUT, tile.success(lane))
+
+    def fail(self, t: int, lanes: Iterable[int]) -> None:
+        """What the step gave is spoilt, so it counts as one that stayed where it was."""
+        for column in (lane - self._lanes.start for lane in lanes):
+            if self._live[t, column]:
+                self._rewards[t, column], self._kinds[t, column] = math.nan, CUT
+                self._ends[column].append((self.observations[t, column], math.nan))
+
+    def taken(self, rows: range, start: int, stop: int | None = None) -> Array:
+        """The samples of some lanes between two times."""
+        first = rows.start - self._lanes.start
+        return self.samples[max(start, 0) : stop, first : first + len(rows)].copy()
 
     def close(self, tile: Tile) -> None:
         for lane in tile.alive:

@@ -5,6 +5,7 @@ import math
 from rayopt.rl import outliers
 from rayopt.rl.actor_critic.config import ActorCriticConfig
 from rayopt.rl.actor_critic.oracle import ActorCriticOracle
+from rayopt.rl.actor_critic.playing import Play
 from rayopt.rl.actor_critic.segments import Segments
 from rayopt.rl.actor_critic.state import ActorCriticState
 from rayopt.rl.actor_critic.tape import Endings
@@ -15,20 +16,20 @@ from rayopt.sampling.sampler import Sampler
 def observe(
     state: ActorCriticState,
     sampler: Sampler[ActorCriticOracle],
-    endings: Endings,
-    shown: Segments,
+    new: Play,
     config: ActorCriticConfig,
 ) -> ActorCriticState:
     """Take the new steps into the sample, the scaling, and the bounds on rewards."""
-    width = shown.observations.shape[1]
+    endings, shown, width = new.endings, new.shown, new.shown.observations.shape[1]
     room = min(
         config.sample_batches * shown.steps, config.sample_steps, config.sample_cells // width
     )
     sample = Segments.join([state.sample, shown]).newest(max(room, shown.steps))
     power, heavy = outliers.power_law(sample.rewards, sample.final), state.heavy
     bounds = outliers.reward_bounds(sample.rewards, power)
+    bounds = outliers.at_most_doubled(bounds, state.bounds) if heavy else bounds
     final = endings.final
-    wild = outliers.wild(endings.rewards, final, bounds)
+    wild = outliers.wild(endings.rewards[~new.failed], final[~new.failed], bounds)
     if not heavy and wild:
         heavy = True
         sampler.findings.add(
@@ -38,13 +39,15 @@ def observe(
             "and the returns in the history leave out the excess; the closing score does not",
             "if such rewards are faults, mend the env's step",
         )
+    survival = bool(final.any() and (endings.rewards > 0).mean() > config.survival_share)
     return state.replace(
         sample=sample,
         moments=state.moments.including(shown.observations),
         bounds=bounds,
         heavy=heavy,
         power=power,
-        ended=state.ended or bool(final.any()),
+        survival=state.survival or survival,
+        ended=state.ended or bool(final.any() or new.failed.mean() > config.frequent_failures),
     )
 
 

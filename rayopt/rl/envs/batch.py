@@ -1,6 +1,7 @@
 """Copies of a Gymnasium env that step together, each in an episode of its own."""
 
 from abc import ABC, abstractmethod
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,9 @@ from gymnasium import spaces as gym_spaces
 from gymnasium.vector import VectorEnv
 
 from rayopt.core import Array
-from rayopt.rl.envs import seeding, spaces, step_api
+from rayopt.rl.envs import failures, seeding, spaces, step_api
+from rayopt.rl.envs.copies import Copy
+from rayopt.rl.envs.infos import InfoLog
 from rayopt.rl.envs.legacy import Env
 from rayopt.rl.envs.masks import Masks
 from rayopt.rl.envs.source import EnvSource
@@ -32,6 +35,11 @@ class EnvBatch(ABC):
     def __init__(self, source: EnvSource, count: int, masked: bool) -> None:
         #: By slot, which is a lane, or 0 for a vector env.
         self.envs: dict[int, Any] = {}
+        self._copies: dict[int, Copy] = {}
+        #: Unless it is None, what a step raises goes here by lane, and that lane ends.
+        self.errors: dict[int, Exception] | None = None
+        #: By slot, where the numbers in its infos go.
+        self.logs: dict[int, InfoLog] = {}
         self.alive, self._source = list(range(count)), source
         self._space, self._masks = source.observation_space, Masks(source.action_space)
         self._place = source.mask_place if masked else None
@@ -59,10 +67,21 @@ class EnvBatch(ABC):
         """What the lane's last info says of it, or NaN."""
         return step_api.success(self._infos[lane])
 
-    def _read_masks(self, env: Env, observation: Any, info: Info, lanes: list[int]) -> Array:
+    def _reset(self, slot: int, seed: int) -> Any:
+        self._copies[slot] = copy = self._source.copies.of(self.envs[slot])
+        return copy.call(partial(copy.env.reset, seed=seed))
+
+    def _fail(self, lanes: list[int], error: Exception) -> None:
+        if self.errors is None or not failures.survivable(error):
+            raise error
+        self.errors |= dict.fromkeys(lanes, error)
+
+    def _read_masks(self, slot: int, observation: Any, info: Info, lanes: list[int]) -> Array:
         """The env's flat masks. Those of `lanes` must leave a choice."""
         assert self._place
-        mask, name = self._masks.read(self._place, env, observation, info)
+        read = partial(self._masks.read, self._place, self.envs[slot], observation, info)
+        calls_env = self._place == "method"
+        mask, name = self._copies[slot].call(read, deep=False) if calls_env else read()
         name = f"{self._source.author}'s {name}"
         legal = self._masks.flat(mask, name, self._source.lanes or 1)
         self._masks.require_choice(legal[lanes], name)
@@ -87,39 +106,46 @@ def begin(source: EnvSource, envs: list[Env], seeds: list[int], masked: bool) ->
 
 class _Copies(EnvBatch):
     def reset(self, slot: int, seed: int) -> None:
-        env, self.terminated[slot] = self.envs[slot], False
-        observation, info = step_api.of_reset(env.reset(seed=seed))
+        self.terminated[slot], self._infos[slot] = False, None
+        observation, info = step_api.of_reset(self._reset(slot, seed))
         self._rows[slot] = step_api.row(self._space, observation, f"{self._source.author}.reset")
         if self._place:
-            self._legal[slot] = self._read_masks(env, observation, info, [0])
+            self._legal[slot] = self._read_masks(slot, observation, info, [0])
 
     def step(self, actions: Any, rewards: Array) -> None:
-        envs, rows, shape, infos, alive = self.envs, self._rows, self._shape, self._infos, []
-        given = spaces.each(actions)
+        copies, rows, shape, infos, alive = self._copies, self._rows, self._shape, self._infos, []
+        given, logs, method = spaces.each(actions), self.logs, f"{self._source.author}.step"
         info: Info
         for lane in self.alive:
-            answer = envs[lane].step(given[lane])
             try:
-                observation, reward, terminated, truncated, info = answer
-                usual = type(reward) in _NUMBERS and type(info) is dict
-                usual = usual and type(terminated) in _FLAGS and type(truncated) in _FLAGS
-            except (TypeError, ValueError):
-                usual = False
-            if not usual:
-                method = f"{self._source.author}.step"
-                observation, reward, terminated, truncated, info = step_api.of_step(answer, method)
-            rewards[lane], infos[lane] = reward, info
-            if terminated:
-                self.terminated[lane] = True
-                continue
-            if type(observation) is np.ndarray and observation.shape == shape:
-                rows[lane] = observation
-            else:
-                rows[lane] = step_api.row(self._space, observation, f"{self._source.author}.step")
-            if not truncated:
-                alive.append(lane)
-                if self._place:
-                    self._legal[lane] = self._read_masks(envs[lane], observation, info, [0])
+                answer = copies[lane].step(given[lane])
+                try:
+                    observation, reward, terminated, truncated, info = answer
+                    usual = type(reward) in _NUMBERS and type(info) is dict
+                    usual = usual and type(terminated) in _FLAGS and type(truncated) in _FLAGS
+                except (TypeError, ValueError):
+                    usual = False
+                if not usual:
+                    observation, reward, terminated, truncated, info = step_api.of_step(
+                        answer, method
+                    )
+                rewards[lane], infos[lane] = reward, info
+                if info and logs:
+                    logs[lane].add(info)
+                if terminated:
+                    self.terminated[lane] = True
+                    continue
+                if type(observation) is np.ndarray and observation.shape == shape:
+                    rows[lane] = observation
+                else:
+                    rows[lane] = step_api.row(self._space, observation, method)
+                if not truncated:
+                    # NaN ends the episode, and may have spoilt the mask too.
+                    if self._place and np.isfinite(rows[lane]).all():
+                        self._legal[lane] = self._read_masks(lane, observation, info, [0])
+                    alive.append(lane)
+            except Exception as error:
+                self._fail([lane], error)
         self.alive = alive
 
 
@@ -132,7 +158,7 @@ class _Vector(EnvBatch):
         self._env: VectorEnv = env
         self._mode, self.terminated[:] = getattr(mode, "value", mode), False
         # Lane i gets seed + i.
-        observations, info = env.reset(seed=seed % (SEEDS - env.num_envs))
+        observations, info = self._reset(slot, seed % (SEEDS - env.num_envs))
         self._rows[:], self.alive = (
             spaces.flatten(self._space, observations)[:count],
             [*range(count)],
@@ -142,6 +168,9 @@ class _Vector(EnvBatch):
     def revive(self) -> list[int]:
         lanes = [lane for lane in range(len(self.terminated)) if lane not in self.alive]
         lanes = [lane for lane in lanes if not self._resetting[lane]]
+        if not np.isfinite(self._latest[lanes]).all():  # it shows at the next step
+            self._fail(lanes, failures.non_finite(self._source, "reset", 0.0))
+            return []
         self._rows[lanes], self.terminated[lanes] = self._latest[lanes], False
         if self._place:
             self._legal[lanes] = self._all_legal[lanes]
@@ -152,19 +181,28 @@ class _Vector(EnvBatch):
 
     def _note_masks(self, observations: Any, info: Info) -> None:
         if self._place:
-            self._all_legal = self._read_masks(self._env, observations, info, self.alive)
+            self._all_legal = self._read_masks(0, observations, info, self.alive)
             self._legal[self.alive] = self._all_legal[self.alive]
 
     def step(self, actions: Any, rewards: Array) -> None:
-        env, count = self._env, len(self.terminated)
+        alive = self.alive
+        try:
+            self._step(actions, rewards)
+        except Exception as error:
+            self._fail(alive or [0], error)
+
+    def _step(self, actions: Any, rewards: Array) -> None:
+        env, copy, count = self._env, self._copies[0], len(self.terminated)
         padded = spaces.mapped(lambda part: part[np.arange(env.num_envs) % count], actions)
         if self._place:  # lanes that count for nothing go on stepping, and need legal actions too
             idle = np.setdiff1d(np.arange(env.num_envs), self.alive)
             self._masks.make_legal(padded, self._all_legal, idle)
-        observations, gained, terminated, truncated, given = env.step(padded)
+        observations, gained, terminated, truncated, given = copy.step(padded)
         ended, alive = np.logical_or(terminated, truncated), np.array(self.alive, dtype=int)
         info = step_api.by_key(env, given)
         rewards[alive] = np.asarray(gained)[alive]
+        if info and self.logs:
+            self.logs[0].add_lanes(info, np.isin(np.arange(env.num_envs), alive))
         self.terminated[alive] = np.asarray(terminated)[alive]
         for key in ("is_success", "success"):
             for said in (found for found in (info, info.get("final_info", {})) if key in found):
@@ -181,8 +219,8 @@ class _Vector(EnvBatch):
         self.alive = alive[~ended[alive]].tolist()
         self._note_masks(observations, info)
         if self._mode == "Disabled" and ended.any():
-            observations, given = env.reset(options={"reset_mask": ended})
+            observations, given = copy.call(partial(env.reset, options={"reset_mask": ended}))
             self._latest[ended] = spaces.flatten(self._space, observations)[ended]
             if self._place:
                 info = step_api.by_key(env, given)
-                self._all_legal[ended] = self._read_masks(env, observations, info, [])[ended]
+                self._all_legal[ended] = self._read_masks(0, observations, info, [])[ended]

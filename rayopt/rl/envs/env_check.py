@@ -1,12 +1,12 @@
 """The check before training: does the env replay, on which copies, and what does it take."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack
+from collections.abc import Iterator
+from functools import partial
 from itertools import zip_longest
 
 from rayopt.core import SettingsError
-from rayopt.rl.envs.legacy import Env
-from rayopt.rl.envs.replay import Actor, ReplayCheck
+from rayopt.rl.envs.pool import EnvPool
+from rayopt.rl.envs.replay import Actor, ReplayCheck, Subject
 from rayopt.rl.envs.source import EnvSource
 
 #: By how much another kind of CPU may round differently, and a used Box2D world may differ.
@@ -24,12 +24,10 @@ class EnvCheck:
         self._run(actor)
         self._forget_state()
         self._before = source.external_state.picture()
-        if name := self._replay.non_finite():
-            source.findings.add(
-                "non_finite",
-                f"{source.author} gave NaN or infinity as {name} under random actions",
-                "mend its reset or step, since a run stops at such a value",
-            )
+        if failed := self._replay.failures:
+            code = "non_finite" if "NonFiniteError" in failed[0].error else "failed_in_check"
+            message = f"{source.name} failed in {len(failed)} of the check's episodes"
+            source.findings._put(failed[0].finding(source, code, len(failed), message))
 
     @property
     def steps(self) -> int:
@@ -40,10 +38,21 @@ class EnvCheck:
         """Whether something that the env reads has been changed since."""
         return self._source.external_state.picture() != self._before
 
-    def verify(self, env: Env) -> None:
-        """On a shard: refuse a copy that behaves unlike the driver's."""
-        source, used = self._source, None if self._source.renew else env
-        if source.replays and (difference := self._replay.difference(used, rounding=_ROUNDING)):
+    def verify(self, pool: EnvPool) -> None:
+        """On a shard: refuse a copy that behaves unlike the driver's, and does so twice."""
+        source = self._source
+        subject = Subject(partial(pool.take, pool.conditions), pool.discard, source.renew)
+        compare = partial(self._replay.difference, subject, rounding=_ROUNDING)
+        try:
+            subject.open()
+            difference = source.replays and compare() and compare()
+        except BaseException:
+            pool.close()
+            raise
+        if subject.env is not None:
+            pool.put_away(subject.env)
+        if difference:
+            pool.close()
             raise SettingsError(
                 f"{source.author} behaves there unlike the one that you built: {difference}. A "
                 "shard imports its code and builds it anew, so give it the same files, versions "
@@ -55,15 +64,15 @@ class EnvCheck:
 
     def _run(self, actor: Actor) -> None:
         source = self._source
-        opened = []
+        first = self._subject()
         if source.given is not None and not source.lent:
             try:
-                opened.append(source.make())
+                first.open()
             except Exception as error:
                 self._keep_to_given(f"it cannot be copied ({error!r:.120})")
         # Each further try adds a remedy.
         for source.reseed, source.built_alike in [(False, False), (True, False), (True, True)]:
-            found = self._compare(actor, opened)
+            found = self._compare(actor, first)
             if not found.keys() & {"reused", "fresh"} or (source.reseed and "reused" in found):
                 break
         if found.keys() & {"reused", "fresh"}:
@@ -78,7 +87,7 @@ class EnvCheck:
             )
         if "given" in found:
             self._keep_to_given(f"a copy of it behaves otherwise: {found['given']}")
-            self._compare(actor, [])
+            self._compare(actor, first)
         elif "turns" in found:
             if source.given is not None:
                 source.keep_to_given()
@@ -111,40 +120,42 @@ class EnvCheck:
             "give a function that builds it, which trains faster and can go to shards",
         )
 
-    def _compare(self, actor: Actor, opened: list[Env]) -> dict[str, str]:
-        """The first difference of each comparison that has one. It closes what is `opened`."""
-        source, replay = self._source, self._replay
+    def _subject(self) -> Subject:
+        source = self._source
+        return Subject(source.make, lambda env, failed: source.close(env, failed=failed))
+
+    def _compare(self, actor: Actor, first: Subject) -> dict[str, str]:
+        """The first difference of each comparison that has one. It leaves no copy open."""
+        source, replay, second = self._source, self._replay, self._subject()
+        first.renew = second.renew = source.renew
         found: dict[str, str | None] = {}
         try:
-            if not (opened or source.renew):
-                opened.append(source.make())
-            first = None if source.renew else opened[0]
             replay.record(first, actor)
             self._forget_state()
             # In another order, or an env that counts its resets might come full circle.
             found["reused"] = replay.difference(first, backward=True)
             if not (source.lent or source.renew or found["reused"]):
                 if source.cap == 1:
-                    source.close(opened.pop())
-                opened.append(source.make())
-                found["fresh"] = replay.difference(opened[-1])
+                    first.drop()
+                second.open()
+                found["fresh"] = replay.difference(second)
             if source.cap != 1 and not any(found.values()):
-                pair: Sequence[Env | None] = [None, None] if source.renew else opened
-                found["turns"] = next(filter(None, self._by_turns(*pair)), None)
+                found["turns"] = next(filter(None, self._by_turns(first, second)), None)
             if source.given is not None and not (source.lent or any(found.values())):
-                slack = _USED_WORLD if source.renew else 0
-                found["given"] = replay.difference(source.lend(), rounding=slack)
+                given = Subject(source.lend, lambda env, failed: None)
+                found["given"] = replay.difference(given, rounding=_USED_WORLD * source.renew)
         except Exception as error:
             error.add_note(f"rayopt: raised while checking {source.name} under random actions")
             raise
         finally:
             # Copies of an instance that are tangled with it may hold its very connection.
             tangled = source.given is not None and bool(found.get("turns"))
-            with ExitStack() as stack:
-                while opened:
-                    stack.callback(source.close, opened.pop(), own=not tangled)
+            for subject in (second, first):
+                if (env := subject.env) is not None:
+                    subject.env = None
+                    source.close(env, own=not tangled)
         return {name: difference for name, difference in found.items() if difference}
 
-    def _by_turns(self, first: Env | None, second: Env | None) -> Iterator[str | None]:
+    def _by_turns(self, first: Subject, second: Subject) -> Iterator[str | None]:
         pairs = zip_longest(self._replay.turns(first), self._replay.turns(second, backward=True))
         return (difference for pair in pairs for difference in pair)

@@ -2,12 +2,14 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 
 import numpy as np
 
 from rayopt.core import Conditions
 from rayopt.rl.envs import wrappers
 from rayopt.rl.envs.batch import SEEDS, EnvBatch, begin
+from rayopt.rl.envs.failures import Tolerance
 from rayopt.rl.envs.legacy import Env
 from rayopt.rl.envs.source import EnvSource
 
@@ -25,6 +27,10 @@ class EnvPool:
         self._applied: dict[int, Conditions] = {}
         #: Asks whoever keeps copies between rounds to give them back.
         self.reclaim: Callable[[], None] = lambda: None
+        self.tolerance = Tolerance(source)
+        #: The last error in building a copy, and the most copies that have been open.
+        self.unbuilt: Exception | None = None
+        self._most_open = 0
 
     def __reduce__(self) -> tuple[type["EnvPool"], tuple[EnvSource]]:
         return EnvPool, (self.source,)
@@ -50,28 +56,35 @@ class EnvPool:
             self.reclaim()
         env = self._idle.pop() if self._idle else self._make()
         if self._applied[id(env)].keys() - conditions.keys():  # only a new copy has its own values
-            self.source.close(self._open.pop(id(env)))
+            self.discard(env, failed=False)
             env = self._make()
         if self._applied[id(env)] != conditions:
             try:
                 self._applied[id(env)] = conditions
-                self.apply(env, conditions)
+                self.source.copies.of(env).call(partial(self.apply, env, conditions))
             except BaseException:
-                self.source.close(self._open.pop(id(env)))
+                self.discard(env)
                 raise
         return env
+
+    @property
+    def at_most(self) -> bool:
+        """Whether a further copy would be more than ever, so that the env may have a limit."""
+        return len(self._open) >= self._most_open
 
     def _make(self) -> Env:
         try:
             env = self.source.make()
         except Exception as error:
-            if count := len(self._open):
+            self.unbuilt = error
+            if (count := len(self._open)) and self.at_most:
                 error.add_note(
                     f"rayopt: {count} copies of the env were open in this process; if it allows no "
                     f"more, give max_envs={count} (--max-envs {count})"
                 )
             raise
         self._open[id(env)], self._applied[id(env)] = env, {}
+        self._most_open = max(self._most_open, len(self._open))
         return env
 
     def apply(self, env: Env, conditions: Conditions) -> None:
@@ -93,22 +106,15 @@ class EnvPool:
             self.put_away(batch.envs.popitem()[1])
 
     def put_away(self, env: Env, used: bool = True) -> None:
-        if id(env) in self._open:  # unless `close` has been first
-            if used and self.source.renew:
-                self.source.close(self._open.pop(id(env)))
-            else:
-                self._idle.append(env)
+        if (used and self.source.renew) or self.source.worn(env):
+            self.discard(env, failed=False)
+        elif id(env) in self._open:
+            self._idle.append(env)
 
-    @contextmanager
-    def lent(self) -> Iterator[Env]:
-        """One copy. If its use fails, nothing stays open."""
-        env = self.take(self.conditions)
-        try:
-            yield env
-        except BaseException:
-            self.close()
-            raise
-        self.put_away(env)
+    def discard(self, env: Env, failed: bool = True) -> None:
+        if self._open.pop(id(env), None) is not None:  # unless `close` has been first
+            del self._applied[id(env)]
+            self.source.close(env, failed=failed)
 
     @contextmanager
     def borrowed(self) -> Iterator[None]:
@@ -121,7 +127,7 @@ class EnvPool:
                 self.close()
 
     def close(self) -> None:
-        """Every copy, also those that are lent out, and also if one of them raises."""
+        """Every copy, also those that are lent out, and also after Ctrl-C."""
         envs, self._open, self._idle, self._applied = self._open.values(), {}, [], {}
         self.reclaim()
         with ExitStack() as stack:

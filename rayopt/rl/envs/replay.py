@@ -1,15 +1,18 @@
 """A few seeded episodes under random actions, and where another copy departs from them."""
 
 import copy
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
+from contextlib import closing
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from rayopt.core import Array
-from rayopt.rl.envs.batch import SEEDS, begin
+from rayopt.core import Array, NonFiniteError
+from rayopt.rl.envs import failures
+from rayopt.rl.envs.batch import SEEDS, EnvBatch, begin
+from rayopt.rl.envs.failures import Failure
 from rayopt.rl.envs.legacy import Env
 from rayopt.rl.envs.source import EnvSource
 
@@ -29,15 +32,48 @@ class Episode:
     moments: list[dict[str, Array]] = field(default_factory=list)
 
 
+@dataclass
+class Subject:
+    """The copy that episodes are played on. After a failure, another takes its place."""
+
+    make: Callable[[], Env]
+    #: It is also told whether the copy has failed.
+    close: Callable[[Env, bool], None]
+    #: Whether each episode needs a new copy.
+    renew: bool = False
+    env: Env | None = None
+
+    def open(self) -> Env:
+        if self.env is None:
+            self.env = self.make()
+        return self.env
+
+    def drop(self, failed: bool = False) -> None:
+        if (env := self.env) is not None:
+            self.env = None
+            self.close(env, failed)
+
+
+def require_finite(source: EnvSource, batch: EnvBatch, rewards: Array, method: str) -> None:
+    if lanes := failures.lost_lanes(batch.observations, rewards):
+        raise failures.non_finite(source, method, rewards[lanes[0]])
+
+
 class ReplayCheck:
     def __init__(self, source: EnvSource, masked: bool) -> None:
         self.source, self._masked = source, masked
         self.episodes: list[Episode] = []
+        #: Those of the recording. Each cut its episode short.
+        self.failures: list[Failure] = []
         #: The env steps of all that has been played.
         self.steps = 0
 
-    def record(self, env: Env | None, actor: Actor) -> None:
-        rng, self.episodes = np.random.default_rng(0), []
+    def record(self, subject: Subject, actor: Actor) -> None:
+        """It raises the env's error if most episodes end in one, or if none may."""
+        rng, self.episodes, self.failures = np.random.default_rng(0), [], []
+        source, raised = self.source, 0
+        rate = source.upkeep.max_failure_rate
+        most = max(rate, 0.5) * len(_LENGTHS) if rate else 0
 
         def act(rows: Array) -> Any:
             episode.actions.append(actor(rows, rng))
@@ -45,19 +81,30 @@ class ReplayCheck:
 
         for length in _LENGTHS:
             episode = Episode(int(rng.integers(SEEDS)))
-            episode.moments += self._play(env, episode.seed, act, min(length, self.source.horizon))
-            self.episodes.append(episode)
+            subject.open()
+            try:
+                for moment in self._play(subject, episode.seed, act, min(length, source.horizon)):
+                    episode.moments.append(moment)
+            except Exception as error:
+                raised += not isinstance(error, NonFiniteError)
+                if raised > most or not failures.survivable(error):
+                    raise
+                self.failures.append(Failure.of(source, error, episode.seed, episode.actions))
+                del episode.actions[-1:]
+            if episode.moments:
+                self.episodes.append(episode)
 
     def _play(
-        self, env: Env | None, seed: int, act: Callable[[Array], Any], length: int
-    ) -> Iterator[dict[str, Array]]:
-        """With no env, on a new copy."""
-        used = self.source.make() if env is None else env
+        self, subject: Subject, seed: int, act: Callable[[Array], Any], length: int
+    ) -> Generator[dict[str, Array]]:
         try:
-            yield from self._moments(used, seed, act, length)
+            yield from self._moments(subject.open(), seed, act, length)
+        except Exception:
+            subject.drop(failed=True)
+            raise
         finally:
-            if env is None:
-                self.source.close(used)
+            if subject.renew or (subject.env is not None and self.source.worn(subject.env)):
+                subject.drop()
 
     def _moments(
         self, env: Env, seed: int, act: Callable[[Array], Any], length: int
@@ -65,6 +112,7 @@ class ReplayCheck:
         count = self.source.lanes or 1
         batch, rewards = begin(self.source, [env], [seed] * count, self._masked), np.zeros(count)
         for t in range(length + 1):
+            require_finite(self.source, batch, rewards, "step" if t else "reset")
             rows = batch.observations
             sums = np.abs(rows).sum(axis=1, dtype=float)
             yield {
@@ -82,39 +130,40 @@ class ReplayCheck:
                 batch.step(copy.deepcopy(act(rows)), rewards)
 
     def turns(
-        self, env: Env | None, *, backward: bool = False, rounding: float = 0
+        self, subject: Subject, *, backward: bool = False, rounding: float = 0
     ) -> Iterator[str | None]:
         """Replay, and after each reset and step give None, or the difference that ends the replay.
+
+        One episode may fail, since that can be an accident.
 
         Args:
             rounding: An episode whose first difference is relatively so small is taken to agree.
         """
+        spare = bool(self.source.upkeep.max_failure_rate)
         for episode in self.episodes[:: -1 if backward else 1]:
-            actions = iter(episode.actions)
-            moments = self._play(env, episode.seed, partial(_next, actions), len(episode.actions))
-            for t, wanted in enumerate(episode.moments):
-                where = f"{f'at step {t} ' if t else ''}after reset(seed={episode.seed})"
-                try:
-                    got = next(moments)
-                except Exception as error:
-                    yield f"{where}, it raised {error!r:.200}"
-                    return
-                if name := _different(got, wanted, rounding):
-                    yield f"{where}, {name} was {_shown(got[name], wanted[name])}"
-                    return
-                yield None
-                if rounding and _different(got, wanted, 0):
-                    break
+            act = partial(_next, iter(episode.actions))
+            with closing(self._play(subject, episode.seed, act, len(episode.actions))) as moments:
+                for t, wanted in enumerate(episode.moments):
+                    where = f"{f'at step {t} ' if t else ''}after reset(seed={episode.seed})"
+                    try:
+                        got = next(moments)
+                    except Exception as error:
+                        if spare:
+                            spare = False
+                            break
+                        yield f"{where}, it raised {error!r:.200}"
+                        return
+                    if name := _different(got, wanted, rounding):
+                        yield f"{where}, {name} was {_shown(got[name], wanted[name])}"
+                        return
+                    yield None
+                    if rounding and _different(got, wanted, 0):
+                        break
 
     def difference(
-        self, env: Env | None, *, backward: bool = False, rounding: float = 0
+        self, subject: Subject, *, backward: bool = False, rounding: float = 0
     ) -> str | None:
-        return next(filter(None, self.turns(env, backward=backward, rounding=rounding)), None)
-
-    def non_finite(self) -> str | None:
-        moments = (moment for episode in self.episodes for moment in episode.moments)
-        bad = (name for m in moments for name, values in m.items() if not np.isfinite(values).all())
-        return next(bad, None)
+        return next(filter(None, self.turns(subject, backward=backward, rounding=rounding)), None)
 
 
 def _next(actions: Iterator[Any], rows: Array) -> Any:
@@ -124,8 +173,8 @@ def _next(actions: Iterator[Any], rows: Array) -> Any:
 def _different(got: dict[str, Array], wanted: dict[str, Array], rounding: float) -> str | None:
     for name, values in wanted.items():
         if got[name].tobytes() != values.tobytes():
-            slack = rounding * np.abs(np.nan_to_num(values, posinf=0, neginf=0)).max() / 100
-            if not np.allclose(got[name], values, rounding, slack, equal_nan=True):
+            slack = rounding * np.abs(values).max() / 100
+            if not np.allclose(got[name], values, rounding, slack):
                 return name
     return None
 

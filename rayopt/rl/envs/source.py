@@ -2,6 +2,7 @@
 
 import copy
 import importlib
+import inspect
 import math
 import operator
 import sys
@@ -12,16 +13,19 @@ from functools import cache, partial
 from typing import Any
 
 import gymnasium as gym
-from gymnasium.envs.registration import EnvSpec
+from gymnasium.envs.registration import EnvSpec, load_env_creator
 
-from rayopt.core import Findings, Json, SettingsError, checks, loading_on_shard
+from rayopt.core import Claims, Findings, Json, RayoptError, SettingsError, checks, loading_on_shard
 from rayopt.rl.envs import legacy, masks, seeding, step_api, wrappers
+from rayopt.rl.envs.copies import Copies, Upkeep
 from rayopt.rl.envs.external_state import ExternalState, frozen
 from rayopt.rl.envs.legacy import Env
 from rayopt.rl.envs.scalar import ScalarFunctions
 
 #: Where an env has no time limit, episodes stop here.
 DEFAULT_HORIZON = 1000
+#: The seeds on which the first reset may fail.
+_TRIES = 3
 _EXTRAS = {"box2d": "box2d", "mujoco": "mujoco", "pygame": "classic-control", "ale": "atari"}
 #: What names an env: an id or its spec, a class or a factory, an instance, or dynamics.
 EnvLike = str | EnvSpec | Callable[..., Any] | Env | ScalarFunctions
@@ -83,7 +87,14 @@ class EnvSource:
         max_envs: int | None = None,
         horizon: int | None = None,
         masks: bool = True,
+        max_failure_rate: float | None = None,
+        step_timeout: float | None = None,
+        renew_envs: int | None = None,
     ) -> None:
+        self.upkeep = Upkeep.checked(max_failure_rate, step_timeout, renew_envs)
+        self.copies = Copies(self.upkeep)
+        #: How the user can play a failed episode again.
+        self.replay_command = "rayopt.replay(finding, env=...)"
         self.kwargs, self.wrappers = dict(env_kwargs or {}), tuple(wrappers)
         self.max_envs = None if max_envs is None else checks.whole("max_envs", max_envs)
         self.findings = Findings()
@@ -96,15 +107,34 @@ class EnvSource:
         #: Whether `make` gives the user's own object, and whether this is a shard's source.
         self.lent = self.sent = False
         self._resolve(_find(env) if isinstance(env, str) else env)
-        sample = self.lend() if self.given is not None else self.make()
-        try:
-            self._inspect(sample, horizon)
-            #: Where the env keeps its action mask, if it has one.
-            self.mask_place = self._find_mask(sample) if masks else None
-            #: Whether each episode needs a new copy.
-            self.renew = not (self.lent or self.lanes) and _keeps_its_world(sample)
-        finally:
-            self.close(sample, own=self.given is None)
+        self._index = self._index_parameter()
+        for seed in range(_TRIES):
+            sample, failed = self.lend() if self.given is not None else self.make(), False
+            try:
+                self._inspect(sample, horizon)
+                #: Where the env keeps its action mask, if it has one.
+                self.mask_place = self._find_mask(sample, seed) if masks else None
+                #: Whether each episode needs a new copy.
+                self.renew = not (self.lent or self.lanes) and _keeps_its_world(sample)
+                break
+            except Exception as error:
+                failed = not isinstance(error, RayoptError)
+                if not (failed and self.upkeep.max_failure_rate and seed + 1 < _TRIES):
+                    raise
+            finally:
+                self.close(sample, own=self.given is None, failed=failed)
+
+    def _index_parameter(self) -> str | None:
+        """The kind of the factory's `index`, if it needs one that the user has not given."""
+        if self.given is not None or "index" in self.kwargs:
+            return None
+        with suppress(Exception):  # making the env explains what is wrong
+            maker: Any = self.spec.entry_point if self.spec else self._maker
+            maker = load_env_creator(maker) if isinstance(maker, str) else maker
+            found = inspect.signature(maker).parameters["index"]
+            if found.default is found.empty and not (self.spec and "index" in self.spec.kwargs):
+                return found.kind.name
+        return None
 
     def _resolve(self, maker: Any) -> None:
         #: Set where the env is nothing but a user's compiled dynamics.
@@ -186,11 +216,11 @@ class EnvSource:
             )
         self.close(second)
 
-    def _find_mask(self, sample: Env) -> str | None:
+    def _find_mask(self, sample: Env, seed: int) -> str | None:
         if not masks.choices(self.action_space):
             return None
         with seeding.GlobalSeed(0):
-            answer = sample.reset(seed=0)
+            answer = self.copies.of(sample).call(partial(sample.reset, seed=seed))
         observation, info = answer if self.lanes else step_api.of_reset(answer)
         if place := masks.place_of(sample, observation, info := step_api.by_key(sample, info)):
             reader = masks.Masks(self.action_space)
@@ -211,12 +241,19 @@ class EnvSource:
         self.lent, self.renew, self.cap = True, False, 1
 
     def make(self, **extra: str) -> Env:
+        return self.copies.open(partial(self._build, self.kwargs | extra), bool(self._index))
+
+    def _build(self, kwargs: Json, index: int) -> Env:
         if self.given is not None and self.lent:
             return self.lend()
+        maker = self._maker
+        if self._index:
+            by_place = self._index == "POSITIONAL_ONLY"
+            maker = partial(maker, index) if by_place else partial(maker, index=index)
         _route_mujoco_warnings(self.spec)
         try:
             with seeding.GlobalSeed(0) if self.built_alike else nullcontext():
-                return self._wrapped(self._maker(**self.kwargs | extra))
+                return self._wrapped(maker(**kwargs))
         except (gym.error.Error, ImportError, TypeError) as error:
             raise explain(error, self.name) from error
 
@@ -233,13 +270,24 @@ class EnvSource:
             raise
         return env
 
-    def close(self, env: Env, *, own: bool = True) -> None:
+    def close(self, env: Env, *, own: bool = True, failed: bool = False) -> None:
         """The user's own object is left open."""
-        if own and (self.sent or not self.lent):
-            env.close()
+        self.copies.close(env, ours=own and (self.sent or not self.lent), failed=failed)
+
+    def worn(self, env: Env) -> bool:
+        """Whether it is time to remake it."""
+        return self.copies.of(env).steps >= (self.upkeep.renew_envs or math.inf)
+
+    def share_indices(self, claims: Claims | None) -> None:
+        if self._index:
+            self.copies.share_indices(claims)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "copies"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, sent=loading_on_shard.get())
+        self.copies = Copies(self.upkeep, on_shard=self.sent)
 
     def describe(self) -> Json:
         wrappers = [

@@ -4,16 +4,23 @@ A copy always has the same row in a tile of the same size, whichever others are 
 actions do not depend on how the copies are spread over shards.
 """
 
-from collections.abc import Iterable, Iterator
+import time
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import groupby
 from typing import Any, Protocol
 
+import numpy as np
+
 from rayopt.core import Array, Conditions
-from rayopt.rl.envs import batch, seeding
+from rayopt.rl.envs import batch, failures, seeding
+from rayopt.rl.envs.failures import Failure
+from rayopt.rl.envs.infos import InfoLog
 from rayopt.rl.envs.pool import EnvPool
 
 #: The copies in a tile. A vector env is a tile by itself.
 SLOTS = 32
+#: Seconds before each further try to start an episode. They give a server time to come back.
+_PAUSES = (0, 0, 0, 0.05, 0.1, 0.2, 0.4, 0.8, 1.6, 3.2, 6.4)
 
 
 class Tile(Protocol):
@@ -22,6 +29,8 @@ class Tile(Protocol):
     observations: Array
     terminated: Array
     alive: list[int]
+    errors: dict[int, Exception] | None
+    logs: dict[int, InfoLog]
 
     def step(self, actions: Any, rewards: Array) -> None: ...
     def revive(self) -> list[int]: ...
@@ -29,26 +38,30 @@ class Tile(Protocol):
 
 
 class Tiles:
-    """Tiles of Gymnasium envs. A copy holds an env from `start` to `stop`."""
+    """Tiles of Gymnasium envs. A copy holds an env from `start` to `stop` or `fail`."""
 
     def __init__(self, pool: EnvPool, masked: bool) -> None:
         self._pool, self._masked, self._tiles = pool, masked, dict[int, batch.EnvBatch]()
+        self.source = pool.source
         #: The lanes of a copy, and the copies in a tile.
         self.lanes, self.slots = pool.source.lanes or 1, 1 if pool.source.lanes else SLOTS
+        #: By copy, its failures since they were last taken from here.
+        self.failures: dict[int, list[Failure]] = {}
+        self._episodes: dict[int, tuple[int, Conditions]] = {}
 
     @property
     def draws_globally(self) -> bool:
         """Whether each copy needs the global random generators to itself."""
-        return self._pool.source.draws_globally
+        return self.source.draws_globally
 
     def set_apart(self) -> None:
         """A copy has been seen to use them."""
-        self._pool.source.draws_globally = True
+        self.source.draws_globally = True
 
     @property
     def cap(self) -> int:
         """The most copies that may step together."""
-        return 1 if self.draws_globally else self._pool.source.cap or SLOTS
+        return 1 if self.draws_globally else self.source.cap or SLOTS
 
     def groups(self, copies: Iterable[int], most: int = SLOTS) -> Iterator[list[int]]:
         """Copies that can step together, from rising numbers."""
@@ -66,21 +79,86 @@ class Tiles:
 
     def _batch(self, copy: int) -> batch.EnvBatch:
         if (number := copy // self.slots) not in self._tiles:
-            count = self.slots * self.lanes
-            self._tiles[number] = batch.empty(self._pool.source, count, self._masked)
+            self._tiles[number] = batch.empty(self.source, self.slots * self.lanes, self._masked)
+            self._tiles[number].errors = {}
         return self._tiles[number]
 
     def start(self, copy: int, seed: int, conditions: Conditions | None = None) -> None:
-        """With `draws_globally`, only within a `GlobalSeed`."""
-        tile, slot = self._batch(copy), copy % self.slots
+        """With `draws_globally`, only within a `GlobalSeed`.
+
+        After a failure, a new copy tries the same seed. Only if that fails too does it count
+        against the env, and give way to another seed.
+        """
         conditions = self._pool.conditions if conditions is None else conditions
+        pool, resets = self._pool, 0
+        for attempt, pause in enumerate([*_PAUSES, None]):
+            self._episodes[copy] = seed, conditions
+            try:
+                self._reset(copy, seed, conditions)
+                return
+            except Exception as error:
+                built = error is not pool.unbuilt
+                if not failures.survivable(error) or (pause and pool.at_most and not built):
+                    raise
+                resets += built
+                twice = built and resets % 2 == 0
+                counts = twice or not self.source.upkeep.max_failure_rate
+                failure = self.fail(copy, error, (), counts=counts, listed=built and resets == 1)
+                if pause is None:
+                    pool.tolerance.give_up(error, failure, "no new copy could start")
+            time.sleep(pause or 0)
+            if twice:
+                seed = int(np.random.default_rng(seed).integers(batch.SEEDS))
+
+    def _reset(self, copy: int, seed: int, conditions: Conditions) -> None:
+        tile, slot, rows = self._batch(copy), copy % self.slots, self.rows(copy)
         tile.envs[slot] = env = self._pool.take(conditions)
         if self.draws_globally:
             seeding.restart_globals(seed)
-        if self._pool.source.reseed:
+        if self.source.reseed:
             seeding.reseed(env, seed)
         tile.reset(slot, seed)
+        self._require_finite(tile.observations[rows.start : rows.stop])
 
-    def stop(self, copy: int) -> None:
+    def _require_finite(self, observations: Array) -> None:
+        if not np.isfinite(observations).all():
+            observations[:] = 0
+            raise failures.non_finite(self.source, "reset", 0.0)
+
+    def step(self, tile: Tile, actions: Any, rewards: Array) -> dict[int, Exception]:
+        """Return the errors by lane. Those lanes are not alive, and their copies must `fail`."""
+        alive, tolerance = tile.alive, self._pool.tolerance
+        tile.step(actions, rewards)
+        errors = tile.errors or {}
+        for lane in failures.lost_lanes(tile.observations, rewards):
+            if lane in alive and not (tile.terminated[lane] and np.isfinite(rewards[lane])):
+                errors.setdefault(lane, failures.non_finite(self.source, "step", rewards[lane]))
+        if errors:
+            tile.errors, tile.alive = {}, [lane for lane in tile.alive if lane not in errors]
+            rewards[list(errors)], alive = 0, [lane for lane in alive if lane not in errors]
+        tolerance.steps += len(alive)
+        tolerance.episodes += len(alive) - len(tile.alive)
+        return errors
+
+    def stop(self, copy: int, *, failed: bool = False) -> None:
         if (env := self._batch(copy).envs.pop(copy % self.slots, None)) is not None:
-            self._pool.put_away(env)
+            (self._pool.discard if failed else self._pool.put_away)(env)
+
+    def fail(
+        self,
+        copy: int,
+        error: Exception,
+        actions: Sequence[Any],
+        *,
+        counts: bool = True,
+        listed: bool = True,
+    ) -> Failure:
+        """Close the copy's env for good. If the env is broken, this raises its error."""
+        seed, conditions = self._episodes[copy]
+        failure = Failure.of(self.source, error, seed, actions, conditions)
+        self.stop(copy, failed=True)
+        if listed:
+            self.failures.setdefault(copy, []).append(failure)
+        if counts:
+            self._pool.tolerance.spend(error, failure)
+        return failure

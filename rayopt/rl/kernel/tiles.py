@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from rayopt.core import Array, Conditions
+from rayopt.rl.envs.infos import InfoLog
 from rayopt.rl.envs.pool import EnvPool
 from rayopt.rl.envs.tiles import Tiles
 from rayopt.rl.kernel.dynamics import Dynamics
@@ -39,6 +40,8 @@ class _CompiledTile:
         self._first = dynamics.first_action or 0
         self.observations = np.zeros((LANES, dynamics.observation_size), dtype=np.float32)
         self.terminated, self.alive = np.zeros(LANES, dtype=bool), list[int]()
+        self.errors: dict[int, Exception] | None = None
+        self.logs: dict[int, InfoLog] = {}
 
     def reset(self, lane: int, seed: int) -> None:
         self._scratch.keys[0] = self._lanes.keys[lane] = seed * _SPREAD % 2**64
@@ -79,8 +82,10 @@ class CompiledTiles(Tiles):
             self._compiled[copy // LANES] = _CompiledTile(self._dynamics)
         return self._compiled[copy // LANES]
 
-    def start(self, copy: int, seed: int, conditions: Conditions | None = None) -> None:
-        self.tile(copy).reset(copy % LANES, seed)
+    def _reset(self, copy: int, seed: int, conditions: Conditions) -> None:
+        tile = self.tile(copy)
+        tile.reset(copy % LANES, seed)
+        self._require_finite(tile.observations[copy % LANES])
 
-    def stop(self, copy: int) -> None:
+    def stop(self, copy: int, *, failed: bool = False) -> None:
         return

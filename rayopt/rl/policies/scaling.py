@@ -12,8 +12,8 @@ from rayopt.rl.policies.architecture import Architecture
 _STEPS, _LANES, _LONGEST = 1600, 8, 200
 #: An entry that has hardly moved so far may leap, so scaled observations are kept within this.
 CLIP = 10.0
-#: How far beyond all but the rarest values an observation counts in the moments.
-_FAR = 10.0
+#: How far beyond all but this share of its batch an observation counts in the moments.
+_FAR, _RARE = 10.0, 0.01
 #: The observations that a trained policy's scaling counts for.
 _INHERITED = 50_000
 
@@ -40,8 +40,11 @@ class Moments(Record, prefix="observations."):
         rows = rows[:, : len(self.mean)]  # without any mask
         far = (np.abs(rows - self.mean) > _FAR * np.sqrt(self.variance)).any(axis=0)
         if far.any():
-            rows = rows.copy()
-            rows[:, far] = np.clip(rows[:, far], *outliers.fences(rows[:, far], _FAR))
+            rows, some = rows.copy(), rows[:, far]
+            # An entry that seldom moves has only the second pair of fences.
+            for fences in (outliers.fences(some, _FAR, _RARE), outliers.fences(some, _FAR)):
+                some = np.clip(some, *fences)
+            rows[:, far] = some
         count, mean = self.count + len(rows), rows.mean(axis=0, dtype=np.float64)
         share, gap = len(rows) / count, mean - self.mean
         within = (1 - share) * self.variance + share * rows.var(axis=0, dtype=np.float64)

@@ -51,6 +51,8 @@ class PolicyGradient(PolicyProblem):
         max_envs: The most copies of the env that a process may hold open.
         horizon: Stop episodes here, if the env has no earlier time limit. Else it is 1,000.
         masks: Whether to keep to the legal actions, where the env names them.
+        max_failure_rate, step_timeout, renew_envs: As for `train`. The rate concerns only scoring,
+            since the paper's estimator has nothing to put in the place of a lost rollout.
 
     >>> oracle = PolicyGradient("CartPole-v1", hidden=(8,))
     >>> oracle.engine, oracle.x0.shape, oracle.grid().stop
@@ -85,6 +87,9 @@ class PolicyGradient(PolicyProblem):
         max_envs: int | None = None,
         horizon: int | None = None,
         masks: bool = True,
+        max_failure_rate: float | None = None,
+        step_timeout: float | None = None,
+        renew_envs: int | None = None,
     ) -> None:
         given = dict(locals())
         baseline = "state" if baseline is True else baseline or None

@@ -7,8 +7,9 @@ from typing import Any
 
 from matplotlib.axes import Axes
 
-from rayopt.core import Cell, File, Json, storage
+from rayopt.core import Cell, File, Finding, Json, storage
 from rayopt.runs.folder import RUN, SUMMARY
+from rayopt.runs.history import INFO
 from rayopt.runs.report import markup, outcome, plots
 from rayopt.runs.report.markup import heading, paragraph
 from rayopt.runs.result import COLUMNS, Result
@@ -41,6 +42,10 @@ def report(folder: File, *, out: File | None = None, episode: bytes | str | None
     runs = [run for group in plots.histories(source).values() for run in group]
     shown = (*COLUMNS, plots.headline(source), "return", *stored["notes"].get("bookkeeping", ()))
     others = [n for n in dict.fromkeys(n for run in runs for n in run) if n not in shown]
+    if own := [name for name in others if name.startswith(INFO)]:
+        figures = markup.figures(plots.progress(source, name) for name in own)
+        parts += [heading("What did the env report?"), figures]
+    others = [name for name in others if name not in own]
     more = [plots.bias(source), plots.variance(source)]
     more += [
         plots.progress(source, y) for y in ("stationarity", *others) if any(y in r for r in runs)
@@ -71,15 +76,20 @@ def _outcome(result: Result, summary: Json) -> list[str]:
     }
     return [
         paragraph(f"{words[0].upper()}{words[1:].replace('+-', '±')}.", "outcome"),
-        *(
-            f'<p class="finding"><strong>{escape(one.code)}</strong> {escape(one.message)}. '
-            f"<i>Remedy:</i> {escape(one.remedy)}.</p>"
-            for one in outcome.findings(result)
-        ),
+        *map(_finding, outcome.findings(result)),
         paragraph(f"{solver} ended with {result.status}: {outcome.advice(result)}."),
         markup.tiles(facts),
         *(paragraph(f"Note: {note}.") for note in fit.get("notes", [])),
     ]
+
+
+def _finding(one: Finding) -> str:
+    text = (
+        f'<p class="finding"><strong>{escape(one.code)}</strong> {escape(one.message)}. '
+        f"<i>Remedy:</i> {escape(one.remedy)}.</p>"
+    )
+    trace = f'<pre class="scroll">{escape(one._traceback)}</pre>'
+    return text + (markup.folded("Its traceback", trace) if one._traceback else "")
 
 
 def _spending(result: Result, summary: Json) -> list[str]:

@@ -80,9 +80,11 @@ def actor_class() -> Any:
                     sys.path.insert(0, self.unpack(ray.get(setup["code"])))
                 from rayopt.sampling.machine import cpu_kind
                 from rayopt.sampling.ray.actor import load, serve
+                from rayopt.sampling.ray.claims import RayClaims
 
                 self.shard, self.serve = load(name, *ray.get(setup["oracle"])), serve
                 self.kept: Kept = {}
+                self.shard.oracle._share_indices(RayClaims(setup["run"], name))
                 self.shard.oracle.prepare()
             except ImportError as error:
                 return f"node {node} cannot import {error.name!r}; install it there ({error})"

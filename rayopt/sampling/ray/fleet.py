@@ -14,6 +14,7 @@ from rayopt.core import ShardError
 from rayopt.sampling.placement import Placement
 from rayopt.sampling.ray.actor import actor_class
 from rayopt.sampling.ray.capacity import capacity_for
+from rayopt.sampling.ray.claims import RayClaims
 from rayopt.sampling.ray.session import Session
 from rayopt.sampling.ray.shipping import PackedOracle, pack_code
 
@@ -78,7 +79,10 @@ class Fleet:
         #: How many shards the rounds could keep busy, and when to say what is awaited.
         self._useful, self._remind = 1, self._counted + (_QUIET if self._slots else 0)
         self._refuse_the_impossible()
+        run = uuid.uuid4().hex
+        self.claims = RayClaims(run, "driver")
         self._setup = {
+            "run": run,
             "oracle": ray.put(packed_oracle),
             "code": ray.put(pack_code()),
             "environment": dict(Session.environment),
@@ -170,6 +174,7 @@ class Fleet:
         finally:
             while self.members and ray.is_initialized():
                 self.dismiss(self.members[-1])
+            self.claims.clear()
 
     def _launch(self) -> None:
         taken = {member.name for member in self.members}

@@ -52,6 +52,7 @@ class RayPool:
         self._session, self._started = Session(placement), False
         try:
             self.fleet, self._started = Fleet(packed, placement), True
+            oracle._share_indices(self.fleet.claims)
             self.fleet.assemble()
         except BaseException:
             self.close()
@@ -78,6 +79,7 @@ class RayPool:
             if self._started:
                 self.fleet.close(release=type(self.oracle).release is not Oracle.release)
         finally:
+            self.oracle._share_indices(None)
             self._session.close()
 
 

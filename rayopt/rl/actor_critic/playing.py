@@ -1,0 +1,82 @@
+"""On the driver: the first round of an update, in which every env plays on."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from rayopt.core import Array, BlockError, Query
+from rayopt.rl.actor_critic import reports
+from rayopt.rl.actor_critic.config import ActorCriticConfig
+from rayopt.rl.actor_critic.episodes import Backups, Positions
+from rayopt.rl.actor_critic.oracle import ActorCriticOracle, Played, Round
+from rayopt.rl.actor_critic.segments import Segments
+from rayopt.rl.actor_critic.state import ActorCriticState
+from rayopt.rl.actor_critic.tape import Endings
+from rayopt.rl.envs.failures import Failure, failure_of
+from rayopt.sampling.sampler import Batch, Sampler
+
+#: The env steps to expect of a run with no budget, scoring included, in judging if Ray will pay.
+_USUAL_RUN = 300_000
+Shards = Sampler[ActorCriticOracle]
+
+
+class Play(NamedTuple):
+    batch: Batch
+    round: Round
+    #: All the rewards, and a sample of the steps.
+    endings: Endings
+    shown: Segments
+    #: By step, whether the env failed there. Such a step has the reward `worst`.
+    failed: Array
+    worst: float
+    columns: dict[str, float]
+
+
+def play(
+    state: ActorCriticState, sampler: Shards, eta: int, config: ActorCriticConfig
+) -> tuple[ActorCriticState, Play]:
+    oracle, positions = sampler.oracle, state.positions
+    copies, draw = len(positions.ages), sampler.draws
+    steps, blocks = eta * copies * oracle.lanes, min(sampler.block_count(copies), copies)
+    if sampler.progress is None:
+        sampler.progress = min((sampler.ledger.work + steps) / _USUAL_RUN, 0.5)
+    rows = min(config.sample_steps, max(config.sample_cells // oracle.architecture.width, 1))
+    time = positions.timeline(oracle.timeline(sampler.seed, copies))
+    round = Round(time, eta, blocks, min(math.ceil(steps / rows), blocks), rows)
+    batch = sampler.batch(copies, blocks=blocks)
+    try:
+        round, played = _around_crashes(batch, Query(state.x, eta), round, positions, sampler)
+    except Exception as error:
+        if failure := failure_of(error):
+            reports.note_failures(sampler.findings, oracle.source, state.failures + 1, failure)
+        raise
+    state, columns = reports.take_in(state, played, oracle.source, sampler.findings)
+    state = state.replace(positions=positions.after(played, draw, oracle.source.replays))
+    endings = Endings.join([block.endings for block in played])
+    shown = Segments.join([block.segments for block in played if block.segments is not None])
+    failed, worst = np.isnan(endings.rewards), reports.worst_reward(endings)
+    endings = endings._replace(rewards=np.where(failed, worst, endings.rewards))
+    return state, Play(batch, round, endings, shown.mended(worst), failed, worst, columns)
+
+
+def _around_crashes(
+    batch: Batch, query: Query, round: Round, positions: Positions, sampler: Shards
+) -> tuple[Round, list[Played]]:
+    """A block whose envs kill or hang every shard that plays them sits the update out."""
+    source, backups = sampler.oracle.source, Backups(positions, round)
+    crashes: dict[int, Failure] = {}
+    while True:
+        try:
+            played = batch._advance(ActorCriticOracle.play_on, query, round, backups)
+            break
+        except BlockError as error:
+            crashes[error.block] = Failure.of(source, error)
+            # Half of the blocks that send the driver their steps are all that it can spare.
+            share = min(source.upkeep.max_failure_rate, 0.5)
+            if len(crashes) > share * (round.blocks // round.stride):
+                raise
+            round = round._replace(crashed=frozenset(crashes))
+    for block, failure in crashes.items():
+        played[block] = played[block]._replace(failures=len(round.copies(block)), failure=failure)
+    return round, played
