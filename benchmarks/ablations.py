@@ -65,9 +65,9 @@ PARTS = {
         100_000,
         None,
     ),
-    "the barrier, discrete": ({"barrier": 0}, "Taxi-v4", 300_000, None),
+    "the barrier, discrete": ({"barrier": 0}, "CliffWalking-v1", 150_000, None),
     "the barrier, in a Box": ({"barrier": 0}, "Reversal", 400_000, None),
-    "averaging": ({"averaging": 1}, "Thermostat", 300_000, None),
+    "averaging": ({"averaging": 1}, "Hopper-v5", 200_000, None),
     "the shrinking KL bound": ({"halved": math.inf}, "Thermostat", 300_000, None),
     "epochs": ({"epochs_from": math.inf}, "LunarLander-v3", 400_000, 32_000),
 }

@@ -18,7 +18,7 @@ from pathlib import Path
 import common
 import peers
 
-SEEDS = (61, 62, 63, 64, 65)
+SEEDS = (71, 72, 73, 74, 75)
 #: Env steps, and the closing score to reach.
 GOALS = {
     "Pendulum-v1": (80_000, -200),

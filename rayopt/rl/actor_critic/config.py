@@ -24,7 +24,7 @@ class ActorCriticConfig:
     discounts: tuple[float, ...] = (0.997, 0.94)
     #: The objective's γ where episodes terminate and this share of the steps pay. A fall there
     #: forfeits the pay of a whole horizon, and a long one teaches little but caution.
-    survival_discount: float = 0.99
+    survival_discount: float = 0.993
     survival_share: float = 0.75
     #: What an update keeps of the evidence for that mix, how far the mix moves toward it, and the
     #: effective updates before it moves at all. Early on, a short view can teach a lasting habit.
@@ -55,10 +55,9 @@ class ActorCriticConfig:
     sample_cells: int = 2**24
     #: The steps of it on which a move is sized and checked.
     curvature_steps: int = 2048
-    #: The critic's passes over the sample at first, the env steps after which they thin out toward
-    #: one, and the steps in one of Adam's batches.
-    passes: int = 2
-    full_passes: int = 50_000
+    #: How often at least the critic learns from a step while that is in the sample, and the steps
+    #: in one of Adam's batches.
+    reuse: int = 3
     critic_batch: int = 256
     #: The weight of the log barrier, beside advantages of deviation 1. Under an entropy bonus, an
     #: action that looked bad at first would become too rare to try again (Agarwal et al. 2021).

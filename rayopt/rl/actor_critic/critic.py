@@ -28,9 +28,8 @@ class Critic(Record, prefix="value."):
     square: Array
     level: Array
     spread: Array
-    #: Adam's steps so far, and the env steps that the critic has seen.
+    #: Adam's steps so far.
     count: int = 0
-    seen: int = 0
 
     @classmethod
     def start(cls, inputs: int, outputs: int, rng: Generator) -> "Critic":
@@ -88,7 +87,7 @@ class Critic(Record, prefix="value."):
             parameters -= np.float32(_STEP_SIZE) * mean / (np.sqrt(square) + np.float32(1e-8))
             if count % 64 == 0:  # a dead unit's means fade into denormal numbers, which are slow
                 mean[np.abs(mean) < 1e-20], square[square < 1e-30] = 0, 0
-        return Critic(parameters, mean, square, level, spread, count, self.seen)
+        return Critic(parameters, mean, square, level, spread, count)
 
 
 def _layers(flat: Array, inputs: int, outputs: int) -> list[Array]:

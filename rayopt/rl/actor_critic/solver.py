@@ -202,9 +202,8 @@ class ActorCritic(Solver[ActorCriticState, ActorCriticOracle]):
         sample = state.sample.clipped(state.bounds).scaled(scaled)
         discounts = self._discounts(state.survival)
         decay = config.decay(config.critic_reach, round.eta, envs)
-        for _ in range(math.ceil(config.passes * min(1, config.full_passes / (critic.seen + 1)))):
+        for _ in range(math.ceil(config.reuse * new_steps / sample.steps)):
             critic = critic.fit(sample, discounts, decay, config.critic_batch, rng)
-        critic = critic.replace(seen=critic.seen + new_steps)
 
         decays = [self.gae or config.decay(config.reach, eta, envs) for eta in etas]
         newest, factors = sample.newest(new_steps), discounts[0] * np.array(decays)

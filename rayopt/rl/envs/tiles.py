@@ -91,7 +91,7 @@ class Tiles:
         """
         conditions = self._pool.conditions if conditions is None else conditions
         pool, resets = self._pool, 0
-        for attempt, pause in enumerate([*_PAUSES, None]):
+        for pause in [*_PAUSES, None]:
             self._episodes[copy] = seed, conditions
             try:
                 self._reset(copy, seed, conditions)
