@@ -9,8 +9,9 @@ import numpy as np
 from rayopt.core import Array, SettingsError, storage
 from rayopt.rl.envs.batch import begin
 from rayopt.rl.envs.legacy import Env
+from rayopt.rl.envs.makers import explain
 from rayopt.rl.envs.pool import EnvPool
-from rayopt.rl.envs.source import EnvSource, explain
+from rayopt.rl.envs.source import EnvSource
 from rayopt.rl.policies.policy import Policy
 
 

@@ -92,8 +92,9 @@ class Children:
         with suppress(OSError):
             if self._janitor is None:
                 script = Path(__file__).with_name("janitor.py")
+                library = Path(psutil.__file__).parents[1]  # on a node, it may be Ray's own
                 self._janitor = subprocess.Popen(
-                    [sys.executable, "-P", script, str(os.getpid())],
+                    [sys.executable, "-P", script, str(os.getpid()), library],
                     bufsize=0,
                     stdin=subprocess.PIPE,
                     stdout=subprocess.DEVNULL,

@@ -18,6 +18,7 @@ T = TypeVar("T")
 #: Seconds: the default for a step or a reset, the least for building, and the most for closing a
 #: copy that has failed.
 _STEP_SECONDS, _BUILD_SECONDS, _PARTING_SECONDS = 300.0, 300.0, 10.0
+_UNWINDING = (Hung, SystemExit, KeyboardInterrupt)
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,8 @@ class Copy:
     """One env. A call that hangs raises `TimeoutError`, and one that exits `RuntimeError`."""
 
     env: Any
+    #: Whether a call has been left half-way, as by Ctrl-C during a hang.
+    cut_short = False
 
     def __init__(self, copies: "Copies", index: int) -> None:
         self.index, self.steps, self.thread = index, 0, threading.get_ident()
@@ -59,8 +62,8 @@ class Copy:
             try:
                 self._watchdog.call = self, self._seconds
                 answer = self.env.step(action)
-            except (Hung, SystemExit) as error:
-                raise _as_exception(error, self._seconds) from None
+            except _UNWINDING as error:
+                raise self._unwound(error, self._seconds) from None
             finally:
                 self._watchdog.call = None
         self.steps += 1
@@ -74,20 +77,21 @@ class Copy:
         try:
             self._watchdog.call = self, seconds
             return function()
-        except (Hung, SystemExit) as error:
-            raise _as_exception(error, seconds) from None
+        except _UNWINDING as error:
+            raise self._unwound(error, seconds) from None
         finally:
             self._watchdog.call = None
             if follows:
                 copies.adopt(self, deep)
 
-
-def _as_exception(error: BaseException, seconds: float) -> Exception:
-    """With the traceback of where the env stood."""
-    found: Exception = RuntimeError(f"the env called sys.exit({', '.join(map(repr, error.args))})")
-    if isinstance(error, Hung):
-        found = TimeoutError(f"the env gave no answer in {seconds:g} s (--step-timeout)")
-    return found.with_traceback(error.__traceback__)
+    def _unwound(self, error: BaseException, seconds: float) -> BaseException:
+        """What to raise in its place, with the traceback of where the env stood."""
+        self.cut_short, found = True, error
+        if isinstance(error, Hung):
+            found = TimeoutError(f"the env gave no answer in {seconds:g} s (--step-timeout)")
+        elif isinstance(error, SystemExit):
+            found = RuntimeError(f"the env called sys.exit({', '.join(map(repr, error.args))})")
+        return found.with_traceback(error.__traceback__)
 
 
 class Copies:
@@ -152,6 +156,7 @@ class Copies:
     def close(self, env: Env, *, ours: bool, failed: bool) -> None:
         """Only an env that is `ours` is closed. One that has `failed` loses its processes too."""
         copy, timeout = self.of(env), self.upkeep.step_timeout
+        failed = failed or copy.cut_short
         # Where only one copy of several has started processes, they may serve all.
         shared = self.parents == 1 < self._made and bool(copy.family)
         try:
@@ -166,7 +171,7 @@ class Copies:
             failed = True
         finally:
             self._open.pop(id(env), None)
-            self._let_go(copy, failed and ours and not shared)
+            self._let_go(copy, (failed or copy.cut_short) and ours and not shared)
 
     def _let_go(self, copy: Copy, failed: bool) -> None:
         (self.children.end if failed else self.children.forget)(copy.family)

@@ -1,4 +1,4 @@
-"""A script that ends some processes if their owner dies: `python janitor.py OWNER`.
+"""A script that ends processes if their owner dies: `python janitor.py OWNER PSUTIL_FOLDER`.
 
 Each line of its input is +PID to keep a process in mind, -PID to forget it, or "end" to leave.
 """
@@ -46,4 +46,5 @@ def main(owner_pid: int) -> None:
 
 
 if __name__ == "__main__":
+    sys.path.append(sys.argv[2])
     main(int(sys.argv[1]))

@@ -1,75 +1,29 @@
 """From whatever names an environment to something that any process can build it from."""
 
 import copy
-import importlib
-import inspect
 import math
 import operator
-import sys
-import warnings
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import nullcontext, suppress
-from functools import cache, partial
+from contextlib import nullcontext
+from functools import partial
 from typing import Any
 
 import gymnasium as gym
-from gymnasium.envs.registration import EnvSpec, load_env_creator
+from gymnasium.envs.registration import EnvSpec
 
 from rayopt.core import Claims, Findings, Json, RayoptError, SettingsError, checks, loading_on_shard
-from rayopt.rl.envs import legacy, masks, seeding, step_api, wrappers
+from rayopt.rl.envs import legacy, makers, masks, seeding, step_api, wrappers
 from rayopt.rl.envs.copies import Copies, Upkeep
 from rayopt.rl.envs.external_state import ExternalState, frozen
 from rayopt.rl.envs.legacy import Env
+from rayopt.rl.envs.makers import EnvLike, explain
 from rayopt.rl.envs.scalar import ScalarFunctions
 
 #: Where an env has no time limit, episodes stop here.
 DEFAULT_HORIZON = 1000
 #: The seeds on which the first reset may fail.
 _TRIES = 3
-_EXTRAS = {"box2d": "box2d", "mujoco": "mujoco", "pygame": "classic-control", "ale": "atari"}
-#: What names an env: an id or its spec, a class or a factory, an instance, or dynamics.
-EnvLike = str | EnvSpec | Callable[..., Any] | Env | ScalarFunctions
 Wrapper = Callable[[Any], Env]
-
-
-def explain(error: Exception, name: str) -> SettingsError:
-    """Gymnasium's complaint in one line, with the install command where an extra is missing."""
-    if isinstance(error, gym.error.DependencyNotInstalled | ImportError):
-        for word, extra in _EXTRAS.items():
-            if word in str(error).lower().replace(",", " ").replace("'", " ").split():
-                return SettingsError(f'{name} needs an extra: pip install "gymnasium[{extra}]"')
-    return SettingsError(f"cannot make {name}: {' '.join(str(error).split())}")
-
-
-def _find(name: str) -> EnvLike:
-    """The spec of `Id` or `module:Id`, or else the class, factory or dynamics `module:name`."""
-    module, _, key = name.rpartition(":")
-    try:
-        found = importlib.import_module(module) if module else None
-        named = None if key in gym.registry else getattr(found, key, None)
-        if found and (callable(named) or isinstance(named, ScalarFunctions)):
-            return named
-        versions = [s for s in gym.registry.values() if s.id.rpartition("-v")[0] == key]
-        return max(versions, key=lambda s: s.version or 0) if versions else gym.spec(key)
-    except (gym.error.Error, ImportError) as error:
-        raise explain(error, name) from error
-
-
-def _route_mujoco_warnings(spec: EnvSpec | None) -> None:
-    """MuJoCo would print a model's warnings for every copy, and write them to a file."""
-    if spec and str(spec.entry_point).startswith("gymnasium.envs.mujoco"):
-        with suppress(ImportError):  # making the env explains that
-            importlib.import_module("mujoco")
-    mujoco = sys.modules.get("mujoco")
-    if mujoco and mujoco.get_mju_user_warning() is None:
-        mujoco.set_mju_user_warning(_warn_once)
-
-
-@cache
-def _warn_once(text: str) -> None:
-    # Python shows a deprecation only to those who ask, and stock models are not the user's to mend.
-    kind = DeprecationWarning if "deprecated" in text else RuntimeWarning
-    warnings.warn(f"MuJoCo: {text}", kind, stacklevel=1)
 
 
 class EnvSource:
@@ -106,8 +60,9 @@ class EnvSource:
         self.draws_globally = False
         #: Whether `make` gives the user's own object, and whether this is a shard's source.
         self.lent = self.sent = False
-        self._resolve(_find(env) if isinstance(env, str) else env)
-        self._index = self._index_parameter()
+        self._resolve(makers.find(env) if isinstance(env, str) else env)
+        numbered = self.given is None and "index" not in self.kwargs
+        self._index = makers.index_kind(self.spec or self._maker) if numbered else None
         for seed in range(_TRIES):
             sample, failed = self.lend() if self.given is not None else self.make(), False
             try:
@@ -123,18 +78,6 @@ class EnvSource:
                     raise
             finally:
                 self.close(sample, own=self.given is None, failed=failed)
-
-    def _index_parameter(self) -> str | None:
-        """The kind of the factory's `index`, if it needs one that the user has not given."""
-        if self.given is not None or "index" in self.kwargs:
-            return None
-        with suppress(Exception):  # making the env explains what is wrong
-            maker: Any = self.spec.entry_point if self.spec else self._maker
-            maker = load_env_creator(maker) if isinstance(maker, str) else maker
-            found = inspect.signature(maker).parameters["index"]
-            if found.default is found.empty and not (self.spec and "index" in self.spec.kwargs):
-                return found.kind.name
-        return None
 
     def _resolve(self, maker: Any) -> None:
         #: Set where the env is nothing but a user's compiled dynamics.
@@ -184,7 +127,7 @@ class EnvSource:
                 self.keep_to_given()
         self.time_limit = wrappers.time_limit(sample)
         #: The return at which the env is registered as solved, where that still applies.
-        self.threshold = _threshold(sample.spec)
+        self.threshold = makers.threshold(sample.spec)
         if horizon is not None and checks.whole("horizon", horizon) < (self.time_limit or math.inf):
             self.time_limit, self.threshold = int(horizon), None
         #: Where episodes stop, unless another horizon is given.
@@ -250,7 +193,7 @@ class EnvSource:
         if self._index:
             by_place = self._index == "POSITIONAL_ONLY"
             maker = partial(maker, index) if by_place else partial(maker, index=index)
-        _route_mujoco_warnings(self.spec)
+        makers.route_mujoco_warnings(self.spec)
         try:
             with seeding.GlobalSeed(0) if self.built_alike else nullcontext():
                 return self._wrapped(maker(**kwargs))
@@ -296,18 +239,6 @@ class EnvSource:
         found: Json = {"env": self.name, "env_id": self.spec and self.spec.id}
         found |= {"env_kwargs": self.kwargs, "wrappers": wrappers}
         return found | {"max_envs": self.max_envs, "time_limit": self.time_limit}
-
-
-def _threshold(spec: EnvSpec | None) -> float | None:
-    """A wrapper, an argument or another time limit may change what a return means."""
-
-    def traits(spec: EnvSpec) -> str:
-        kwargs = {name: value for name, value in spec.kwargs.items() if name != "render_mode"}
-        return repr((spec.max_episode_steps, len(spec.additional_wrappers), kwargs))
-
-    if spec and spec.id in gym.registry and traits(spec) == traits(gym.registry[spec.id]):
-        return spec.reward_threshold
-    return None
 
 
 def _keeps_its_world(env: Env) -> bool:

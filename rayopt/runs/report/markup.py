@@ -73,6 +73,15 @@ def figures(all_axes: Iterable[Axes]) -> str:
     return f'<div class="figures">{"".join(map(figure, all_axes))}</div>'
 
 
+def captioned(by_name: Mapping[str, Axes], label: str) -> str:
+    """For users' names, which may be too long for an axis, or beyond its font."""
+    parts = []
+    for name, ax in by_name.items():
+        ax.set_ylabel(label)
+        parts.append(f"<div>{paragraph(name)}{figure(ax)}</div>")
+    return f'<div class="figures">{"".join(parts)}</div>'
+
+
 def switch(name: str, views: Mapping[str, str]) -> str:
     """Shows one view at a time, the first at first. Radio buttons do it without a script."""
     parts = [

@@ -36,5 +36,5 @@ class RayClaims:
     def clear(self) -> None:
         """Forget the numbers of the whole run."""
         if ray.is_initialized():
-            with suppress(ray.exceptions.RayError, NotImplementedError, TypeError):
+            with suppress(Exception):  # a few stale keys are no reason to lose a result
                 store._internal_kv_del(self._prefix, del_by_prefix=True, namespace=_NAMESPACE)

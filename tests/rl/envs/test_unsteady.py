@@ -315,6 +315,25 @@ def test_a_killed_shard_leaves_no_process_behind_and_its_numbers_are_used_again(
     assert len(list(tmp_path.glob("index-*"))) <= 4
 
 
+def test_ctrl_c_during_a_hang_leaves_no_process_behind(tmp_path):
+    class Stuck(Outside):
+        stuck = False
+
+        def hang(self):
+            if Stuck.stuck:
+                threading.Timer(0.1, os.kill, [os.getpid(), signal.SIGINT]).start()
+                Outside.hang(self)
+
+        def close(self):
+            self.dead = False
+            if not Stuck.stuck:
+                super().close()
+
+    env = partial(Stuck, folder=tmp_path, faults="hangs", every=10)
+    result = train(env, envs=1, batch_steps=99, callback=lambda _: setattr(Stuck, "stuck", True))
+    assert (result.status, survivors(tmp_path)) == ("interrupted", [])
+
+
 def test_a_killed_driver_leaves_no_process_behind(tmp_path):
     code = f"""if True:
         import os, rayopt, support.unsteady
@@ -372,7 +391,7 @@ def test_the_numbers_in_info_reach_the_history_tensorboard_and_the_report(shards
     assert result.findings == []
     if not shards:
         page = rayopt.report(tmp_path).read_text()
-        assert ("info/costs/fuel" in page, "<b>" in page, "&lt;b&gt;" in page) == (
+        assert (">costs/fuel<" in page, "<b>" in page, "&lt;b&gt;" in page) == (
             True,
             False,
             True,
