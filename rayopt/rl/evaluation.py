@@ -192,7 +192,7 @@ def _on_shards(
             if len(found) >= source.upkeep.max_failure_rate * len(parts):
                 raise
             totals = np.tile([[0], [1], [0], [math.nan], [1]], left[error.block].size)
-            found[left[error.block]] = Scored(totals, Failure.of(source, error))
+            found[left[error.block]] = Scored(totals, Failure.of_crash())
     return [found[part] for part in parts]
 
 

@@ -65,18 +65,17 @@ def _around_crashes(
 ) -> tuple[Round, list[Played]]:
     """A block whose envs kill or hang every shard that plays them sits the update out."""
     source, backups = sampler.oracle.source, Backups(positions, round)
-    crashes: dict[int, Failure] = {}
     while True:
         try:
             played = batch._advance(ActorCriticOracle.play_on, query, round, backups)
             break
         except BlockError as error:
-            crashes[error.block] = Failure.of(source, error)
+            round = round._replace(crashed=round.crashed | {error.block})
             # Half of the blocks that send the driver their steps are all that it can spare.
             share = min(source.upkeep.max_failure_rate, 0.5)
-            if len(crashes) > share * (round.blocks // round.stride):
+            if len(round.crashed) > share * (round.blocks // round.stride):
                 raise
-            round = round._replace(crashed=frozenset(crashes))
-    for block, failure in crashes.items():
-        played[block] = played[block]._replace(failures=len(round.copies(block)), failure=failure)
+    for block in round.crashed:
+        count = len(round.copies(block))
+        played[block] = played[block]._replace(failures=count, failure=Failure.of_crash())
     return round, played

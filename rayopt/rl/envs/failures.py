@@ -40,8 +40,8 @@ class Failure(NamedTuple):
         cls,
         source: EnvSource,
         error: Exception,
-        seed: int | None = None,
-        actions: Sequence[Any] = (),
+        seed: int,
+        actions: Sequence[Any],
         conditions: Conditions | None = None,
     ) -> "Failure":
         """`actions` has a batch for each step, with an action for each of the copy's lanes."""
@@ -51,6 +51,10 @@ class Failure(NamedTuple):
         shown.stack[:] = [frame for frame in shown.stack if not _is_ours(frame.filename)]
         text = " ".join(f"{type(error).__name__}: {error}".split())
         return cls(f"{text:.200}", "".join(shown.format()), seed, plain, dict(conditions or {}))
+
+    @classmethod
+    def of_crash(cls) -> "Failure":
+        return cls("it killed or hung its shard at every try", "", None, [], {})
 
     @property
     def place(self) -> str:
