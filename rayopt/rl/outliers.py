@@ -11,6 +11,8 @@ _RATE, _FEWEST = 1e-3, 3
 #: How far beyond those a reward may lie: as a rule, and where it ends an episode, as a prize or a
 #: fine does. So many times as far again, it is worth a finding.
 _REACH, _WILD = (2.0, 1000.0), 15.0
+#: So many times as far, it is no prize but a fault, and the gradient does without it too.
+_ABSURD = 1e4
 #: The tail is a power law's if two tenfold falls in frequency each multiply the size by this much.
 _STEEP = 4.0
 #: Such a tail has no rare reward to spare, so it is cut at this rate, with this reach.
@@ -51,6 +53,12 @@ def at_most_doubled(bounds: Array, before: Array) -> Array:
 def clipped(rewards: Array, final: Array, bounds: Array) -> Array:
     low, high = bounds[final.astype(int)].T
     return np.minimum(np.maximum(rewards, low), high)
+
+
+def without_absurd(rewards: Array, final: Array, bounds: Array) -> Array:
+    """Clipped only where they are far beyond any prize."""
+    (low, high), tame = bounds[final.astype(int)].T, clipped(rewards, final, bounds)
+    return np.where(np.abs(rewards - tame) > _ABSURD * (high - low) / 2, tame, rewards)
 
 
 def wild(rewards: Array, final: Array, bounds: Array) -> float | None:

@@ -67,3 +67,9 @@ def test_a_few_outliers_that_come_together_move_neither_the_scaling_nor_known_bo
     assert Moments.start(1).including(values[:, None]).variance[0] < 5
     bounds = outliers.at_most_doubled(outliers.reward_bounds(values, False), usual)
     assert np.ptp(bounds, axis=1) == pytest.approx(2 * np.ptp(usual, axis=1))
+
+
+def test_the_gradient_keeps_a_rare_prize_and_loses_only_an_absurd_reward():
+    rewards, bounds = np.array([0.5, 600, 1e8, -1e8]), np.array([[-2.0, 2], [-2000, 2000]])
+    kept = outliers.without_absurd(rewards, np.zeros(4, dtype=bool), bounds)
+    assert kept.tolist() == [0.5, 600, 2, -2]

@@ -79,8 +79,9 @@ class Advantages(NamedTuple):
     critic: Critic | None = None
     #: The shift and the scale of the critic's observations.
     scaling: tuple[Array, Array] | None = None
-    #: What rewards are clipped to.
+    #: What rewards are clipped to, and whether those that may be a rare prize are spared.
     bounds: Array | None = None
+    only_absurd: bool = False
     #: The reward of a step at which the env failed.
     worst: float = 0.0
 
@@ -259,7 +260,8 @@ class ActorCriticOracle(PolicyProblem):
             return found
         if own.advantages is None:
             segments = segments.mended(how.worst)
-            segments = segments if how.bounds is None else segments.clipped(how.bounds)
+            if how.bounds is not None:
+                segments = segments.clipped(how.bounds, how.only_absurd)
             errors = segments.rewards[None]
             if how.critic is not None and how.scaling:
                 if Critic not in cache:

@@ -54,8 +54,9 @@ class Segments(Record, prefix="episodes.", stored_as={"truncated": "cut"}):
     def scaled(self, scale: Callable[[Array], Array]) -> "Segments":
         return self.replace(observations=scale(self.observations), last=scale(self.last))
 
-    def clipped(self, bounds: Array) -> "Segments":
-        return self.replace(rewards=outliers.clipped(self.rewards, self.final, bounds))
+    def clipped(self, bounds: Array, only_absurd: bool = False) -> "Segments":
+        clip = outliers.without_absurd if only_absurd else outliers.clipped
+        return self.replace(rewards=clip(self.rewards, self.final, bounds))
 
     def mended(self, worst: float) -> "Segments":
         """With this reward for the steps at which the env failed."""

@@ -213,7 +213,8 @@ class ActorCritic(Solver[ActorCriticState, ActorCriticOracle]):
         mixes = state.mix.rows(len(etas) - 1, len(means)) / np.where(spreads > 0, spreads, 1)
         shares = min(math.ceil(config.envs / round.blocks), round.eta)
         judged = factors, mixes, discounts, means, shares, None, critic.frozen(), scaling
-        how = Advantages(round, *judged, state.bounds if state.power else None)
+        bounds = state.bounds if state.power or state.heavy else None
+        how = Advantages(round, *judged, bounds, only_absurd=not state.power)
         return state.replace(critic=critic), how
 
     def _searched(

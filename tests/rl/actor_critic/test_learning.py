@@ -260,7 +260,7 @@ def test_a_torch_module_learns_and_its_export_clips_as_the_policy_does(tmp_path)
 
 
 def test_a_reward_of_nan_is_named():
-    with pytest.raises(rayopt.NonFiniteError, match="step 0: block 0: .* a reward of NaN"):
+    with pytest.raises(rayopt.NonFiniteError, match="step 0: Toy.step gave a reward of NaN"):
         train(lambda: Toy(reward=lambda *_: np.nan, length=lambda rng: 3), steps=2)
 
 
