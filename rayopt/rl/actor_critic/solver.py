@@ -70,7 +70,7 @@ class ActorCritic(Solver[ActorCriticState, ActorCriticOracle]):
     def _copies(self, sampler: Shards) -> int:
         """B, counted in copies of the env, each of which may be a vector env."""
         oracle, config, steps = sampler.oracle, self._config, self.batch_steps
-        source, envs = oracle.source, self.envs or config.envs
+        source, envs = oracle.source, self.envs or max(config.envs, oracle.source.envs)
         if steps and not self.envs:  # so that η lies near the grid
             envs = max(min(envs, 4 * steps // config.levels[0]), steps // config.levels[-2], 1)
         copies = math.ceil(envs / oracle.lanes)

@@ -12,7 +12,7 @@ _OWN = "/proc/thread-self/children"
 #: Whether a look takes microseconds. Elsewhere it goes through all processes.
 QUICK = os.path.exists(_OWN)
 #: Python's own helpers serve the whole process, whoever starts them.
-_HELPERS = ("multiprocessing.resource_tracker", "multiprocessing.forkserver")
+_TRACKER, _FORK_SERVER = "multiprocessing.resource_tracker", "multiprocessing.forkserver"
 #: A copy's children and theirs, by id.
 Family = dict[int, psutil.Process]
 
@@ -38,17 +38,22 @@ class Children:
 
     def __init__(self) -> None:
         self._known: set[int] = set()
+        #: What it forks counts as our children.
+        self._server: psutil.Process | None = None
         self._janitor: subprocess.Popen[bytes] | None = None
 
     def look(self) -> None:
         """Those that are there now belong to no coming call."""
-        self._known = _own()
+        self._known = _own().union(_below(self._server) if self._server else ())
 
     def adopt(self, family: Family) -> None:
         """Take in those that are new since the last look."""
-        known, self._known = self._known, _own()
-        for pid in self._known - known:
+        known, server = self._known, self._server
+        self.look()
+        for pid in sorted(self._known - known):
             self._add(family, pid)
+        if self._server is not server:
+            self.adopt(family)
 
     def update(self, family: Family) -> None:
         """Follow the generations below, which could not be found once their parent has died."""
@@ -64,7 +69,10 @@ class Children:
     def _add(self, family: Family, pid: int) -> bool:
         with suppress(psutil.Error):
             process = psutil.Process(pid)
-            if not any(helper in " ".join(process.cmdline()) for helper in _HELPERS):
+            command = " ".join(process.cmdline())
+            if _FORK_SERVER in command and process.ppid() == os.getpid():
+                self._server = process
+            elif _TRACKER not in command:
                 family[pid] = process
                 self._tell(f"+{pid}")
         return pid in family

@@ -1,4 +1,4 @@
-"""Envs written for the old gym package, or for no package, as Gymnasium envs."""
+"""Envs written for the old gym package, for another or for none, as Gymnasium envs."""
 
 import inspect
 from typing import Any
@@ -6,10 +6,22 @@ from typing import Any
 import gymnasium as gym
 
 from rayopt.core import Json, SettingsError
-from rayopt.rl.envs import step_api
+from rayopt.rl.envs import pooled, stable_baselines, step_api
 from rayopt.rl.envs.spaces import Space
 
 _NEEDED = ("reset", "step", "observation_space", "action_space")
+#: What cannot be trained: an attribute that gives it away, what it is, and what would work.
+_FOREIGN = {
+    "num_agents": (
+        "a multi-agent env, as of PettingZoo",
+        "wrap it as a Gymnasium env in which one agent acts and the others are fixed",
+    ),
+    "observation_spec": (
+        "an env with the API of dm_env or TorchRL",
+        'wrap it as a Gymnasium env; EnvPool gives one with env_type="gymnasium"',
+    ),
+    "default_params": ("a functional env, as of gymnax", "use its wrapper for Gymnasium"),
+}
 #: One copy of an env, which may be a vector of them.
 Env = gym.Env[Any, Any] | gym.vector.VectorEnv[Any, Any, Any]
 
@@ -17,7 +29,13 @@ Env = gym.Env[Any, Any] | gym.vector.VectorEnv[Any, Any, Any]
 def modern(env: Any, name: str) -> Env:
     """The env itself, or an adapter where it cannot be called as Gymnasium's are."""
     if isinstance(env, gym.vector.VectorEnv):
-        return env
+        inner = vars(env.unwrapped)
+        if "ale" in inner and inner["batch_size"] != env.num_envs:
+            raise SettingsError(f"{name} steps only some of its envs at a time; drop batch_size")
+        return pooled.adapted(env)
+    if stable_baselines.is_vec_env(env):
+        return stable_baselines.FromVecEnv(env)
+    _refuse_foreign(env, name)
     if missing := [needed for needed in _NEEDED if getattr(env, needed, None) is None]:
         raise SettingsError(
             f"{name} gave {type(env).__name__}, not a Gymnasium env: it has no {missing[0]}"
@@ -29,6 +47,13 @@ def modern(env: Any, name: str) -> Env:
         )
     own_spaces = all(isinstance(getattr(env, key), gym.Space) for key in _NEEDED[2:])
     return env if isinstance(env, gym.Env) and own_spaces and _takes_seed(env) else Legacy(env)
+
+
+def _refuse_foreign(env: Any, name: str) -> None:
+    if not isinstance(getattr(env, "action_space", None), gym.Space):
+        for attribute, (kind, remedy) in _FOREIGN.items():
+            if attribute in dir(env):
+                raise SettingsError(f"{name} is {kind}, which rayopt cannot train; {remedy}")
 
 
 def _takes_seed(env: Any) -> bool:

@@ -12,7 +12,7 @@ import gymnasium as gym
 from gymnasium.envs.registration import EnvSpec
 
 from rayopt.core import Claims, Findings, Json, RayoptError, SettingsError, checks, loading_on_shard
-from rayopt.rl.envs import legacy, makers, masks, seeding, step_api, wrappers
+from rayopt.rl.envs import legacy, makers, masks, pooled, seeding, step_api, wrappers
 from rayopt.rl.envs.copies import Copies, Upkeep
 from rayopt.rl.envs.external_state import ExternalState, frozen
 from rayopt.rl.envs.legacy import Env
@@ -60,6 +60,8 @@ class EnvSource:
         self.draws_globally = False
         #: Whether `make` gives the user's own object, and whether this is a shard's source.
         self.lent = self.sent = False
+        #: The envs that the user has asked of a batched simulator which we cut anew.
+        self.envs = 0
         self._resolve(makers.find(env) if isinstance(env, str) else env)
         numbered = self.given is None and "index" not in self.kwargs
         self._index = makers.index_kind(self.spec or self._maker) if numbered else None
@@ -91,6 +93,8 @@ class EnvSource:
             self._maker = partial(gym.make, self.spec, disable_env_checker=True)
         elif self.dynamics:
             self.name, self._maker = "dynamics", self.dynamics.make_env
+        elif pooled.is_pool(maker) and not self.kwargs:
+            self._take_pool(maker)
         elif hasattr(maker, "step") and not isinstance(maker, type):
             if self.kwargs:
                 raise SettingsError("an env that is built already takes no env_kwargs")
@@ -100,6 +104,13 @@ class EnvSource:
             self.name, self._maker = getattr(maker, "__name__", type(maker).__name__), maker
         else:
             raise SettingsError(f"env must be an id, a class or a factory, got {maker!r}")
+
+    def _take_pool(self, pool: Any) -> None:
+        """From now on, build small pools like it, which can spread over shards."""
+        self.name, config = pooled.settings_of(pool)
+        self.envs, self._index = pool.num_envs, None
+        lanes = min(pooled.LANES, self.max_envs or pooled.LANES)
+        self._maker = partial(pooled.build, self.name, config, lanes)
 
     def _inspect(self, sample: Env, horizon: int | None) -> None:
         parts = wrappers.layers(sample)
@@ -196,7 +207,10 @@ class EnvSource:
         makers.route_mujoco_warnings(self.spec)
         try:
             with seeding.GlobalSeed(0) if self.built_alike else nullcontext():
-                return self._wrapped(maker(**kwargs))
+                if pooled.is_pool(env := maker(**kwargs)):
+                    self._take_pool(env)
+                    env = self._maker()
+                return self._wrapped(env)
         except (gym.error.Error, ImportError, TypeError) as error:
             raise explain(error, self.name) from error
 
@@ -263,8 +277,10 @@ def _keeps_its_world(env: Env) -> bool:
 
 
 def _refuse_statistics(parts: list[Env]) -> None:
-    for name in (type(layer).__name__ for layer in parts):
-        if name in ("NormalizeObservation", "NormalizeReward"):
+    for layer in parts:
+        name = type(layer).__name__
+        learns = name == "VecNormalize" and vars(layer)["training"]
+        if learns or name in ("NormalizeObservation", "NormalizeReward"):
             raise SettingsError(
                 f"{name} keeps statistics in each copy of the env, so results would depend on the "
                 "shards; drop it, and use normalize=True for observations"

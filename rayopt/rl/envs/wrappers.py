@@ -7,6 +7,7 @@ from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv
 
 from rayopt.core import SettingsError
 from rayopt.rl.envs.legacy import Env, Legacy
+from rayopt.rl.envs.stable_baselines import FromVecEnv
 
 
 def layers(env: Env) -> list[Env]:
@@ -15,13 +16,15 @@ def layers(env: Env) -> list[Env]:
         return [env, *layers(env.env)]
     if isinstance(env, SyncVectorEnv):
         return [env, *(layer for inner in env.envs for layer in layers(inner))]
+    if isinstance(env, FromVecEnv):
+        return [env, *(layer for inner in env.parts() for layer in layers(inner))]
     return [env]
 
 
-def _inner(env: Env) -> SyncVectorEnv | AsyncVectorEnv | None:
+def _inner(env: Env) -> SyncVectorEnv | AsyncVectorEnv | FromVecEnv | None:
     """The vector env that passes calls on to single envs, if this is one."""
     inner = env.unwrapped
-    return inner if isinstance(inner, SyncVectorEnv | AsyncVectorEnv) else None
+    return inner if isinstance(inner, SyncVectorEnv | AsyncVectorEnv | FromVecEnv) else None
 
 
 def _holder(env: Env, name: str) -> Env | None:

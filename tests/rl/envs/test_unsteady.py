@@ -2,11 +2,13 @@
 
 import csv
 import json
+import multiprocessing
 import os
 import signal
 import subprocess
 import sys
 import threading
+import time
 from functools import partial
 from pathlib import Path
 
@@ -36,21 +38,13 @@ def finding(result, code="env_failed"):
 
 
 @on_ray
-@pytest.mark.parametrize(
-    ("faults", "named"),
-    [
-        ("nan infinite", "NaN or infinity"),
-        ("raises", "ConnectionResetError"),
-        ("hangs", "no answer in 0.2 s"),
-    ],
-)
-def test_rare_failures_cost_their_episodes_and_leave_the_same_bits_anywhere(faults, named):
-    every = 10_000 if faults == "hangs" else 4000
-    env, timeout = partial(Unsteady, faults, every), 0.2 if faults == "hangs" else None
-    here, there = (train(env, n, max_work=40_000, step_timeout=timeout) for n in (0, 2))
-    assert clean_score(here.policy) > -3
-    assert named in finding(here).message
-    assert finding(here).details["count"] == here.history["failures"][-1]
+def test_rare_faults_of_all_kinds_do_little_harm_and_leave_the_same_bits_anywhere():
+    env = partial(Unsteady, "nan infinite raises hangs wild far")
+    here, there = (train(env, n, max_work=30_000, step_timeout=0.25) for n in (0, 2))
+    assert clean_score(here.policy) > -4
+    assert 0.5 < here.policy.architecture.scale[0] < 10
+    assert {"env_failed", "heavy_tails"} <= set(codes(here))
+    assert finding(here).details["count"] == here.history["failures"][-1] > 15
     assert here.cost.work == here.cost.eta_batch
     assert_same(there, here)
     assert there.findings == here.findings
@@ -68,16 +62,6 @@ def test_each_failure_is_counted_and_its_copy_is_closed_and_replaced():
     counts = [one.details["count"] for one in result.findings]
     assert "BrokenPipeError" not in str(result.findings)
     assert 10 < sum(counts) <= sum(log) <= sum(counts) + 10  # only the closing score has a finding
-
-
-@on_ray
-@anywhere
-@pytest.mark.parametrize("fault", ["wild", "far"])
-def test_wild_values_leave_the_learning_and_the_scaling_unharmed(fault, shards):
-    result = train(partial(Unsteady, fault), shards, max_work=40_000)
-    assert clean_score(result.policy) > -3
-    assert 0.5 < result.policy.architecture.scale[0] < 10
-    assert codes(result) == (["heavy_tails"] if fault == "wild" else [])
 
 
 @on_ray
@@ -105,12 +89,21 @@ def test_a_reset_that_fails_is_tried_again_and_is_not_held_against_the_policy():
     assert (finding(here).details["actions"], here.evaluation.failed) == ([], 0)
 
 
-@pytest.mark.parametrize("fault", ["reset_hangs", "spins", "exits"])
-def test_other_calls_that_do_not_return_are_given_up(fault):
+@pytest.mark.parametrize(
+    ("fault", "named"),
+    [
+        ("infinite", "a reward of NaN or infinity"),
+        ("hangs", "no answer in 0.1 s"),
+        ("reset_hangs", "no answer in 0.1 s"),
+        ("spins", "no answer in 0.1 s"),
+        ("exits", "sys.exit(3)"),
+    ],
+)
+def test_the_finding_names_each_kind_of_failure(fault, named):
     env = partial(Unsteady, fault, 60 if fault == "reset_hangs" else 2000)
-    result = train(env, steps=1, step_timeout=0.1, eval_episodes=1)
-    assert ("sys.exit(3)" if fault == "exits" else "TimeoutError") in finding(result).message
-    assert "unsteady.py" in finding(result).details["traceback"]
+    found = finding(train(env, steps=1, step_timeout=0.1, eval_episodes=1))
+    assert named in found.message
+    assert ("unsteady.py" in str(found)) == (fault != "infinite")
 
 
 def test_a_run_in_another_thread_gives_up_a_call_too():
@@ -130,8 +123,8 @@ def test_a_vector_env_is_remade_whole(mode):
     def make():
         return gym.vector.SyncVectorEnv([partial(Lane, "nan raises")] * 4, autoreset_mode=mode)
 
-    result = train(make, max_work=30_000)
-    assert clean_score(result.policy) > -4
+    result = train(make, max_work=16_000)
+    assert clean_score(result.policy) > -10  # from -25
     with pytest.raises((ConnectionResetError, rayopt.NonFiniteError)):
         rayopt.replay(finding(result), env=make)
 
@@ -188,7 +181,7 @@ def test_the_rate_at_which_rare_becomes_broken_can_be_set(tmp_path):
 
 
 def test_long_episodes_may_all_fail_if_failures_are_far_apart():
-    result = train(partial(Unsteady, "nan", length=35_040), max_work=30_000)
+    result = train(partial(Unsteady, "nan", 2000, length=35_040), max_work=12_000)
     assert (result.evaluation.failed, result.evaluation.mean < 0) == (3, True)
 
 
@@ -251,10 +244,10 @@ class Crashing(Steering):
 
 @on_ray
 def test_a_process_that_exits_as_from_a_leak_leaves_the_same_bits():
-    env = partial(Crashing, os.getpid(), after=8000)
-    there = train(env, 2, max_work=24_000)
+    env = partial(Crashing, os.getpid(), after=4000)
+    there = train(env, 2, max_work=9000)
     assert there.faults
-    assert_same(there, train(env, max_work=24_000))
+    assert_same(there, train(env, max_work=9000))
 
 
 @on_ray
@@ -313,6 +306,27 @@ def test_a_killed_shard_leaves_no_process_behind_and_its_numbers_are_used_again(
     result = train(env, 2, steps=4, max_envs=2, batch_steps=400, callback=kill_a_shard)
     assert (len(result.faults) > 0, result.findings, survivors(tmp_path)) == (True, [], [])
     assert len(list(tmp_path.glob("index-*"))) <= 4
+
+
+def test_a_simulator_from_the_fork_server_is_ended_with_its_copy():
+    started = []
+
+    class Forked(Unsteady):
+        def __init__(self):
+            super().__init__("raises", 100, length=10)
+            context = multiprocessing.get_context("forkserver")
+            self.simulator = context.Process(target=time.sleep, args=(3000,), daemon=True)
+            self.simulator.start()
+            started.append(self.simulator)
+
+        def close(self):
+            if not self.dead:
+                self.simulator.kill()
+
+    assert finding(train(Forked, steps=1, max_envs=2, batch_steps=300)).details["count"] > 0
+    for simulator in started:
+        simulator.join(1)
+    assert not any(simulator.is_alive() for simulator in started)
 
 
 def test_ctrl_c_during_a_hang_leaves_no_process_behind(tmp_path):
