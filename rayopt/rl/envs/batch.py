@@ -9,7 +9,7 @@ from gymnasium import spaces as gym_spaces
 from gymnasium.vector import VectorEnv
 
 from rayopt.core import Array
-from rayopt.rl.envs import failures, seeding, spaces, step_api
+from rayopt.rl.envs import failures, pooled, seeding, spaces, step_api
 from rayopt.rl.envs.copies import Copy
 from rayopt.rl.envs.infos import InfoLog
 from rayopt.rl.envs.legacy import Env
@@ -163,11 +163,16 @@ class _Vector(EnvBatch):
             spaces.flatten(self._space, observations)[:count],
             [*range(count)],
         )
+        #: The lanes whose next step is spent on their reset.
+        self._resetting = np.zeros(env.num_envs, dtype=bool)
         self._note_masks(observations, step_api.by_key(env, info))
 
     def revive(self) -> list[int]:
-        lanes = [lane for lane in range(len(self.terminated)) if lane not in self.alive]
-        lanes = [lane for lane in lanes if not self._resetting[lane]]
+        if len(self.alive) == len(self.terminated):
+            return []
+        idle = ~self._resetting[: len(self.terminated)]
+        idle[self.alive] = False
+        lanes: list[int] = idle.nonzero()[0].tolist()
         if not np.isfinite(self._latest[lanes]).all():  # it shows at the next step
             self._fail(lanes, failures.non_finite(self._source, "reset", 0.0))
             return []
@@ -194,15 +199,18 @@ class _Vector(EnvBatch):
     def _step(self, actions: Any, rewards: Array) -> None:
         env, copy, count = self._env, self._copies[0], len(self.terminated)
         padded = spaces.mapped(lambda part: part[np.arange(env.num_envs) % count], actions)
+        alive, live = np.array(self.alive, dtype=int), np.zeros(env.num_envs, dtype=bool)
+        live[alive] = True
         if self._place:  # lanes that count for nothing go on stepping, and need legal actions too
-            idle = np.setdiff1d(np.arange(env.num_envs), self.alive)
-            self._masks.make_legal(padded, self._all_legal, idle)
+            self._masks.make_legal(padded, self._all_legal, (~live).nonzero()[0])
+        elif isinstance(env, pooled.Pooled):
+            env.busy = live | self._resetting
         observations, gained, terminated, truncated, given = copy.step(padded)
-        ended, alive = np.logical_or(terminated, truncated), np.array(self.alive, dtype=int)
+        ended = np.logical_or(terminated, truncated)
         info = step_api.by_key(env, given)
         rewards[alive] = np.asarray(gained)[alive]
         if info and self.logs:
-            self.logs[0].add_lanes(info, np.isin(np.arange(env.num_envs), alive))
+            self.logs[0].add_lanes(info, live)
         self.terminated[alive] = np.asarray(terminated)[alive]
         for key in ("is_success", "success"):
             for said in (found for found in (info, info.get("final_info", {})) if key in found):
@@ -211,7 +219,6 @@ class _Vector(EnvBatch):
         alive = alive[~self.terminated[alive]]
         self._latest = np.array(spaces.flatten(self._space, observations))
         self._rows[alive] = self._latest[alive]
-        #: The lanes whose next step is spent on their reset.
         self._resetting = ended & (self._mode != "Disabled" and "final_obs" not in info)
         if "final_obs" in info:  # the env has reset those lanes already
             for lane in alive[ended[alive]]:

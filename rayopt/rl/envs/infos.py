@@ -41,13 +41,17 @@ class InfoLog:
     def add_lanes(self, info: Mapping[Any, Any], live: Array, path: tuple[Any, ...] = ()) -> None:
         """A vector env's info has an array for each key, and says under `_key` where it holds."""
         for key, value in islice(info.items(), 2 * _ENTRIES):
-            if key == "final_obs" or (str(key).startswith("_") and str(key)[1:] in info):
+            if key == "final_obs" or ((name := str(key))[:1] == "_" and name[1:] in info):
                 continue
-            if isinstance(value, Mapping) and len(path) + 1 < _DEPTH:
+            if isinstance(value, np.ndarray):
+                if value.size == live.size:
+                    held = info.get(f"_{name}")
+                    values = value.ravel()[live if held is None else live & held].tolist()
+                    if value.dtype.kind not in "biuf":
+                        values = [one for one in values if type(one) in _NUMBERS]
+                    self._extend((*path, key), values)
+            elif isinstance(value, Mapping) and len(path) + 1 < _DEPTH:
                 self.add_lanes(value, live, path if key == "final_info" else (*path, key))
-            elif isinstance(value, np.ndarray) and value.size == live.size:
-                values = value.ravel()[live & info.get(f"_{key}", True)].tolist()
-                self._extend((*path, key), [one for one in values if type(one) in _NUMBERS])
 
     def _extend(self, key: Any, values: list[Any]) -> None:
         if values and (key in self._columns or len(self._columns) < _COLLECTED):

@@ -6,7 +6,7 @@ from typing import Any
 import gymnasium as gym
 
 from rayopt.core import Json, SettingsError
-from rayopt.rl.envs import pooled, stable_baselines, step_api
+from rayopt.rl.envs import atari, pooled, stable_baselines, step_api
 from rayopt.rl.envs.spaces import Space
 
 _NEEDED = ("reset", "step", "observation_space", "action_space")
@@ -29,8 +29,7 @@ Env = gym.Env[Any, Any] | gym.vector.VectorEnv[Any, Any, Any]
 def modern(env: Any, name: str) -> Env:
     """The env itself, or an adapter where it cannot be called as Gymnasium's are."""
     if isinstance(env, gym.vector.VectorEnv):
-        inner = vars(env.unwrapped)
-        if "ale" in inner and inner["batch_size"] != env.num_envs:
+        if atari.is_vector(env.unwrapped) and vars(env.unwrapped)["batch_size"] != env.num_envs:
             raise SettingsError(f"{name} steps only some of its envs at a time; drop batch_size")
         return pooled.adapted(env)
     if stable_baselines.is_vec_env(env):

@@ -4,10 +4,12 @@ import importlib
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from rayopt.core import Json, SettingsError
+from rayopt.core import Array, Json, SettingsError
+from rayopt.rl.envs import spaces
 
 #: The envs in a pool of our own cutting. More would spread a call's cost, and fill fewer shards.
 LANES = 8
@@ -44,6 +46,8 @@ class Pooled(VectorEnv[Any, Any, Any]):
 
     def __init__(self, task: str, config: Json, lanes: int) -> None:
         self._task, self._config, self._pool = task, config, None
+        #: The lanes that the next step is for. The others stand still, and answer with zeros.
+        self.busy = np.ones(lanes, dtype=bool)
         spec = importlib.import_module("envpool").make_spec(task, **config)
         self.num_envs, self.metadata = lanes, {"autoreset_mode": AutoresetMode.NEXT_STEP}
         self.max_episode_steps = config["max_episode_steps"]
@@ -66,8 +70,18 @@ class Pooled(VectorEnv[Any, Any, Any]):
 
     def step(self, actions: Any) -> Any:
         assert self._pool is not None
-        *answer, info = self._pool.step(actions)
-        return *answer, _own(info)
+        if self.busy.all():
+            *answer, info = self._pool.step(actions)
+            return *answer, _own(info)
+        lanes = self.busy.nonzero()[0]
+        *answer, info = self._pool.step(spaces.mapped(lambda part: part[lanes], actions), lanes)
+
+        def widened(part: Array) -> Array:
+            whole = np.zeros((self.num_envs, *part.shape[1:]), part.dtype)
+            whole[lanes] = part
+            return whole
+
+        return spaces.mapped(widened, (*answer, _own(info)))
 
     def close_extras(self, **_: Any) -> None:
         self._pool = None  # its threads end with it

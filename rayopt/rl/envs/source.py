@@ -12,7 +12,7 @@ import gymnasium as gym
 from gymnasium.envs.registration import EnvSpec
 
 from rayopt.core import Claims, Findings, Json, RayoptError, SettingsError, checks, loading_on_shard
-from rayopt.rl.envs import legacy, makers, masks, pooled, seeding, step_api, wrappers
+from rayopt.rl.envs import atari, legacy, makers, masks, pooled, seeding, step_api, wrappers
 from rayopt.rl.envs.copies import Copies, Upkeep
 from rayopt.rl.envs.external_state import ExternalState, frozen
 from rayopt.rl.envs.legacy import Env
@@ -62,6 +62,7 @@ class EnvSource:
         self.lent = self.sent = False
         #: The envs that the user has asked of a batched simulator which we cut anew.
         self.envs = 0
+        self._atari = False
         self._resolve(makers.find(env) if isinstance(env, str) else env)
         numbered = self.given is None and "index" not in self.kwargs
         self._index = makers.index_kind(self.spec or self._maker) if numbered else None
@@ -115,7 +116,7 @@ class EnvSource:
     def _inspect(self, sample: Env, horizon: int | None) -> None:
         parts = wrappers.layers(sample)
         #: The class that wrote `reset` and `step`, for messages.
-        self.author = type(parts[-1]).__name__
+        self.author, self._atari = type(parts[-1]).__name__, atari.is_vector(parts[-1])
         if self.given is None and self.cap != 1:
             self._try_second(parts[-1])
         _refuse_statistics(parts)
@@ -206,7 +207,10 @@ class EnvSource:
             maker = partial(maker, index) if by_place else partial(maker, index=index)
         makers.route_mujoco_warnings(self.spec)
         try:
-            with seeding.GlobalSeed(0) if self.built_alike else nullcontext():
+            with (
+                seeding.GlobalSeed(0) if self.built_alike else nullcontext(),
+                atari.one_thread() if self._atari else nullcontext(),
+            ):
                 if pooled.is_pool(env := maker(**kwargs)):
                     self._take_pool(env)
                     env = self._maker()

@@ -14,6 +14,7 @@ from support import assert_same, simulators
 from support.simulators import plain_score
 
 import rayopt
+from rayopt.rl.envs.pooled import Pooled, settings_of
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error:EnvPool seeds")]
 train = partial(rayopt.train, shards=0, hidden=(16,))
@@ -71,11 +72,30 @@ def test_a_vec_env_that_is_built_already_follows_a_curriculum():
     assert result.evaluation.mean // 5 == 3
 
 
-def test_ales_vector_env_replays_and_trains():
+def test_ales_vector_env_replays_and_trains_on_one_thread(monkeypatch):
+    def watched(**settings):
+        threads.append(settings["num_threads"])
+        return interface(**settings)
+
+    threads, interface = [], ale_py.ALEVectorInterface
+    monkeypatch.setattr(ale_py, "ALEVectorInterface", watched)
     small = {"img_height": 8, "img_width": 8, "stack_num": 1, "noop_max": 3}
     make = partial(ale_py.AtariVectorEnv, "pong", 1, **small)
     result = train(make, steps=1, max_envs=1, batch_steps=40, horizon=5, eval_episodes=1)
     assert (result.cost.work, result.findings) == (40, [])
+    assert set(threads[1:]) == {1}  # the first is only looked at
+    assert ale_py.ALEVectorInterface is watched
+
+
+def test_an_envpool_steps_only_the_lanes_that_count_and_gives_what_all_would():
+    whole, part = (Pooled(*settings_of(envpool.make_gymnasium("Hopper-v5")), 4) for _ in "ab")
+    np.testing.assert_array_equal(whole.reset(seed=3)[0], part.reset(seed=3)[0])
+    part.busy = busy = np.array([False, True, False, True])
+    for actions in np.random.default_rng(0).uniform(-1, 1, (60, 4, 3)):
+        (*expected, info), (*found, own) = whole.step(actions), part.step(actions)
+        for a, b in zip([*expected, info["x_velocity"]], [*found, own["x_velocity"]], strict=True):
+            np.testing.assert_array_equal(a[busy], b[busy])
+            assert not b[~busy].any()
 
 
 @pytest.mark.parametrize(

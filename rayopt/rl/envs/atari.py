@@ -1,0 +1,25 @@
+"""ALE's vector env, which takes every core unless it is told otherwise as it is built."""
+
+import importlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+
+def is_vector(env: Any) -> bool:
+    inner = getattr(env, "__dict__", {})
+    return "ale" in inner and "batch_size" in inner
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """It keeps no record of its settings, so the one way in is the call that a factory makes."""
+    ale: Any = importlib.import_module("ale_py")
+    interface = ale.ALEVectorInterface
+    ale.ALEVectorInterface = lambda *placed, **named: interface(
+        *placed, **named | {"num_threads": 1, "thread_affinity_offset": -1}
+    )
+    try:
+        yield
+    finally:
+        ale.ALEVectorInterface = interface
