@@ -105,7 +105,8 @@ class Shards(NamedTuple):
 
 def require_fit(source: EnvSource, policy: Policy) -> None:
     inputs = spaces.width(source.observation_space)
-    if inputs != len(policy.architecture.shift) or source.action_space != policy.head.space:
+    same = spaces.alike(source.action_space, policy.head.space)
+    if inputs != len(policy.architecture.shift) or not same:
         raise SettingsError(f"{source.name} lacks the observations and actions of this policy")
 
 

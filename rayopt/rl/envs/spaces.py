@@ -99,6 +99,15 @@ def flatten(space: Space, observation: Any) -> Array:
     return flat
 
 
+def alike(one: Space, other: Space) -> bool:
+    """Whether they are equal but for precision, as EnvPool's and Gymnasium's are."""
+    if isinstance(one, spaces.Box) and isinstance(other, spaces.Box):
+        bounds = [np.array([box.low, box.high]) for box in (one, other)]
+        same = one.shape == other.shape and bounds[0].dtype.kind == bounds[1].dtype.kind
+        return same and np.allclose(bounds[0], bounds[1])
+    return one == other
+
+
 def to_json(space: Space) -> Json:
     if isinstance(space, spaces.Tuple | spaces.Dict):
         kind = "Tuple" if isinstance(space, spaces.Tuple) else "Dict"

@@ -33,7 +33,9 @@ def test_an_envpool_learns_to_the_same_bits_on_shards_and_across_a_resume(tmp_pa
     assert len(resumed.cost.by_shard) == 3
 
 
-def test_an_envpool_keeps_its_settings_and_its_wrappers_and_runs_on_one_thread(monkeypatch):
+def test_an_envpool_keeps_its_settings_and_its_wrappers_and_runs_on_one_thread(
+    monkeypatch, tmp_path
+):
     def make():
         settings = {"num_envs": 4, "num_threads": 4, "batch_size": 2, "max_episode_steps": 9}
         pool = envpool.make("Hopper-v5", "gymnasium", **settings)
@@ -46,9 +48,10 @@ def test_an_envpool_keeps_its_settings_and_its_wrappers_and_runs_on_one_thread(m
 
     built = set()
     monkeypatch.setattr(envpool, "make_gymnasium", watched)
-    result = train(make, steps=1, envs=4, batch_steps=80)
+    result = train(make, steps=1, envs=4, batch_steps=80, out=tmp_path)
     assert (result.evaluation.mean, result.findings, built) == (9, [], {("Hopper-v5", 1, False)})
     assert "info/x_velocity" in result.history
+    assert rayopt.evaluate(tmp_path, env="Hopper-v5", episodes=1).mean > 9
 
 
 @pytest.mark.parametrize("kind", [DummyVecEnv, partial(SubprocVecEnv, start_method="fork")])
