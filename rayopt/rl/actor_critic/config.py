@@ -2,6 +2,14 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
+
+
+class DeviationStep(NamedTuple):
+    """The factor on the log-deviations' natural gradient, and the most that each may move."""
+
+    gain: float
+    limit: float
 
 
 @dataclass(frozen=True)
@@ -34,6 +42,8 @@ class ActorCriticConfig:
     #: Credit reaches so many times √η steps ahead: in the advantages, and in the critic's targets.
     reach: float = 1.0
     critic_reach: float = 3.0
+    #: With more envs, η counts up to so many times in that.
+    farther: float = 4.0
     #: The groups of the median-of-means, and the most that one adds to their median.
     groups: int = 8
     pull: float = 1.0
@@ -42,7 +52,7 @@ class ActorCriticConfig:
     batch: int = 2048
     bound: float = 0.02
     halved: float = 300.0
-    widest: float = 0.5
+    widest: float = 0.12
     #: Above so many usual batches, a step has so many epochs for each, up to a limit. And the most
     #: KL divergence of one of them.
     epochs_from: float = 4.0
@@ -53,12 +63,14 @@ class ActorCriticConfig:
     sample_batches: int = 4
     sample_steps: int = 8192
     sample_cells: int = 2**24
+    #: A larger batch of short observations shows more of itself, up to so many steps or numbers.
+    shown_steps: int = 32768
+    shown_cells: int = 2**20
     #: The steps of it on which a move is sized and checked.
     curvature_steps: int = 2048
-    #: How often at least the critic learns from a step while that is in the sample, and the steps
-    #: in one of Adam's batches.
-    reuse: int = 3
+    #: The steps in one of Adam's batches, and the power by which its step falls in an update.
     critic_batch: int = 256
+    annealing: float = 2.0
     #: The weight of the log barrier, beside advantages of deviation 1. Under an entropy bonus, an
     #: action that looked bad at first would become too rare to try again (Agarwal et al. 2021).
     barrier: float = 0.003
@@ -66,6 +78,13 @@ class ActorCriticConfig:
     averaging: float = 0.2
     #: The effective updates for which noise widens, as long as no episode has terminated.
     widening: float = 8.0
+    #: The most by which the log-deviations' natural gradient is multiplied.
+    deviation_gain: float = 4.0
+    #: The most that a log-deviation moves, for each unit of √(divergence × effective updates), and
+    #: the effective updates after which that grows. Less noise nearly always pays at once, so a
+    #: free deviation shrinks too early.
+    pace: float = 0.085
+    exploring: float = 20.0
     #: Where more than this share of the steps fail, actions may be the cause, so that counts too.
     frequent_failures: float = 0.002
     #: Further attempts after a stall far from the goal, and how much wider each one's noise starts.
@@ -76,12 +95,38 @@ class ActorCriticConfig:
         return [round(level * max(self.envs / envs, 1)) for level in self.levels]
 
     def decay(self, reach: float, eta: int, envs: int) -> float:
-        """λ. Few envs play longer only to fill the batch, which is no reason to look further."""
-        return math.exp(-1 / (reach * math.sqrt(eta * min(envs / self.envs, 1))))
+        """λ. It follows the batch, whose size decides how much noise a long view may bring."""
+        return math.exp(-1 / (reach * math.sqrt(eta * min(envs / self.envs, self.farther))))
+
+    def opening_level(self, envs: int) -> int:
+        """With more envs, a lower one has as large a batch."""
+        return max(self.first_level - int(math.log2(max(envs / self.envs, 1))), 0)
+
+    def deviation_step(self, share: float, bound: float, steps: int, age: float) -> DeviationStep:
+        """The network's noise uses up the KL bound, and the gain gives the deviations their part.
+
+        `share` is the signal's in ‖g‖², and `age` is in effective updates.
+        """
+        gain = 1 / max(math.sqrt(share), 1 / self.deviation_gain)
+        pace = self.pace * max(age / self.exploring, 1)
+        return DeviationStep(gain, pace * math.sqrt(bound * self.worth(steps)))
 
     def worth(self, steps: int) -> float:
         """The effective updates that a step on so many env steps stands for."""
         return min(steps / self.batch, 1.5 * math.sqrt(steps / self.batch))
+
+    def shown(self, width: int) -> int:
+        """The most steps of one batch that the driver sees."""
+        steps = min(max(self.shown_cells // width, self.sample_steps), self.shown_steps)
+        return min(steps, max(self.sample_cells // width, 1))
+
+    def critic_rates(self, steps: int) -> list[float]:
+        """A pass of Adam for each effective update, as shares of its step size.
+
+        They fall, since all blocks share the critic's noise, and no batch averages it out.
+        """
+        passes = math.ceil(self.worth(steps))
+        return [(left / passes) ** self.annealing for left in range(passes, 0, -1)]
 
     def kl_bound(self, steps: int, effective_updates: float) -> float:
         """Where noise limits a step, k times the batch allows k times the divergence."""

@@ -54,7 +54,13 @@ class Critic(Record, prefix="value."):
         return segments.rewards + discounts[:, None] * ahead - values, values
 
     def fit(
-        self, segments: Segments, discounts: Array, decay: float, size: int, rng: Generator
+        self,
+        segments: Segments,
+        discounts: Array,
+        decay: float,
+        size: int,
+        rng: Generator,
+        rate: float = 1.0,
     ) -> "Critic":
         """One pass of Adam over all the steps, `size` at a time, toward their λ-returns."""
         (errors, values), factors = self.errors(segments, discounts), discounts * decay
@@ -84,7 +90,9 @@ class Critic(Record, prefix="value."):
             count += 1
             mean += np.float32(0.1) * (gradient - mean)
             square += np.float32(max(0.01, 1 / count)) * (gradient * gradient - square)
-            parameters -= np.float32(_STEP_SIZE) * mean / (np.sqrt(square) + np.float32(1e-8))
+            parameters -= (
+                np.float32(rate * _STEP_SIZE) * mean / (np.sqrt(square) + np.float32(1e-8))
+            )
             if count % 64 == 0:  # a dead unit's means fade into denormal numbers, which are slow
                 mean[np.abs(mean) < 1e-20], square[square < 1e-30] = 0, 0
         return Critic(parameters, mean, square, level, spread, count)

@@ -45,5 +45,6 @@ class DiscountMix(Record, prefix="mix."):
         means = cosines + config.mix_memory * ([self.long, self.short] - cosines)
         gains = np.maximum(means, 0) ** 2
         wanted = gains[1] / gains.sum() if gains[1] and age > config.mix_delay else 0.0
+        wanted *= 1 - max(means[0], 0)  # without noise, the short one adds only bias
         weight = self.weight + config.mix_rate * (wanted - self.weight)
         return DiscountMix(float(weight), *means.tolist())

@@ -21,9 +21,11 @@ _STALE = 2000
 class Positions(Record, prefix="envs."):
     """With the run's seed, this rebuilds every env."""
 
-    #: By copy, the steps since its episode started. And the latest samples, by time and lane.
+    #: By copy, the steps since its episode started.
     ages: Array
+    #: Their samples by time and lane, in two parts, so that an update seldom copies the long one.
     samples: Array
+    latest: Array
     #: As in `Timeline`. The stages are JSON.
     clock: int = 0
     epoch: int = 0
@@ -33,7 +35,7 @@ class Positions(Record, prefix="envs."):
     @classmethod
     def start(cls, copies: int, lanes: int, width: int, clock: int = 0) -> "Positions":
         samples = np.zeros((0, copies * lanes, width), dtype=np.float32)
-        return cls(np.zeros(copies, dtype=int), samples, clock, clock)
+        return cls(np.zeros(copies, dtype=int), samples, samples, clock, clock)
 
     def rarely_changed(self, conditions: Conditions, steps: float) -> bool:
         """Whether these conditions are new, and the first in the run or in so many steps."""
@@ -56,9 +58,22 @@ class Positions(Record, prefix="envs."):
         ages = np.concatenate([block.ages for block in played])
         new = np.concatenate([block.samples for block in played], axis=1)
         kept = int(ages[ages <= LONGEST_REPLAY].max(initial=0)) if replays else 0
-        earlier = self.samples[len(self.samples) - max(kept - len(new), 0) :]
-        samples = np.concatenate([earlier, new[max(len(new) - kept, 0) :]])
-        return self.replace(ages=ages, samples=samples, clock=self.clock + len(new), draw=draw)
+        latest = _last(np.concatenate([self.latest, new]), kept)
+        samples = _last(self.samples, kept - len(latest))
+        if len(latest) ** 2 > 2 * len(new) * kept:  # which makes the copying least
+            samples, latest = np.concatenate([samples, latest]), latest[:0]
+        clock = self.clock + len(new)
+        return self.replace(ages=ages, samples=samples, latest=latest, clock=clock, draw=draw)
+
+    def episode(self, copy: int) -> Array | None:
+        """Its samples so far, unless they have not been kept."""
+        age, lanes = self.ages[copy], self.latest.shape[1] // len(self.ages)
+        parts = [part[:, copy * lanes : (copy + 1) * lanes] for part in (self.samples, self.latest)]
+        return _last(np.concatenate(parts), age) if age <= sum(map(len, parts)) else None
+
+
+def _last(rows: Array, count: int) -> Array:
+    return rows[max(len(rows) - count, 0) :]
 
 
 class Backups(Mapping[int, Backup]):
@@ -68,12 +83,7 @@ class Backups(Mapping[int, Backup]):
         self._positions, self._round = positions, round
 
     def __getitem__(self, block: int) -> Backup:
-        ages, samples = self._positions.ages, self._positions.samples
-        steps, lanes = len(samples), samples.shape[1] // len(ages)
-        return [
-            samples[steps - ages[c] :, c * lanes : (c + 1) * lanes] if ages[c] <= steps else None
-            for c in self._round.copies(block)
-        ]
+        return [self._positions.episode(copy) for copy in self._round.copies(block)]
 
     def __iter__(self) -> Iterator[int]:
         return iter(range(len(self)))

@@ -41,7 +41,7 @@ def play(
     steps, blocks = eta * copies * oracle.lanes, min(sampler.block_count(copies), copies)
     if sampler.progress is None:
         sampler.progress = min((sampler.ledger.work + steps) / _USUAL_RUN, 0.5)
-    rows = min(config.sample_steps, max(config.sample_cells // oracle.architecture.width, 1))
+    rows = config.shown(oracle.architecture.width)
     time = positions.timeline(oracle.timeline(sampler.seed, copies))
     round = Round(time, eta, blocks, min(math.ceil(steps / rows), blocks), rows)
     batch = sampler.batch(copies, blocks=blocks)

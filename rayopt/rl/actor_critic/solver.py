@@ -14,6 +14,7 @@ from rayopt.rl.actor_critic.config import ActorCriticConfig
 from rayopt.rl.actor_critic.critic import Critic
 from rayopt.rl.actor_critic.discount_mix import DiscountMix
 from rayopt.rl.actor_critic.episodes import Positions, Returns
+from rayopt.rl.actor_critic.noise_scale import NoiseScale
 from rayopt.rl.actor_critic.oracle import ActorCriticOracle, Advantages, Round
 from rayopt.rl.actor_critic.playing import Shards, play
 from rayopt.rl.actor_critic.progress import Progress
@@ -115,10 +116,11 @@ class ActorCritic(Solver[ActorCriticState, ActorCriticOracle]):
             Segments.none(design.width, design.head.width),
             Positions.start(copies, oracle.lanes, design.head.width),
             Returns.start(copies * oracle.lanes),
-            Search(0 if self.batch_steps else self._config.first_level),
+            Search(0 if self.batch_steps else self._config.opening_level(copies * oracle.lanes)),
             DiscountMix(),
             Progress(),
             np.array([[-np.inf, np.inf]] * 2),
+            NoiseScale(),
         )
 
     def step(self, state: ActorCriticState, sampler: Shards) -> tuple[ActorCriticState, Report]:
@@ -152,7 +154,9 @@ class ActorCritic(Solver[ActorCriticState, ActorCriticOracle]):
         # Where episodes can end early, one long move leads over an edge that the batch has not
         # shown. Elsewhere it beats several epochs, which fit more of the batch's noise.
         epochs = config.epoch_count(steps) if state.ended and not first else 1
-        move = update.move(ascent, how if signal else None, rescaling, bound, epochs)
+        share, age = state.noise.share_at(steps), state.effective_updates
+        deviation = config.deviation_step(share, bound, steps, age)
+        move = update.move(ascent, how if signal else None, rescaling, bound, epochs, deviation)
         state, move = self._explore(state, move, worth, oracle)
         x, divergence = trust_region.kl_backtrack(oracle.policy, state.x, move, rows, bound)
         state = state.replace(
@@ -202,8 +206,8 @@ class ActorCritic(Solver[ActorCriticState, ActorCriticOracle]):
         sample = state.sample.clipped(state.bounds).scaled(scaled)
         discounts = self._discounts(state.survival)
         decay = config.decay(config.critic_reach, round.eta, envs)
-        for _ in range(math.ceil(config.reuse * new_steps / sample.steps)):
-            critic = critic.fit(sample, discounts, decay, config.critic_batch, rng)
+        for rate in config.critic_rates(round.eta * envs):
+            critic = critic.fit(sample, discounts, decay, config.critic_batch, rng, rate)
 
         decays = [self.gae or config.decay(config.reach, eta, envs) for eta in etas]
         newest, factors = sample.newest(new_steps), discounts[0] * np.array(decays)
@@ -237,7 +241,8 @@ class ActorCritic(Solver[ActorCriticState, ActorCriticOracle]):
         found = state.search.including(np.array(squares) / whole, config)
         age = state.effective_updates
         mix = state.mix.after(halves[:, 0], halves[:, -1], update.solve, age, config)
-        return state.replace(search=found.moved(top, episode, config), mix=mix)
+        noise = state.noise.including(squares[1] / whole, eta * envs)
+        return state.replace(search=found.moved(top, episode, config), mix=mix, noise=noise)
 
     def _rescaling(self, state: ActorCriticState, oracle: ActorCriticOracle) -> Array:
         """The move of x that brings its scaling up to date."""

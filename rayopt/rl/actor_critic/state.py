@@ -4,6 +4,7 @@ from rayopt.core import Array, Record
 from rayopt.rl.actor_critic.critic import Critic
 from rayopt.rl.actor_critic.discount_mix import DiscountMix
 from rayopt.rl.actor_critic.episodes import Positions, Returns
+from rayopt.rl.actor_critic.noise_scale import NoiseScale
 from rayopt.rl.actor_critic.progress import Progress
 from rayopt.rl.actor_critic.search import Search
 from rayopt.rl.actor_critic.segments import Segments
@@ -27,6 +28,7 @@ class ActorCriticState(Record, stored_as={"effective_updates": "clock"}):
     progress: Progress
     #: `outliers.reward_bounds`, and whether the rewards' tails have been found heavy.
     bounds: Array
+    noise: NoiseScale
     heavy: bool = False
     #: Whether they now fall as a power law.
     power: bool = False

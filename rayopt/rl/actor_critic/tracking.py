@@ -24,7 +24,7 @@ def observe(
     room = min(
         config.sample_batches * shown.steps, config.sample_steps, config.sample_cells // width
     )
-    sample = Segments.join([state.sample, shown]).newest(max(room, shown.steps))
+    sample = shown if shown.steps >= room else Segments.join([state.sample, shown]).newest(room)
     power, heavy = outliers.power_law(sample.rewards, sample.final), state.heavy
     bounds = outliers.reward_bounds(sample.rewards, power)
     bounds = outliers.at_most_doubled(bounds, state.bounds) if heavy else bounds
@@ -70,11 +70,15 @@ def follow(
         columns |= {LENGTH: length, "return": columns["reward"] * length}
     if not math.isnan(returns.success):
         columns["success_rate"] = returns.success
+    columns["noise_scale"], envs = state.noise.steps, len(returns.totals)
+    state.noise.note_wasted_envs(sampler.findings, envs, eta, config)
     if returns.waited and not returns.stale:
         return state.replace(returns=returns), columns
     since = 1 if before.stale else 1 + before.waited / eta
-    value, updates = columns["return"], since * config.worth(eta * len(returns.totals))
+    value, updates = columns["return"], since * config.worth(eta * envs)
     progress = state.progress.after(value, oracle.goal, updates)
     if state.stage != sampler.stage:
         progress = state.progress.anew(value, updates)
+    if state.progress.age and progress.best > state.progress.best:
+        state.noise.note_few_envs(sampler.findings, envs, eta, sampler.ledger.work, config)
     return state.replace(returns=returns, progress=progress, stage=sampler.stage), columns

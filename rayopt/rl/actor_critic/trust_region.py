@@ -12,9 +12,6 @@ from rayopt.rl.policies.policy import Policy
 _AIM, _SHRINK, _TRIES = 0.75, 0.75, 24
 #: Added to the Fisher matrix in sizing a step, since it vanishes for a policy that is sure.
 _FLOOR = 1e-3
-#: The most that a log-deviation moves, for each unit of √(divergence × effective updates).
-#: Less noise nearly always pays at once, so a free deviation shrinks too early.
-_DEVIATION_PACE = 0.085
 #: The change of a log-deviation in a step that widens it, or takes that back.
 _WIDENING = 0.07
 #: Beyond this, in half-widths of the Box, more noise explores nothing new.
@@ -26,16 +23,18 @@ def scale_to_kl(
     curvature: Callable[[Array], float],
     direction: Array,
     bound: float,
-    updates: float,
+    limit: float,
 ) -> Array:
-    """The move along `direction` whose KL divergence is near the aim, to second order."""
+    """The move along `direction` whose KL divergence is near the aim, to second order.
+
+    No log-deviation moves by more than `limit`.
+    """
     if not direction.any():
         return direction
     direction = direction / np.abs(direction).max()  # float32 must not meet a tiny one
     square = curvature(direction) + _FLOOR * direction @ direction
     move = direction * math.sqrt(2 * _AIM * bound / square)
     if count := len(policy.log_std):
-        limit = _DEVIATION_PACE * math.sqrt(bound * updates)
         move[-count:] = np.clip(move[-count:], -limit, np.clip(_WIDEST - policy.log_std, 0, limit))
     return move
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from rayopt.core import Array, Query
 from rayopt.rl.actor_critic import trust_region
-from rayopt.rl.actor_critic.config import ActorCriticConfig
+from rayopt.rl.actor_critic.config import ActorCriticConfig, DeviationStep
 from rayopt.rl.actor_critic.natural_gradient import Scores, inverse_fisher
 from rayopt.rl.actor_critic.oracle import ActorCriticOracle, Advantages
 from rayopt.sampling.aggregate import MedianEstimate
@@ -45,30 +45,44 @@ class Update:
         return -np.array([weights[i::2] @ means[:, i::2, : self._size] for i in (0, 1)])
 
     def move(
-        self, ascent: Array, how: Advantages | None, rescaling: Array, bound: float, epochs: int
+        self,
+        ascent: Array,
+        how: Advantages | None,
+        rescaling: Array,
+        bound: float,
+        epochs: int,
+        deviation: DeviationStep,
     ) -> Array:
         """The move of x, with the change of its scaling. With no signal, `how` is None."""
         config, x = self._config, self._x
         if epochs == 1 or how is None:
-            worth = config.worth(self._batch.size)
-            return self._epoch(x, ascent, self._scores, bound, worth, how is None) + rescaling
+            return self._epoch(x, ascent, self._scores, bound, deviation, how is None) + rescaling
         each, scores = min(config.epoch_bound, bound / epochs), self._scores
+        deviation = deviation._replace(limit=deviation.limit / epochs)
         for epoch in range(epochs):
             if epoch:
                 again, policy = how._replace(played=self._x), self._oracle.policy(x)
                 ascent = self.gradients(x, [how.round.eta], again).sum(axis=0)[0]
                 scores = Scores(policy, policy.architecture.scaled(self._rows), self._samples)
-            move = self._epoch(x, ascent, scores, each, 1.0, False)
+            move = self._epoch(x, ascent, scores, each, deviation, False)
             move[self._size :] = (self._x + rescaling - x)[self._size :]
             x = trust_region.kl_backtrack(self._oracle.policy, x, move, self._rows, 1.5 * each)[0]
         return x - self._x
 
     def _epoch(
-        self, x: Array, ascent: Array, scores: Scores, bound: float, worth: float, no_signal: bool
+        self,
+        x: Array,
+        ascent: Array,
+        scores: Scores,
+        bound: float,
+        deviation: DeviationStep,
+        no_signal: bool,
     ) -> Array:
         policy, barrier = self._oracle.policy(x), self._config.barrier
         ascent = ascent + barrier * scores.barrier_gradient() / len(self._rows)
         if no_signal and len(policy.log_std):
             ascent[-len(policy.log_std) :] += barrier
-        move = trust_region.scale_to_kl(policy, scores.curvature, self.solve(ascent), bound, worth)
+        direction = self.solve(ascent)
+        direction[len(direction) - len(policy.log_std) :] *= deviation.gain
+        move = trust_region.scale_to_kl(policy, scores.curvature, direction, bound, deviation.limit)
         return np.pad(move, (0, len(x) - len(move)))

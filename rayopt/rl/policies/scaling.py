@@ -1,5 +1,7 @@
 """Observation scaling: measured once before a run, or following the states that a run visits."""
 
+import math
+
 import numpy as np
 
 from rayopt.core import Array, Record
@@ -16,6 +18,10 @@ CLIP = 10.0
 _FAR, _RARE = 10.0, 0.01
 #: The observations that a trained policy's scaling counts for.
 _INHERITED = 50_000
+#: The mean distance of a normal variable from its mean, in deviations.
+_NORMAL = math.sqrt(2 / math.pi)
+#: The most rows of one batch that count.
+_ROWS = 2048
 
 
 class Moments(Record, prefix="observations."):
@@ -24,6 +30,8 @@ class Moments(Record, prefix="observations."):
     mean: Array
     variance: Array
     count: int = 0
+    #: The mean distance from the mean. None stands for that of a normal distribution.
+    distance: Array | None = None
 
     @classmethod
     def start(cls, inputs: int) -> "Moments":
@@ -37,7 +45,9 @@ class Moments(Record, prefix="observations."):
         return cls(design.shift.astype(float), variance, _INHERITED)
 
     def including(self, rows: Array) -> "Moments":
-        rows = rows[:, : len(self.mean)]  # without any mask
+        count, stride = self.count + len(rows), math.ceil(len(rows) / _ROWS) | 1
+        # An odd stride does not keep to one phase of the segments. Masks are left out.
+        share, rows = len(rows) / count, rows[::stride, : len(self.mean)]
         far = (np.abs(rows - self.mean) > _FAR * np.sqrt(self.variance)).any(axis=0)
         if far.any():
             rows, some = rows.copy(), rows[:, far]
@@ -45,17 +55,26 @@ class Moments(Record, prefix="observations."):
             for fences in (outliers.fences(some, _FAR, _RARE), outliers.fences(some, _FAR)):
                 some = np.clip(some, *fences)
             rows[:, far] = some
-        count, mean = self.count + len(rows), rows.mean(axis=0, dtype=np.float64)
-        share, gap = len(rows) / count, mean - self.mean
-        within = (1 - share) * self.variance + share * rows.var(axis=0, dtype=np.float64)
-        return Moments(self.mean + share * gap, within + share * (1 - share) * gap**2, count)
+        offsets = rows.astype(float)
+        gap = offsets.mean(axis=0) - self.mean
+        offsets -= (mean := self.mean + share * gap)
+        squares = np.einsum("ij,ij->j", offsets, offsets) / len(rows)
+        variance = (1 - share) * (self.variance + (share * gap) ** 2) + share * squares
+        distance = (1 - share) * self._distance + share * np.abs(offsets, offsets).mean(axis=0)
+        return Moments(mean, variance, count, distance)
+
+    @property
+    def _distance(self) -> Array:
+        return _NORMAL * np.sqrt(self.variance) if self.distance is None else self.distance
 
     def scaling(self, space: Space) -> tuple[Array, Array]:
         """The shift and the scale. An entry counts for nothing until it has been seen to vary.
 
-        A one-hot code gets a mean square of 1, whichever of its values are common.
+        One that seldom moves is scaled by the size of its moves, since by its deviation each would
+        be a leap. A one-hot code gets a mean square of 1, whichever of its values are common.
         """
         sizes, deviation = spaces.one_hot_sizes(space), np.sqrt(self.variance)
+        deviation = np.maximum(deviation, _NORMAL * self.variance / (self._distance + 1e-300))
         scale = 1 / np.where(deviation > 1e-30, deviation, np.inf)
         return np.where(sizes, 0, self.mean), np.where(sizes, np.sqrt(sizes), scale)
 

@@ -28,7 +28,8 @@ def test_envs_and_batch_steps_set_the_batch_and_the_step_grows_with_it():
         return history["batch_size"][0], history["eta"][0], history["step_size"][0]
 
     assert first() == (32, 128, 0.04)
-    assert first(envs=128) == (128, 128, 0.16)
+    assert first(envs=128) == (128, 32, 0.04)
+    assert first(envs=320) == (320, 32, 0.1)
     assert first(envs=8) == first(max_envs=8) == first(envs=64, max_envs=8) == (8, 512, 0.04)
     assert first(batch_steps=2048) == (32, 64, 0.02)
     assert first(batch_steps=2048, envs=4) == (4, 512, 0.02)
@@ -39,10 +40,10 @@ def test_envs_and_batch_steps_set_the_batch_and_the_step_grows_with_it():
 @pytest.mark.slow
 def test_the_driver_is_shown_no_more_steps_of_a_larger_batch():
     held = []
-    for envs in (128, 1024):
-        state = train("Pendulum-v1", envs=envs, steps=2, hidden=(), eval_episodes=1).state
+    for envs in (1024, 2048):
+        state = train("Pendulum-v1", envs=envs, steps=1, hidden=(), eval_episodes=1).state
         held.append(len(state["episodes.observations"]))
-    assert held[1] <= 1.1 * held[0] < 10_000
+    assert held[1] <= 1.1 * held[0] < 40_000
 
 
 @pytest.mark.slow

@@ -150,7 +150,19 @@ def test_moments_are_those_of_all_the_rows():
     moments = Moments.start(3).including(rows[:7]).including(rows[7:])
     shift, scale = moments.scaling(spaces.Box(0, 1, (3,)))
     np.testing.assert_allclose(shift, rows.mean(axis=0))
-    np.testing.assert_allclose(scale, [1 / rows[:, 0].std(), 0, 1 / rows[:, 2].std()], rtol=1e-6)
+    np.testing.assert_allclose(moments.variance, rows.var(axis=0), rtol=1e-6)
+    np.testing.assert_allclose(scale, [1 / rows[:, 0].std(), 0, 1 / rows[:, 2].std()], rtol=0.15)
+
+
+@pytest.mark.parametrize("rate", [0.05, 0.005])
+def test_an_entry_that_seldom_moves_is_scaled_by_the_size_of_its_moves(rate):
+    rng, moments = np.random.default_rng(0), Moments.start(2)
+    for _ in range(5):
+        rows = np.column_stack([rng.normal(size=9000), rng.random(9000) < rate])
+        moments = moments.including(rows * [3, 40])
+    scale = moments.scaling(spaces.Box(0, 1, (2,)))[1]
+    # For a flag, the variance is p(1 − p), and the mean distance twice that.
+    assert (moments.count, *scale * [3, 40]) == pytest.approx([45_000, 1, (2 * np.pi) ** 0.5], 0.1)
 
 
 @pytest.mark.slow
