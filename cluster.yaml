@@ -54,7 +54,7 @@ setup_commands:
   - grep -q venv/bin ~/.bashrc || echo 'export PATH=~/venv/bin:$PATH RAY_AUTH_MODE=token' >> ~/.bashrc
   # The usual torch would bring gigabytes of CUDA to every worker.
   - ~/venv/bin/pip install -c ~/rayopt/constraints.txt --no-deps --index-url https://download.pytorch.org/whl/cpu torch
-  - ~/venv/bin/pip install -c ~/rayopt/constraints.txt "ray[default]==2.61.0" boto3 ~/rayopt
+  - ~/venv/bin/pip install -c ~/rayopt/constraints.txt "ray[default]==2.61.0" "gymnasium[mujoco]" boto3 ~/rayopt
 head_setup_commands: []
 worker_setup_commands: []
 

@@ -8,11 +8,8 @@ Runs go side by side, one to a core. Finished ones are kept in benchmarks/result
 import contextlib
 import dataclasses
 import math
-import multiprocessing
-import os
 import statistics
 import warnings
-from concurrent.futures import ProcessPoolExecutor
 from unittest import mock
 
 import common
@@ -51,7 +48,6 @@ AGGREGATE_ENVS = {
     "pendulum_with_heavy_noise": 400_000,
     "Jackpot": 100_000,
 }
-TRUST = "rayopt.rl.actor_critic.trust_region"
 #: What to leave out, and where it should matter: the env, its steps and any batch.
 PARTS = {
     "the short discount": ({"discounts": (0.997,)}, "Thermostat", 300_000, None),
@@ -59,12 +55,8 @@ PARTS = {
     "the wait before a descent": ({"patience": 0}, "Swimmer-v5", 160_000, None),
     "widening": ({"widening": 0}, "Swimmer-v5", 160_000, None),
     "restarts": ({"restarts": 0}, "MountainCarContinuous-v0", 1_200_000, None),
-    "the deviation's pace": (
-        {f"{TRUST}._DEVIATION_PACE": 1e3},
-        "MountainCarContinuous-v0",
-        100_000,
-        None,
-    ),
+    "the deviation's pace": ({"pace": 1e3}, "MountainCarContinuous-v0", 300_000, None),
+    "that pace's growth": ({"exploring": math.inf}, "Reacher-v5", 300_000, None),
     "the barrier, discrete": ({"barrier": 0}, "CliffWalking-v1", 150_000, None),
     "the barrier, in a Box": ({"barrier": 0}, "Reversal", 400_000, None),
     "averaging": ({"averaging": 1}, "Hopper-v5", 200_000, None),
@@ -111,19 +103,9 @@ def work_to_target(env, eta, seed):
     return found[0]
 
 
-def _kept(function, *arguments):
-    name = " ".join(map(str, ["ablation", function.__name__, *arguments]))
-    return scores.kept(name, lambda: function(*arguments))
-
-
 def over_seeds(function, cases, seeds=scores.SEEDS):
-    cores, spawn = len(os.sched_getaffinity(0)), multiprocessing.get_context("spawn")
-    with ProcessPoolExecutor(cores, spawn) as pool:
-        started = {
-            case: [pool.submit(_kept, function, *case, seed) for seed in seeds]
-            for case in dict.fromkeys(cases)
-        }
-    return {case: [{"score": job.result()} for job in jobs] for case, jobs in started.items()}
+    found = scores.in_processes(function, cases, seeds)
+    return {case: [{"score": one} for one in found[case]] for case in found}
 
 
 def search():

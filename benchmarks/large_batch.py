@@ -1,100 +1,88 @@
-"""What 8 times the recipe's envs buy, with no other setting changed.
+"""What 1,024 envs buy, with no other setting changed, as a Markdown table.
 
-    python benchmarks/large_batch.py [updates | driver]
+    python benchmarks/large_batch.py [steps | envpool]
 
-`updates` counts them until the training episodes of the last 8,000 steps have a mean return of
-2,500. `driver` times an update on two shards, and projects those counts to more cores.
-A run that has not got there in two million steps counts as ending then.
+A run has reached a score when its iterate has that mean on 4 fresh episodes, and then on 12 more.
+It is scored whenever its work has grown by 4%, and by 8,192 steps. One that fails counts as its
+limit. Runs go side by side, one to a core. Finished ones are kept in benchmarks/results/.
 """
 
-import math
-import sys
-import time
-from collections import defaultdict
+import statistics
+import warnings
+from functools import partial
 
 import common
-import numpy as np
-import psutil
 import scores
 
 import rayopt
+from rayopt.rl.envs.pool import EnvPool
+from rayopt.rl.envs.source import EnvSource
+from rayopt.rl.evaluation import evaluate
 
-ENVS, LARGE, GOAL, SEEDS = ("HalfCheetah-v5", "Hopper-v5"), 256, 2500, scores.SEEDS[:3]
-PROGRAM = """
-import sys, rayopt
-def callback(step):
-    recent = step.history["work"] > step.cost.work - 8000
-    if step.history["return"][recent].mean() >= {goal} or step.cost.work > 2e6:
-        sys.exit(print(step.index + 1, step.cost.work))
-rayopt.train({env!r}, steps=10_000, seed={seed}, envs={batch}, shards=0, callback=callback)
-"""
-
-
-def counts():
-    """By env and B: the updates and the env steps of each seed."""
-
-    def one(env, batch, seed):
-        command = [sys.executable, "-c", PROGRAM.format(env=env, batch=batch, seed=seed, goal=GOAL)]
-        name = f"updates {env} {batch} {seed}"
-        return scores.kept(name, lambda: [*map(int, common.process(command).output.split()[-2:])])
-
-    cases = [(env, batch) for env in ENVS for batch in (None, LARGE)]
-    jobs = {(*case, seed): (one, *case, seed) for case in cases for seed in SEEDS}
-    found = scores.side_by_side(jobs)
-    return {case: np.array([found[*case, seed] for seed in SEEDS]).T for case in cases}
+LARGE = 1024
+#: The score, and the most env steps.
+TARGETS = {
+    "HalfCheetah-v5": (3000, 2_000_000),
+    "Hopper-v5": (2500, 2_000_000),
+    "Humanoid-v5": (6000, 4_000_000),
+}
 
 
-def updates():
-    for (env, batch), (taken, steps) in counts().items():
-        common.record(
-            f"{env} batch {batch or 'default'}", updates=taken.tolist(), steps=steps.tolist()
-        )
-
-
-def timed(env, batch):
-    """For an update: CPU seconds of the driver, its own thread and the shards; and the rounds."""
-    marks, rounds, first, count = [], defaultdict(list), 2, 4 if batch else 40
+def to_score(env, envs, seed, pooled=False):
+    """The cost of training until the score. The seconds leave out this function's own scoring."""
+    (target, most), found, scored = TARGETS[env], {}, [0]
 
     def callback(step):
-        if step.index not in (first, first + count):
+        cost = step.cost
+        if cost.work < max(1.04 * scored[-1], scored[-1] + 8192):
             return
-        before = time.process_time(), time.thread_time()  # the look at the shards does not count
-        family = psutil.Process().children(recursive=True)
-        shards = [p for p in family if "RayoptShard" in " ".join(p.cmdline())]
-        theirs, after = (
-            sum(sum(p.cpu_times()[:2]) for p in shards),
-            (time.process_time(), time.thread_time()),
-        )
-        marks.append((*(after if step.index == first else before), theirs))
-        if step.index == first:
-            run = step.sampler.run
+        scored.append(cost.work)
+        policy = step.sampler.oracle.policy(step.x)
+        means = (evaluate(real, policy, count, 100 * step.index + count).mean for count in (4, 12))
+        if (reached := all(mean >= target for mean in means)) or cost.work >= most:
+            found.update(work=cost.work, eta=cost.eta, updates=step.index + 1, reached=reached)
+            found.update(seconds=step.row["seconds"], etas=step.history["eta"].tolist())
+            raise KeyboardInterrupt  # no closing score is needed
 
-            def watched(job):
-                outputs = run(job)
-                rounds[job.method].append((len(job.parts), sum(o.seconds for o in outputs)))
-                return outputs
+    made, real = env, EnvPool(EnvSource(env))
+    if pooled:
+        import envpool
 
-            step.sampler.run = watched
-        else:
-            raise KeyboardInterrupt  # the closing score is no part of an update
-
-    rayopt.train(env, steps=10_000, envs=batch, shards=2, callback=callback)
-    driver, alone, shards = np.subtract(marks[1], marks[0]) / count
-    return driver, alone, shards, [(n, s / count) for one in rounds.values() for n, s in one]
+        made = partial(envpool.make_gymnasium, env, num_envs=32)
+    with warnings.catch_warnings(action="ignore"):
+        rayopt.train(made, steps=10**6, envs=envs, seed=seed, shards=0, callback=callback)
+    return found
 
 
-def driver():
-    for (env, batch), (taken, _) in counts().items():
-        own, alone, shards, rounds = timed(env, batch)
-        projected = {
-            f"projected_seconds_on_{cores}_cores": float(np.median(taken))
-            * (own + sum(seconds / parts * math.ceil(parts / cores) for parts, seconds in rounds))
-            for cores in (2, 32, 256)
-        }
-        name = f"{env} batch {batch or 'default'}, timed"
-        shares = {"driver_share": alone / (own + shards), "with_rays_threads": own / (own + shards)}
-        common.record(name, **shares, **projected)
+def runs(cases):
+    return scores.in_processes(to_score, cases, scores.SEEDS[:3])
+
+
+def steps():
+    names = "HalfCheetah-v5", "Hopper-v5"
+    found, rows = runs([(env, envs) for env in names for envs in (32, LARGE)]), []
+    for env in names:
+        usual, large = found[env, 32], found[env, LARGE]
+        for envs, own in [(32, usual), (LARGE, large)]:
+            ratios = (
+                scores.median(own, key) / scores.median(usual, key) for key in ("eta", "work")
+            )
+            figures = (scores.spread(own, key) for key in ("updates", "eta", "work"))
+            rows.append((env, f"{envs:,}", *figures, *(f"{ratio:.3g}" for ratio in ratios)))
+    scores.table(("env", "envs", "updates", "Ση", "work", "Ση, ratio", "work, ratio"), *rows)
+
+
+def envpool():
+    """These are timed, so each has the machine to itself."""
+    rows = []
+    for env in ("HalfCheetah-v5", "Hopper-v5"):
+        for pooled in (False, True):
+            own = [scores.kept_call(to_score, env, 32, seed, pooled) for seed in scores.SEEDS[:3]]
+            rate = statistics.median(run["work"] / run["seconds"] for run in own)
+            figures = scores.spread(own, "work"), scores.spread(own, "seconds"), scores.shown(rate)
+            rows.append((env, "EnvPool" if pooled else "Gymnasium", *figures))
+    scores.table(("env", "through", "work", "seconds", "steps a second"), *rows)
 
 
 if __name__ == "__main__":
-    common.choose({"updates": updates, "driver": driver})
+    common.choose({"steps": steps, "envpool": envpool})

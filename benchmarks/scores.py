@@ -1,6 +1,6 @@
 """What `rayopt train ENV --max-work STEPS` scores with no other flag, as Markdown tables.
 
-    python benchmarks/scores.py [goals | quick | unseen]
+    python benchmarks/scores.py [goals | hard | quick | unseen]
 
 These seeds and the unseen envs were not run until the recipe's settings were frozen.
 Runs go side by side, one to a core, since shards do not change their bits.
@@ -8,17 +8,19 @@ Finished runs are kept in benchmarks/results/; delete those to measure again.
 """
 
 import json
+import multiprocessing
 import os
 import statistics
 import sys
 import tempfile
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import common
 import peers
 
-SEEDS = (71, 72, 73, 74, 75)
+SEEDS = (81, 82, 83, 84, 85)
 #: Env steps, and the closing score to reach.
 GOALS = {
     "Pendulum-v1": (80_000, -200),
@@ -35,12 +37,18 @@ GOALS = {
     "Walker2d-v5": (1_000_000, 3800),
     "BipedalWalker-v3": (1_000_000, 240),
 }
+#: The same, on three of the seeds.
+HARD = {
+    "Reacher-v5": (300_000, -5),
+    "Ant-v5": (2_000_000, 4500),
+    "Humanoid-v5": (2_300_000, 6000),
+}
 #: These run with no budget, and should stop by themselves within a minute.
 QUICK = {"MountainCarContinuous-v0": 90, "InvertedPendulum-v5": 950}
 #: Env steps, and any wrapper. MiniGrid's observations hold a sentence, which neither side reads.
 UNSEEN = {
-    "Ant-v5": (300_000, None),
-    "Reacher-v5": (200_000, None),
+    "Pusher-v5": (300_000, None),
+    "HumanoidStandup-v5": (300_000, None),
     "InvertedDoublePendulum-v5": (200_000, None),
     "highway_env:highway-fast-v0": (10_000, None),
     "minigrid:MiniGrid-DoorKey-5x5-v0": (200_000, "minigrid.wrappers:ImgObsWrapper"),
@@ -53,6 +61,21 @@ def kept(name, measure):
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_text(json.dumps(measure()))
     return json.loads(path.read_text())
+
+
+def kept_call(function, *arguments):
+    return kept(" ".join(map(str, [function.__name__, *arguments])), lambda: function(*arguments))
+
+
+def in_processes(function, cases, seeds=SEEDS):
+    """By case, what the function gives for each seed."""
+    cores, spawn = len(os.sched_getaffinity(0)), multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(cores, spawn) as pool:
+        started = {
+            case: [pool.submit(kept_call, function, *case, seed) for seed in seeds]
+            for case in dict.fromkeys(cases)
+        }
+    return {case: [job.result() for job in jobs] for case, jobs in started.items()}
 
 
 def train(env, seed, *flags, shards=0):
@@ -116,8 +139,9 @@ def thousands(steps):
     return f"{steps / 1000:,.0f} k"
 
 
-def goals():
-    runs = over_seeds({env: (env, "--max-work", steps) for env, (steps, _) in GOALS.items()})
+def goals(cases=GOALS, seeds=SEEDS):
+    flags = {env: (env, "--max-work", steps) for env, (steps, _) in cases.items()}
+    runs = over_seeds(flags, seeds)
     rows = [
         (
             env,
@@ -125,7 +149,7 @@ def goals():
             *against(goal, runs[env]),
             thousands(median(runs[env], "evaluation")),
         )
-        for env, (steps, goal) in GOALS.items()
+        for env, (steps, goal) in cases.items()
     ]
     table(("env", "steps", "goal", "score", "further steps for scoring"), *rows)
 
@@ -162,4 +186,5 @@ def unseen():
 
 
 if __name__ == "__main__":
-    common.choose({"goals": goals, "quick": quick, "unseen": unseen})
+    hard = partial(goals, HARD, SEEDS[:3])
+    common.choose({"goals": goals, "hard": hard, "quick": quick, "unseen": unseen})

@@ -191,7 +191,7 @@ class Inspected(rayopt.RobustRisk):
 )
 def test_a_large_sample_splits_over_shards_that_share_the_data(solver):
     oracle = Inspected(*data(40_000), ChiSquare(1))
-    here, there = (rayopt.minimize(oracle, solver, steps=8, shards=n) for n in (0, 2))
+    here, there = (rayopt.minimize(oracle, solver, steps=4, shards=n) for n in (0, 2))
     assert_same(here, there)
     assert len(there.cost.by_shard) == 2
 

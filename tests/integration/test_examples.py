@@ -8,6 +8,7 @@ NUMBER = r"(-?[\d.]+(?:e-?\d+)?)"
 #: Arguments, a pattern of the output, and the range that its number must lie in.
 EXAMPLES = [
     (["pendulum.py"], f"mean return: {NUMBER}", -200, 0),
+    (["cluster_humanoid.py", "--envs", "4", "--max-work", "1"], f"return {NUMBER}", 50, 600),
     (["own_oracle.py"], rf"x: \[ *{NUMBER}", -0.05, 0.05),
     (["iwae_digits.py", "--work", "3e4"], f"no settings: {NUMBER}", 15, 28),  # 45 at the start
     (["bilevel.py"], f"optimum by {NUMBER}", 0, 0.003),

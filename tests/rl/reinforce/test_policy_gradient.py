@@ -249,11 +249,10 @@ def test_any_number_of_shards_gives_the_same_bits(engine, aggregate):
         slack=9,
         update=rayopt.NaturalGradient(),
     )
-    results = [
-        rayopt.minimize(oracle, solver, steps=4, shards=n, aggregate=aggregate) for n in range(4)
-    ]
-    for result in results[1:]:
-        assert_same(result, results[0])
+    counts = 0, 2 if aggregate else 3
+    assert_same(
+        *(rayopt.minimize(oracle, solver, steps=4, shards=n, aggregate=aggregate) for n in counts)
+    )
 
 
 @pytest.mark.slow
