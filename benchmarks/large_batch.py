@@ -54,13 +54,10 @@ def to_score(env, envs, seed, pooled=False):
     return found
 
 
-def runs(cases):
-    return scores.in_processes(to_score, cases, scores.SEEDS[:3])
-
-
 def steps():
     names = "HalfCheetah-v5", "Hopper-v5"
-    found, rows = runs([(env, envs) for env in names for envs in (32, LARGE)]), []
+    cases, rows = [(env, envs) for env in names for envs in (32, LARGE)], []
+    found = scores.in_processes(to_score, cases, scores.SEEDS[:3])
     for env in names:
         usual, large = found[env, 32], found[env, LARGE]
         for envs, own in [(32, usual), (LARGE, large)]:

@@ -3,8 +3,9 @@
     python benchmarks/projection.py [shards | check | memory | plot]
 
 An update takes the driver's own time, plus for each round the driver's CPU time for so many shards
-and the seconds of the shard with the most blocks. The updates, and their η, are those of the median
-run of large_batch.py. Start-up, scoring and the network are left out. Run it on an idle machine.
+and the seconds of the shard with the most blocks. The updates, and their η, are those of one run,
+as large_batch.py counts them. Start-up, scoring and the network are left out. Run it on an idle
+machine.
 """
 
 import math
@@ -109,8 +110,7 @@ def projected(update, costs, cores):
 
 def to_score(env, envs):
     """The seconds that are projected for `CORES`, and those from updates timed on 1 and 2 cores."""
-    runs = large_batch.runs([(env, envs)])[env, envs]
-    run = sorted(runs, key=lambda run: run["work"])[len(runs) // 2]
+    run = scores.kept_call(large_batch.to_score, env, envs, scores.SEEDS[0])
     eta = statistics.mode(run["etas"])
     updates, costs = run["eta"] / eta if run["reached"] else math.inf, round_costs(env, envs, eta)
     alone, two = (on_real(env, envs, eta, shards) for shards in (0, 2))

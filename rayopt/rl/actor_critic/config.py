@@ -42,7 +42,7 @@ class ActorCriticConfig:
     #: Credit reaches so many times √η steps ahead: in the advantages, and in the critic's targets.
     reach: float = 1.0
     critic_reach: float = 3.0
-    #: With more envs, η counts up to so many times in that.
+    #: With more envs, η counts up to so many times in that, within the grid.
     farther: float = 4.0
     #: The groups of the median-of-means, and the most that one adds to their median.
     groups: int = 8
@@ -96,7 +96,8 @@ class ActorCriticConfig:
 
     def decay(self, reach: float, eta: int, envs: int) -> float:
         """λ. It follows the batch, whose size decides how much noise a long view may bring."""
-        return math.exp(-1 / (reach * math.sqrt(eta * min(envs / self.envs, self.farther))))
+        level = min(eta * min(envs / self.envs, self.farther), max(eta, self.levels[-1]))
+        return math.exp(-1 / (reach * math.sqrt(level)))
 
     def opening_level(self, envs: int) -> int:
         """With more envs, a lower one has as large a batch."""

@@ -42,16 +42,21 @@ class Search(Record, prefix="search."):
         return Search(self.level + 1) if self.level < top else self
 
 
-def measure(halves: Array, solve: Callable[[Array], Array]) -> Array:
+def measure(halves: Array, solve: Callable[[Array], Array], size: float = 0.0) -> Array:
     """From gradients by half of the batch and by level: squares in the natural metric.
 
     They are h², ‖g‖², and the same for the level below; and last ‖g‖² with its noise. h is the gap
-    to the next prefix. It keeps its noise, so that doubt counts against a level. ‖g‖² is a product
-    of two independent halves, which has none.
+    to the next prefix. ‖g‖² is a product of two independent halves, which has no noise. h keeps
+    its own, so that doubt counts against a level, unless that level's batch is large already:
+    `size` is the batch over the largest that doubt may lead to.
     """
     natural = np.array([[solve(gradient) for gradient in half] for half in halves])
     whole = halves.sum(axis=0) @ natural.sum(axis=0).T
-    clean = 2 * np.einsum("hld,hld->l", halves, natural[::-1])
-    gaps = whole.diagonal()[:-1] + whole.diagonal()[1:] - whole.diagonal(1) - whole.diagonal(-1)
-    found = np.array([gaps[0], clean[0], gaps[1], clean[1], whole[0, 0]])
+    clean = 2 * (halves[0] @ natural[1].T + halves[1] @ natural[0].T)
+
+    def gap(level: int) -> float:
+        products = (clean if size >= 2**level else whole)[level : level + 2, level : level + 2]
+        return float(products.trace() - products[0, 1] - products[1, 0])
+
+    found = np.array([gap(0), clean[0, 0], gap(1), clean[1, 1], whole[0, 0]])
     return found if math.isfinite(found.sum()) else np.zeros(5)

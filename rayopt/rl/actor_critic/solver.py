@@ -233,7 +233,8 @@ class ActorCritic(Solver[ActorCriticState, ActorCriticOracle]):
         """With the next update's η and mix, from gradients by half of the batch and by query."""
         config, envs = self._config, len(state.returns.totals)
         top = len(self._levels(envs)) - 1
-        *squares, whole = search.measure(halves[:, :-1], update.solve).tolist()
+        size = eta * envs / (config.envs * config.levels[-1])
+        *squares, whole = search.measure(halves[:, :-1], update.solve, size).tolist()
         if whole <= 0:
             return state.replace(search=state.search.raised(top))
         lifetime = eta * envs / max(float(np.sum(endings.kinds == TERMINATED)), 1e-9)

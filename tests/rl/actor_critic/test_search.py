@@ -22,6 +22,13 @@ def test_the_measured_squares_are_those_of_the_true_gradients():
     assert found == pytest.approx([5, 17, 1, 6, 17 + metric.sum() / 2], rel=0.05)
 
 
+@pytest.mark.parametrize(("size", "noisy"), [(0.5, [1, 1]), (1, [0, 1]), (2, [0, 0])])
+def test_noise_counts_against_a_level_only_while_its_batch_is_small(size, noisy):
+    halves = (1 + np.random.default_rng(0).normal(size=(2, 3, 20_000))) / 2
+    gap, signal, gap_below, *_ = search.measure(halves, np.copy, size)
+    assert [gap / signal, gap_below / signal] == pytest.approx(noisy, abs=0.1)
+
+
 @pytest.mark.parametrize("start", [0, 3])
 @pytest.mark.parametrize(("bias", "settled"), [(0.01, 0), (1.6, 2), (100, 3)])
 def test_the_search_settles_on_the_smallest_level_that_will_do(start, bias, settled):
