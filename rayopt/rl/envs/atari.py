@@ -5,10 +5,17 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from rayopt.core import SettingsError
+
 
 def is_vector(env: Any) -> bool:
     inner = getattr(env, "__dict__", {})
     return "ale" in inner and "batch_size" in inner
+
+
+def require_whole_steps(env: Any, name: str) -> None:
+    if is_vector(env) and env.batch_size != env.num_envs:
+        raise SettingsError(f"{name} steps only some of its envs at a time; drop batch_size")
 
 
 @contextmanager

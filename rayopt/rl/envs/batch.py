@@ -156,6 +156,8 @@ class _Vector(EnvBatch):
         env, count = self.envs[slot], len(self.terminated)
         mode = getattr(env, "autoreset_mode", None) or env.metadata.get("autoreset_mode")
         self._env: VectorEnv = env
+        self._pooled = env.unwrapped if isinstance(env.unwrapped, pooled.Pooled) else None
+        self._all = np.ones(env.num_envs, dtype=bool)
         self._mode, self.terminated[:] = getattr(mode, "value", mode), False
         # Lane i gets seed + i.
         observations, info = self._reset(slot, seed % (SEEDS - env.num_envs))
@@ -197,27 +199,27 @@ class _Vector(EnvBatch):
             self._fail(alive or [0], error)
 
     def _step(self, actions: Any, rewards: Array) -> None:
-        env, copy, count = self._env, self._copies[0], len(self.terminated)
-        padded = spaces.mapped(lambda part: part[np.arange(env.num_envs) % count], actions)
-        alive, live = np.array(self.alive, dtype=int), np.zeros(env.num_envs, dtype=bool)
-        live[alive] = True
-        if self._place:  # lanes that count for nothing go on stepping, and need legal actions too
-            self._masks.make_legal(padded, self._all_legal, (~live).nonzero()[0])
-        elif isinstance(env, pooled.Pooled):
-            env.busy = live | self._resetting
-        observations, gained, terminated, truncated, given = copy.step(padded)
-        ended = np.logical_or(terminated, truncated)
-        info = step_api.by_key(env, given)
-        rewards[alive] = np.asarray(gained)[alive]
+        env, live = self._env, self._all
+        if len(self.alive) < env.num_envs:
+            live = np.zeros_like(live)
+            live[self.alive] = True
+        observations, gained, terminated, truncated, given = self._copies[0].step(
+            self._for_all(actions, live)
+        )
+        ended, info = np.logical_or(terminated, truncated), step_api.by_key(env, given)
         if info and self.logs:
             self.logs[0].add_lanes(info, live)
+        self._note_successes(info, live)
+        if live is self._all and not np.count_nonzero(ended):  # the usual step
+            rewards[:] = gained
+            self._rows[:] = self._flat(observations)
+            self._note_masks(observations, info)
+            return
+        alive = live.nonzero()[0]
+        rewards[alive] = np.asarray(gained)[alive]
         self.terminated[alive] = np.asarray(terminated)[alive]
-        for key in ("is_success", "success"):
-            for said in (found for found in (info, info.get("final_info", {})) if key in found):
-                for lane in alive[said.get(f"_{key}", np.ones_like(ended))[alive]]:
-                    self._infos[lane] = {key: said[key][lane]}
         alive = alive[~self.terminated[alive]]
-        self._latest = np.array(spaces.flatten(self._space, observations))
+        self._latest = np.array(self._flat(observations), np.float32)
         self._rows[alive] = self._latest[alive]
         self._resetting = ended & (self._mode != "Disabled" and "final_obs" not in info)
         if "final_obs" in info:  # the env has reset those lanes already
@@ -226,8 +228,34 @@ class _Vector(EnvBatch):
         self.alive = alive[~ended[alive]].tolist()
         self._note_masks(observations, info)
         if self._mode == "Disabled" and ended.any():
-            observations, given = copy.call(partial(env.reset, options={"reset_mask": ended}))
-            self._latest[ended] = spaces.flatten(self._space, observations)[ended]
-            if self._place:
-                info = step_api.by_key(env, given)
-                self._all_legal[ended] = self._read_masks(0, observations, info, [])[ended]
+            self._reset_lanes(ended)
+
+    def _for_all(self, actions: Any, live: Array) -> Any:
+        """Lanes that count for nothing need actions too, unless the env can leave them out."""
+        count = len(self.terminated)
+        if self._place or count < len(live):
+            actions = spaces.mapped(lambda part: part[np.arange(len(live)) % count], actions)
+        if self._place:
+            self._masks.make_legal(actions, self._all_legal, (~live).nonzero()[0])
+        elif self._pooled:
+            self._pooled.busy = None if live is self._all else live | self._resetting
+        return actions
+
+    def _flat(self, observations: Any) -> Array:
+        plain = type(observations) is np.ndarray and observations.shape[1:] == self._shape
+        return observations if plain else spaces.flatten(self._space, observations)
+
+    def _note_successes(self, info: Info, live: Array) -> None:
+        for key in ("is_success", "success"):
+            for said in (info, info.get("final_info", ())):
+                if key in said:
+                    for lane in np.flatnonzero(live & said.get(f"_{key}", True)):
+                        self._infos[lane] = {key: said[key][lane]}
+
+    def _reset_lanes(self, ended: Array) -> None:
+        reset = partial(self._env.reset, options={"reset_mask": ended})
+        observations, given = self._copies[0].call(reset)
+        self._latest[ended] = self._flat(observations)[ended]
+        if self._place:
+            info = step_api.by_key(self._env, given)
+            self._all_legal[ended] = self._read_masks(0, observations, info, [])[ended]

@@ -40,16 +40,14 @@ class InfoLog:
 
     def add_lanes(self, info: Mapping[Any, Any], live: Array, path: tuple[Any, ...] = ()) -> None:
         """A vector env's info has an array for each key, and says under `_key` where it holds."""
+        everyone = np.count_nonzero(live) == live.size
         for key, value in islice(info.items(), 2 * _ENTRIES):
             if key == "final_obs" or ((name := str(key))[:1] == "_" and name[1:] in info):
                 continue
-            if isinstance(value, np.ndarray):
-                if value.size == live.size:
-                    held = info.get(f"_{name}")
-                    values = value.ravel()[live if held is None else live & held].tolist()
-                    if value.dtype.kind not in "biuf":
-                        values = [one for one in values if type(one) in _NUMBERS]
-                    self._extend((*path, key), values)
+            if isinstance(value, np.ndarray) and value.size == live.size:
+                held = info.get(f"_{name}")
+                lanes = live & held if held is not None else slice(None) if everyone else live
+                self._extend((*path, key), _numbers(value.ravel()[lanes]))
             elif isinstance(value, Mapping) and len(path) + 1 < _DEPTH:
                 self.add_lanes(value, live, path if key == "final_info" else (*path, key))
 
@@ -68,6 +66,11 @@ class InfoLog:
                 values = values[np.isfinite(values)]
                 found.append({_name(key): (float(values.sum()), len(values))})
         return joined(found)
+
+
+def _numbers(array: Array) -> list[Any]:
+    values: list[Any] = array.tolist()
+    return values if array.dtype.kind in "biuf" else [v for v in values if type(v) in _NUMBERS]
 
 
 def _real(value: Any) -> Array | None:

@@ -29,8 +29,7 @@ Env = gym.Env[Any, Any] | gym.vector.VectorEnv[Any, Any, Any]
 def modern(env: Any, name: str) -> Env:
     """The env itself, or an adapter where it cannot be called as Gymnasium's are."""
     if isinstance(env, gym.vector.VectorEnv):
-        if atari.is_vector(env.unwrapped) and vars(env.unwrapped)["batch_size"] != env.num_envs:
-            raise SettingsError(f"{name} steps only some of its envs at a time; drop batch_size")
+        atari.require_whole_steps(env.unwrapped, name)
         return pooled.adapted(env)
     if stable_baselines.is_vec_env(env):
         return stable_baselines.FromVecEnv(env)

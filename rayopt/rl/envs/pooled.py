@@ -46,8 +46,8 @@ class Pooled(VectorEnv[Any, Any, Any]):
 
     def __init__(self, task: str, config: Json, lanes: int) -> None:
         self._task, self._config, self._pool = task, config, None
-        #: The lanes that the next step is for. The others stand still, and answer with zeros.
-        self.busy = np.ones(lanes, dtype=bool)
+        #: The lanes that the next step is for, if not all. The others answer with zeros.
+        self.busy: Array | None = None
         spec = importlib.import_module("envpool").make_spec(task, **config)
         self.num_envs, self.metadata = lanes, {"autoreset_mode": AutoresetMode.NEXT_STEP}
         self.max_episode_steps = config["max_episode_steps"]
@@ -70,7 +70,7 @@ class Pooled(VectorEnv[Any, Any, Any]):
 
     def step(self, actions: Any) -> Any:
         assert self._pool is not None
-        if self.busy.all():
+        if self.busy is None or self.busy.all():
             *answer, info = self._pool.step(actions)
             return *answer, _own(info)
         lanes = self.busy.nonzero()[0]
