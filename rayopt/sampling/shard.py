@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -17,6 +17,8 @@ from rayopt.sampling.machine import one_thread
 
 #: Up to so many numbers in a batch's gradients, NumPy's calls cost more than its arithmetic.
 _FEW = 4096
+#: Work for the driver while it waits for shards. It may be called any number of times, or never.
+Meanwhile = Callable[[], object] | None
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,8 @@ class Job:
     joint: bool = False
     #: A number for each part. Parts with the same one stay on one shard, from round to round.
     homes: Sequence[int] = ()
+    #: It stays on the driver.
+    meanwhile: Meanwhile = None
 
     @classmethod
     def jointly(

@@ -22,7 +22,7 @@ from rayopt.dro.solvers import quadratic
 from rayopt.dro.solvers.line_search import Point, search, slope_to
 from rayopt.dro.solvers.samples import RiskSampler, draw_prefix, sample_at, sample_sizes
 from rayopt.dro.solvers.secants import Secants
-from rayopt.sampling.sampler import Batch
+from rayopt.sampling.batch import Batch
 from rayopt.solvers.base import Report, Solver
 from rayopt.solvers.parts.estimators import Sample
 from rayopt.solvers.parts.regularizers import ElasticNet

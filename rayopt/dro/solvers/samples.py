@@ -6,7 +6,8 @@ from rayopt.bias.grid import as_levels
 from rayopt.core import Array, SettingsError, checks
 from rayopt.dro.risks import RobustRisk
 from rayopt.dro.rows import Rows
-from rayopt.sampling.sampler import Batch, Sampler
+from rayopt.sampling.batch import Batch
+from rayopt.sampling.sampler import Sampler
 from rayopt.solvers.base import AnySolver
 
 RiskSampler = Sampler[RobustRisk]

@@ -111,6 +111,8 @@ class _Round:
             while self._missing:
                 ready = self._fleet.reconcile()
                 self._dispatch(ready)
+                if self._job.meanwhile and not self._queue:
+                    self._job.meanwhile()
                 seen = len(self._outputs)
                 self._collect(ready)
                 if self._held and not self._missing:

@@ -1,6 +1,7 @@
 """Large sums stay with their shards, until one shard of each node collects and adds them up.
 
 The driver then owns one object for each node, and Ray's bookkeeping of the others is not its own.
+Under the median each group has its own collectors, which work side by side.
 """
 
 import time
@@ -35,16 +36,18 @@ def _bytes(job: Job) -> int:
 
 
 def pays(job: Job, shards: int) -> bool:
-    return shards >= _SHARDS and job.returns != "values" and _bytes(job) >= _BYTES
+    many = shards >= max(_SHARDS, 2 * job.groups)
+    return many and job.returns != "values" and _bytes(job) >= _BYTES
 
 
 def fetch(held: Sequence[Held], job: Job, number: int) -> list[Held]:
     """On the driver: give round `number`'s outputs their items, and return those that are lost."""
     # A shard has one thread, so one that is busy or hung could not hand its items over.
     lost = [one for one in held if one.member.call]
-    nodes: dict[str, list[Held]] = {}
+    nodes: dict[tuple[str, int], list[Held]] = {}
     for one in (one for one in held if not one.member.call):
-        nodes.setdefault(one.member.node, []).append(one)
+        group = one.output.positions[0] * job.groups // len(job.parts)
+        nodes.setdefault((one.member.node, group), []).append(one)
     seconds, again = _PATIENCE + len(held) * _bytes(job) / 2e7, list[Held]()
     shape, replies = (len(job.parts), job.groups) if job.returns == "sum" else None, []
     for near in nodes.values():

@@ -27,8 +27,8 @@ def pack_job(job: Job) -> bytes:
     flat = all(x.ndim == 1 and x.dtype.char == "d" for x, _ in points)
     if type(parts) is not Cut:  # they may be large, so each travels only with its own call
         job = replace(job, parts=[None] * len(parts))
-    if request.backups:
-        job = replace(job, request=replace(request, backups={}))
+    if request.backups or job.meanwhile:
+        job = replace(job, request=replace(request, backups={}), meanwhile=None)
     if not (_usual(job) and flat and type(parts) is Cut and type(request) is Request):
         return bytes(cloudpickle.dumps(job, protocol=5))  # only this can take users' own objects
     xs = [(x.tobytes(), positions) for x, positions in points]

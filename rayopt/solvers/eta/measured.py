@@ -14,7 +14,7 @@ from rayopt.bias.estimator import BiasConfig, BiasEstimator, BiasState, Measured
 from rayopt.bias.models import BiasFunction
 from rayopt.core import Array, Query, Record
 from rayopt.sampling.aggregate import Estimate
-from rayopt.sampling.sampler import Batch
+from rayopt.sampling.batch import Batch
 from rayopt.solvers.eta.probing import ProbeBudget, Prober
 from rayopt.solvers.eta.rules import Condition, Known, Rule, Search, tabulate
 from rayopt.solvers.parts.estimators import Plain, Sample

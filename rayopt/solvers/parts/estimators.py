@@ -9,8 +9,9 @@ import numpy as np
 
 from rayopt.core import Array, Query, Record
 from rayopt.sampling.aggregate import Estimate
+from rayopt.sampling.batch import Batch
 from rayopt.sampling.ledger import exact
-from rayopt.sampling.sampler import Batch, Sampler
+from rayopt.sampling.sampler import Sampler
 
 
 @dataclass(frozen=True)
