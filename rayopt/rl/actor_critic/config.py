@@ -42,6 +42,8 @@ class ActorCriticConfig:
     #: Credit reaches so many times √η steps ahead: in the advantages, and in the critic's targets.
     reach: float = 1.0
     critic_reach: float = 3.0
+    #: The advantages' reach where staying alive pays. Falls make a longer one noisy.
+    survival_reach: float = 0.5
     #: With more envs, η counts up to so many times in that, within the grid.
     farther: float = 4.0
     #: The groups of the median-of-means, and the most that one adds to their median.
@@ -53,12 +55,12 @@ class ActorCriticConfig:
     bound: float = 0.02
     halved: float = 300.0
     widest: float = 0.12
-    #: Above so many usual batches, a step has so many epochs for each, up to a limit. And the most
-    #: KL divergence of one of them.
+    #: The entries of an action that share that bound. A longer action gets more in proportion.
+    actions: int = 8
+    #: Above so many usual batches' worth of signal, a step has so many epochs for each, to a limit.
     epochs_from: float = 4.0
     epochs: float = 0.625
     most_epochs: int = 20
-    epoch_bound: float = 0.032
     #: The driver's sample, from which the critic learns: at most so many batches, steps or numbers.
     sample_batches: int = 4
     sample_steps: int = 8192
@@ -71,6 +73,8 @@ class ActorCriticConfig:
     #: The steps in one of Adam's batches, and the power by which its step falls in an update.
     critic_batch: int = 256
     annealing: float = 2.0
+    #: The least weight of the newest critic in their running mean.
+    critic_averaging: float = 0.25
     #: The weight of the log barrier, beside advantages of deviation 1. Under an entropy bonus, an
     #: action that looked bad at first would become too rare to try again (Agarwal et al. 2021).
     barrier: float = 0.003
@@ -92,7 +96,14 @@ class ActorCriticConfig:
     wider: float = 1.5
 
     def grid(self, envs: int) -> list[int]:
-        return [round(level * max(self.envs / envs, 1)) for level in self.levels]
+        """Many envs get one level more, since half the shortest still makes a large batch."""
+        half = self.levels[0] // 2
+        below = [half] if half * envs >= self.envs * self.levels[-1] else []
+        return [*below, *(round(level * max(self.envs / envs, 1)) for level in self.levels)]
+
+    def noisiest(self, envs: int) -> int:
+        """The largest batch that noise may lead to. Beyond it, only bias makes envs wait longer."""
+        return max(self.envs * self.levels[-1], envs * self.levels[0])
 
     def decay(self, reach: float, eta: int, envs: int) -> float:
         """λ. It follows the batch, whose size decides how much noise a long view may bring."""
@@ -116,6 +127,10 @@ class ActorCriticConfig:
         """The effective updates that a step on so many env steps stands for."""
         return min(steps / self.batch, 1.5 * math.sqrt(steps / self.batch))
 
+    def elapsed(self, eta: int, envs: int) -> float:
+        """`worth`, as it counts toward a stall. More envs do not end a long episode sooner."""
+        return min(self.worth(eta * envs), 2 * eta / self.levels[0])
+
     def shown(self, width: int) -> int:
         """The most steps of one batch that the driver sees."""
         steps = min(max(self.shown_cells // width, self.sample_steps), self.shown_steps)
@@ -129,11 +144,29 @@ class ActorCriticConfig:
         passes = math.ceil(self.worth(steps))
         return [(left / passes) ** self.annealing for left in range(passes, 0, -1)]
 
-    def kl_bound(self, steps: int, effective_updates: float) -> float:
-        """Where noise limits a step, k times the batch allows k times the divergence."""
-        bound = min(self.bound * steps / self.batch, self.widest)
-        return bound / (1 + effective_updates / self.halved)
+    def critic_weight(self, share: float) -> float:
+        """Little signal means that the policy changes slowly, so older critics are still good.
 
-    def epoch_count(self, steps: int) -> int:
-        size = steps / self.batch
+        A single one has fitted its batch's luck, and all blocks share that error.
+        """
+        return max(math.sqrt(share), self.critic_averaging)
+
+    def kl_bound(self, steps: int, share: float, actions: int, age: float) -> float:
+        """Where noise limits a step, k times the batch allows k times the divergence.
+
+        What the signal's `share` of it moves has a limit of its own.
+        """
+        bound = min(self.bound * steps / self.batch, self.widest / max(share, 1e-9))
+        return bound * max(actions / self.actions, 1) / (1 + age / self.halved)
+
+    def fits_early(self, envs: int, share: float) -> bool:
+        """Whether the driver fits its critic to the batch before, while the shards play.
+
+        Many envs leave little else to wait for, and under much noise a policy changes slowly.
+        """
+        return envs > self.envs and share < 1 / 2
+
+    def epoch_count(self, steps: int, share: float) -> int:
+        """Only the signal's `share` of the batch counts, since further epochs fit its noise too."""
+        size = share * steps / self.batch
         return min(round(self.epochs * size), self.most_epochs) if size > self.epochs_from else 1

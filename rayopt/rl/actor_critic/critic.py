@@ -10,6 +10,9 @@ from rayopt.rl.actor_critic.segments import Segments
 
 _HIDDEN = (64, 64)
 _STEP_SIZE = 5e-3
+#: A step of Adam moves a first unit's sum by the step size times an observation's ℓ₁ norm. Beyond
+#: this norm that layer's step shrinks to match, or else most units of the next would die.
+_NORM = 32.0
 #: The most rows in one pass.
 _ROWS = 1024
 #: NumPy's `maximum` is four times as fast against an array as against 0.
@@ -30,6 +33,8 @@ class Critic(Record, prefix="value."):
     spread: Array
     #: Adam's steps so far.
     count: int = 0
+    #: A running mean of the parameters, which judges the steps. None stands for the parameters.
+    average: Array | None = None
 
     @classmethod
     def start(cls, inputs: int, outputs: int, rng: Generator) -> "Critic":
@@ -39,8 +44,15 @@ class Critic(Record, prefix="value."):
             layer[:-1] = rng.normal(size=layer[:-1].shape) * (2 / (len(layer) - 1)) ** 0.5
         return cls(parameters, *np.zeros((2, len(parameters)), np.float32), *np.zeros((2, outputs)))
 
+    def averaged(self, weight: float) -> "Critic":
+        """With this weight for the present parameters."""
+        old = self.parameters if self.average is None else self.average
+        return self.replace(average=old + np.float32(weight) * (self.parameters - old))
+
     def frozen(self) -> "Critic":
-        return self.replace(mean=self.mean[:0], square=self.square[:0])
+        """The average alone."""
+        parameters = self.parameters if self.average is None else self.average
+        return Critic(parameters, self.mean[:0], self.square[:0], self.level, self.spread)
 
     def errors(self, segments: Segments, discounts: Array) -> tuple[Array, Array]:
         """δ = r + γV(s′) − V(s), and V(s), by discount and step. V stands in after a cut."""
@@ -85,17 +97,17 @@ class Critic(Record, prefix="value."):
         wanted = ((targets.T - level) / divisor).astype(np.float32)[order]
         mean, square, count = self.mean.copy(), self.square.copy(), self.count
         edges = np.linspace(0, len(order), max(1, len(order) // size) + 1).astype(int).tolist()
+        sizes = np.full_like(parameters, rate * _STEP_SIZE)
+        _layers(sizes, *shape)[0][:-1] *= _NORM / max(np.abs(rows[:size]).sum(axis=1).mean(), _NORM)
         for start, stop in pairwise(edges):
             _backward(layers, slopes, rows[start:stop], wanted[start:stop])
             count += 1
             mean += np.float32(0.1) * (gradient - mean)
             square += np.float32(max(0.01, 1 / count)) * (gradient * gradient - square)
-            parameters -= (
-                np.float32(rate * _STEP_SIZE) * mean / (np.sqrt(square) + np.float32(1e-8))
-            )
+            parameters -= sizes * mean / (np.sqrt(square) + np.float32(1e-8))
             if count % 64 == 0:  # a dead unit's means fade into denormal numbers, which are slow
                 mean[np.abs(mean) < 1e-20], square[square < 1e-30] = 0, 0
-        return Critic(parameters, mean, square, level, spread, count)
+        return Critic(parameters, mean, square, level, spread, count, self.average)
 
 
 def _layers(flat: Array, inputs: int, outputs: int) -> list[Array]:

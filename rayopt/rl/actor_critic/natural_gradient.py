@@ -59,6 +59,18 @@ class Scores:
         ]
 
 
+class Fisher:
+    """The Fisher matrix on some steps, on which a move is also sized and checked."""
+
+    def __init__(self, policy: Policy, rows: Array, samples: Array, damping: float) -> None:
+        self.rows, self.samples, self.size = rows, samples, len(policy.x)
+        scaled = policy.architecture.scaled(rows)
+        self.scores = Scores(policy, scaled, samples)
+        moments = [factor.astype(float) / len(rows) for factor in self.scores.factors()]
+        #: g ↦ F⁻¹g.
+        self.solve = inverse_fisher(policy, moments, scaled, damping)
+
+
 def inverse_fisher(
     policy: Policy, moments: Sequence[Array], rows: Array, damping: float
 ) -> Callable[[Array], Array]:
@@ -71,17 +83,16 @@ def inverse_fisher(
         fisher = policy.fisher(rows, np.ones(len(rows)))
         return partial(conjugate_gradients, lambda v: fisher(v) + damping * v, steps=10)
     factors = list(zip(map(_Factor, moments[::2]), map(_Factor, moments[1::2]), strict=True))
+    divisors = [np.outer(left.values, right.values) + damping for left, right in factors]
 
     def solve(gradient: Array) -> Array:
         parts, start = [], 0
-        for left, right in factors:
+        for (left, right), divisor in zip(factors, divisors, strict=True):
             outputs, inputs = len(left.values), len(right.values) - 1
             middle = start + outputs * inputs
             weights, biases = gradient[start:middle], gradient[middle : middle + outputs]
             block = np.column_stack([weights.reshape(outputs, inputs), biases])
-            block = right.into(left.into(block.T).T) / (
-                np.outer(left.values, right.values) + damping
-            )
+            block = right.into(left.into(block.T).T) / divisor
             block = right.back(left.back(block.T).T)
             parts += [block[:, :-1].ravel(), block[:, -1]]
             start = middle + outputs

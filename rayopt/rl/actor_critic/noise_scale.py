@@ -13,8 +13,10 @@ from rayopt.rl.actor_critic.config import ActorCriticConfig
 _MEMORY = 0.9
 #: The updates that a finding rests on at least, and the env steps from which a run is long.
 _UPDATES, _LONG_RUN = 10, 300_000
-#: The factor on the batch that a finding considers.
-_FACTOR = 8
+#: More envs pay if η is so many times the shortest, and the noise scale so many times the batch.
+_LONG_ETA, _NOISY = 4, 8
+#: Envs are wasted if so many times fewer would need at most so many times the updates.
+_FEWER, _SLOWER = 8, 2
 
 
 class NoiseScale(Record, prefix="noise."):
@@ -39,27 +41,35 @@ class NoiseScale(Record, prefix="noise."):
         return signal / (signal + noise) if noise else 1.0
 
     def note_few_envs(
-        self, findings: Findings, envs: int, eta: int, work: float, config: ActorCriticConfig
+        self,
+        findings: Findings,
+        envs: int,
+        eta: int,
+        work: float,
+        config: ActorCriticConfig,
+        max_envs: int | None = None,
     ) -> None:
         """Only while the returns rise. Where they do not, a gradient is all noise at any batch."""
         shorter = eta // config.levels[0]
-        if work >= _LONG_RUN and shorter >= _FACTOR / 2 and self.steps >= _FACTOR * envs * eta:
+        if work >= _LONG_RUN and shorter >= _LONG_ETA and self.steps >= _NOISY * envs * eta:
+            more = shorter * envs
+            cap = f" and --max-envs {more}" if max_envs and max_envs < more else ""
             findings.add(
                 "few_envs",
                 f"the gradient's noise scale is {self.steps:,.0f} env steps, and an update has "
                 f"{envs * eta:,}, so more envs would shorten the run if they had cores",
-                f"on more than {envs:,} cores, try --envs {shorter * envs}",
+                f"on more than {envs:,} cores, try --envs {more}{cap}",
             )
 
     def note_wasted_envs(
         self, findings: Findings, envs: int, eta: int, config: ActorCriticConfig
     ) -> None:
-        updates = _FACTOR - (_FACTOR - 1) * self.share_at(envs * eta)
-        if self.updates >= _UPDATES and envs >= _FACTOR * config.envs and updates <= 2:
+        updates = _FEWER - (_FEWER - 1) * self.share_at(envs * eta)
+        if self.updates >= _UPDATES and envs >= _FEWER * config.envs and updates <= _SLOWER:
             findings.add(
                 "wasted_envs",
                 f"the gradient's noise scale is only {self.steps:,.0f} env steps, so "
-                f"{envs // _FACTOR:,} envs in place of {envs:,} would need about {updates:.1f} "
-                f"times the updates, and {updates / _FACTOR:.0%} of the work",
-                f"try --envs {envs // _FACTOR}",
+                f"{envs // _FEWER:,} envs in place of {envs:,} would need about {updates:.1f} "
+                f"times the updates, and {updates / _FEWER:.0%} of the work",
+                f"try --envs {envs // _FEWER}",
             )

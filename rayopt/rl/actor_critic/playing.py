@@ -1,6 +1,8 @@
 """On the driver: the first round of an update, in which every env plays on."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +16,10 @@ from rayopt.rl.actor_critic.segments import Segments
 from rayopt.rl.actor_critic.state import ActorCriticState
 from rayopt.rl.actor_critic.tape import Endings
 from rayopt.rl.envs.failures import Failure, failure_of
-from rayopt.sampling.sampler import Batch, Sampler
+from rayopt.rl.envs.source import EnvSource
+from rayopt.sampling.batch import Batch
+from rayopt.sampling.sampler import Sampler
+from rayopt.sampling.shard import Meanwhile
 
 #: The env steps to expect of a run with no budget, scoring included, in judging if Ray will pay.
 _USUAL_RUN = 300_000
@@ -34,7 +39,11 @@ class Play(NamedTuple):
 
 
 def play(
-    state: ActorCriticState, sampler: Shards, eta: int, config: ActorCriticConfig
+    state: ActorCriticState,
+    sampler: Shards,
+    eta: int,
+    config: ActorCriticConfig,
+    meanwhile: Meanwhile,
 ) -> tuple[ActorCriticState, Play]:
     oracle, positions = sampler.oracle, state.positions
     copies, draw = len(positions.ages), sampler.draws
@@ -46,7 +55,9 @@ def play(
     round = Round(time, eta, blocks, min(math.ceil(steps / rows), blocks), rows)
     batch = sampler.batch(copies, blocks=blocks)
     try:
-        round, played = _around_crashes(batch, Query(state.x, eta), round, positions, sampler)
+        query = Query(state.x, eta)
+        advance = partial(batch._advance, ActorCriticOracle.play_on, query, meanwhile=meanwhile)
+        round, played = _around_crashes(advance, round, positions, oracle.source)
     except Exception as error:
         if failure := failure_of(error):
             reports.note_failures(sampler.findings, oracle.source, state.failures + 1, failure)
@@ -61,13 +72,16 @@ def play(
 
 
 def _around_crashes(
-    batch: Batch, query: Query, round: Round, positions: Positions, sampler: Shards
+    advance: Callable[[Round, Backups], list[Played]],
+    round: Round,
+    positions: Positions,
+    source: EnvSource,
 ) -> tuple[Round, list[Played]]:
     """A block whose envs kill or hang every shard that plays them sits the update out."""
-    source, backups = sampler.oracle.source, Backups(positions, round)
+    backups = Backups(positions, round)
     while True:
         try:
-            played = batch._advance(ActorCriticOracle.play_on, query, round, backups)
+            played = advance(round, backups)
             break
         except BlockError as error:
             round = round._replace(crashed=round.crashed | {error.block})

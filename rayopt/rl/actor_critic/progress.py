@@ -6,7 +6,8 @@ from rayopt.core import Record
 
 #: The weight of an effective update's mean return in the running mean.
 _RATE = 0.1
-#: The share of the way from the first return to the best, or to the goal, that counts as progress.
+#: The share of the way from the first return to the best that counts as progress. The way to a
+#: goal would be no yardstick: a hard env's returns creep for long, and then take off.
 _MARGIN = 0.02
 #: The fewest effective updates without progress that make a stall.
 _PATIENCE = 60
@@ -23,7 +24,7 @@ class Progress(Record, prefix="progress."):
     #: The variance of a step's return about the running mean.
     variance: float = 0.0
 
-    def after(self, value: float, goal: float | None, updates: float) -> "Progress":
+    def after(self, value: float, updates: float) -> "Progress":
         """`updates` have passed since the last return."""
         if not self.age:
             return Progress(updates, updates, value, value, value)
@@ -31,8 +32,7 @@ class Progress(Record, prefix="progress."):
         rate = max(1 - (1 - _RATE) ** updates, updates / age)
         mean = self.mean + rate * gap
         variance = self.variance + rate * (gap * gap - self.variance)
-        way = max(self.best, self.best if goal is None else goal) - self.first
-        margin = max(_MARGIN * way, math.sqrt(variance * rate / 2))
+        margin = max(_MARGIN * (self.best - self.first), math.sqrt(variance * rate / 2))
         improved, best = (age, mean) if mean > self.best + margin else (self.improved, self.best)
         return Progress(age, improved, self.first, mean, best, variance)
 

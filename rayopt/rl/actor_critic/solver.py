@@ -2,28 +2,30 @@
 
 import logging
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache, partial
 from typing import ClassVar
 
 import numpy as np
 from numpy.random import Generator
 
 from rayopt.core import Array, Json, SettingsError, checks
-from rayopt.rl.actor_critic import search, tracking, trust_region
+from rayopt.rl.actor_critic import fitting, search, tracking, trust_region
 from rayopt.rl.actor_critic.config import ActorCriticConfig
 from rayopt.rl.actor_critic.critic import Critic
 from rayopt.rl.actor_critic.discount_mix import DiscountMix
 from rayopt.rl.actor_critic.episodes import Positions, Returns
 from rayopt.rl.actor_critic.noise_scale import NoiseScale
-from rayopt.rl.actor_critic.oracle import ActorCriticOracle, Advantages, Round
-from rayopt.rl.actor_critic.playing import Shards, play
+from rayopt.rl.actor_critic.oracle import ActorCriticOracle, Advantages
+from rayopt.rl.actor_critic.playing import Play, Shards, play
 from rayopt.rl.actor_critic.progress import Progress
 from rayopt.rl.actor_critic.search import Search
 from rayopt.rl.actor_critic.segments import Segments
 from rayopt.rl.actor_critic.state import ActorCriticState
 from rayopt.rl.actor_critic.tape import TERMINATED, Endings
 from rayopt.rl.actor_critic.update import Update
-from rayopt.rl.policies.scaling import CLIP, Moments
+from rayopt.rl.policies.scaling import Moments
 from rayopt.sampling.aggregate import MedianOfMeans
 from rayopt.solvers.base import Report, Solver
 from rayopt.solvers.parts.estimators import Sample
@@ -128,33 +130,34 @@ class ActorCritic(Solver[ActorCriticState, ActorCriticOracle]):
         state = self._renewed(state, sampler)
         envs, rng = len(state.returns.totals), sampler.rng(_LEARNING_STREAM, state.k)
         eta, first = self._levels(envs)[state.search.level], not state.moments.count
-        state, new = play(state, sampler, eta, config)
-        batch, round, endings, shown = new[:4]
-        state = tracking.observe(state, sampler, new, config)
+        # The nested prefixes, and η again for the gap between the discounts.
+        etas = [*(max(eta >> halvings, 1) for halvings in range(search.PREFIXES + 1)), eta]
+        steps, early = eta * envs, None
+        if config.fits_early(envs, state.noise.share_at(steps)):
+            early = cache(partial(self._fit, state, oracle, etas, state.sample.steps, rng))
+        state, new = play(state, sampler, eta, config, early)
+        state, endings = tracking.observe(state, sampler, new, config), new.endings
         rescaling, played = self._rescaling(state, oracle), None
         if first and not oracle.warm:
             # The first policy was blind, as the observations' units were unknown.
             played, x, rescaling = state.x, state.x + rescaling, 0 * rescaling
             state = state.replace(x=x, average=x)
-        # The nested prefixes, and η again for the gap between the discounts.
-        etas = [*(max(eta >> halvings, 1) for halvings in range(search.PREFIXES + 1)), eta]
-        state, how = self._criticise(state, oracle, round, etas, shown.steps, rng)
-        how = how._replace(played=played, worst=new.worst)
+        fit = early() if early else self._fit(state, oracle, etas, new.shown.steps, rng)
+        state = state.replace(critic=fit.critic)
 
-        steps, chosen = eta * envs, rng.permutation(shown.steps)[: config.curvature_steps]
-        pieces = batch._finer(steps, how.shares, MedianOfMeans(blocks=config.groups))
-        rows, samples = shown.observations[chosen], shown.samples[chosen]
-        update = Update(oracle, pieces, state.x, rows, samples, self.damping, config)
+        how = self._advantages(state, fit, new)._replace(played=played)
+        pieces = new.batch._finer(steps, how.shares, MedianOfMeans(blocks=config.groups))
+        update, rows = Update(oracle, pieces, state.x, fit.fisher, config), fit.fisher.rows
         signal = bool(np.ptp(endings.rewards) or (endings.rewards[0] and endings.final.any()))
         halves = update.gradients(state.x, etas, how) * signal
-        state = self._searched(state, halves, update, endings, eta, oracle.horizon)
+        state = self._searched(state, halves, fit.fisher.solve, endings, eta, oracle.horizon)
 
         ascent, worth = halves[:, 0].sum(axis=0), config.worth(steps)
-        bound = self.step_size or config.kl_bound(steps, state.effective_updates)
+        share, age = state.noise.share_at(steps), state.effective_updates
+        bound = self.step_size or config.kl_bound(steps, share, oracle.architecture.head.width, age)
         # Where episodes can end early, one long move leads over an edge that the batch has not
         # shown. Elsewhere it beats several epochs, which fit more of the batch's noise.
-        epochs = config.epoch_count(steps) if state.ended and not first else 1
-        share, age = state.noise.share_at(steps), state.effective_updates
+        epochs = config.epoch_count(steps, share) if state.ended and not first else 1
         deviation = config.deviation_step(share, bound, steps, age)
         move = update.move(ascent, how if signal else None, rescaling, bound, epochs, deviation)
         state, move = self._explore(state, move, worth, oracle)
@@ -190,42 +193,49 @@ class ActorCritic(Solver[ActorCriticState, ActorCriticOracle]):
             state = state.replace(returns=Returns.start(copies * oracle.lanes))
         return state.replace(positions=positions.under(sampler.conditions))
 
-    def _criticise(
+    def _fit(
         self,
         state: ActorCriticState,
         oracle: ActorCriticOracle,
-        round: Round,
         etas: list[int],
-        new_steps: int,
+        newest: int,
         rng: Generator,
-    ) -> tuple[ActorCriticState, Advantages]:
-        """Fit the critic to the sample, and say how the shards are to judge their steps."""
-        config, critic, envs = self._config, state.critic, len(state.returns.totals)
-        scaling = state.moments.scaling(oracle.source.observation_space)
-        scaled = oracle.architecture.rescaled(*scaling, clip=CLIP).scaled
-        sample = state.sample.clipped(state.bounds).scaled(scaled)
-        discounts = self._discounts(state.survival)
-        decay = config.decay(config.critic_reach, round.eta, envs)
-        for rate in config.critic_rates(round.eta * envs):
-            critic = critic.fit(sample, discounts, decay, config.critic_batch, rng, rate)
+    ) -> fitting.Fit:
+        config, envs = self._config, len(state.returns.totals)
+        reach = config.survival_reach if state.survival else config.reach
+        return fitting.fit(
+            state,
+            oracle,
+            config,
+            etas[0],
+            discounts=self._discounts(state.survival),
+            decays=np.array([self.gae or config.decay(reach, eta, envs) for eta in etas]),
+            damping=self.damping,
+            newest=newest,
+            rng=rng,
+        )
 
-        decays = [self.gae or config.decay(config.reach, eta, envs) for eta in etas]
-        newest, factors = sample.newest(new_steps), discounts[0] * np.array(decays)
-        errors = critic.errors(newest, discounts)[0]
-        means = errors.mean(axis=1)
-        spreads = newest.sum_ahead(errors - means[:, None], factors[[0] * len(means)]).std(axis=1)
-        mixes = state.mix.rows(len(etas) - 1, len(means)) / np.where(spreads > 0, spreads, 1)
-        shares = min(math.ceil(config.envs / round.blocks), round.eta)
-        judged = factors, mixes, discounts, means, shares, None, critic.frozen(), scaling
-        bounds = state.bounds if state.power or state.heavy else None
-        how = Advantages(round, *judged, bounds, only_absurd=not state.power)
-        return state.replace(critic=critic), how
+    def _advantages(self, state: ActorCriticState, fit: fitting.Fit, new: Play) -> Advantages:
+        """How the shards are to judge their steps."""
+        return Advantages(
+            new.round,
+            factors=fit.factors,
+            mixes=state.mix.rows(len(fit.factors) - 1, len(fit.means)) / fit.spreads,
+            discounts=fit.discounts,
+            means=fit.means,
+            shares=min(math.ceil(self._config.envs / new.round.blocks), new.round.eta),
+            critic=fit.critic.frozen(),
+            scaling=fit.scaling,
+            bounds=state.bounds if state.power or state.heavy else None,
+            only_absurd=not state.power,
+            worst=new.worst,
+        )
 
     def _searched(
         self,
         state: ActorCriticState,
         halves: Array,
-        update: Update,
+        solve: Callable[[Array], Array],
         endings: Endings,
         eta: int,
         horizon: int,
@@ -233,15 +243,15 @@ class ActorCritic(Solver[ActorCriticState, ActorCriticOracle]):
         """With the next update's η and mix, from gradients by half of the batch and by query."""
         config, envs = self._config, len(state.returns.totals)
         top = len(self._levels(envs)) - 1
-        size = eta * envs / (config.envs * config.levels[-1])
-        *squares, whole = search.measure(halves[:, :-1], update.solve, size).tolist()
+        size = eta * envs / config.noisiest(envs)
+        *squares, whole = search.measure(halves[:, :-1], solve, size).tolist()
         if whole <= 0:
             return state.replace(search=state.search.raised(top))
         lifetime = eta * envs / max(float(np.sum(endings.kinds == TERMINATED)), 1e-9)
         episode = min(lifetime, horizon, config.patience) / eta
         found = state.search.including(np.array(squares) / whole, config)
         age = state.effective_updates
-        mix = state.mix.after(halves[:, 0], halves[:, -1], update.solve, age, config)
+        mix = state.mix.after(halves[:, 0], halves[:, -1], solve, age, config)
         noise = state.noise.including(squares[1] / whole, eta * envs)
         return state.replace(search=found.moved(top, episode, config), mix=mix, noise=noise)
 
@@ -261,7 +271,8 @@ class ActorCritic(Solver[ActorCriticState, ActorCriticOracle]):
         It does where episodes can terminate, and where a gradient needs more than the first η.
         """
         policy, config, found = oracle.policy(state.x), self._config, state.search
-        costly = state.ended or (found.level > config.first_level and found.updates > 0)
+        shorter = len(config.grid(len(state.returns.totals))) - len(config.levels)
+        costly = state.ended or (found.level > config.first_level + shorter and found.updates > 0)
         if state.effective_updates < config.widening and not (costly or oracle.warm):
             return state.replace(widened=state.widened + 1), trust_region.widened(
                 policy, move, worth

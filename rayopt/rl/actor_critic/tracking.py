@@ -75,10 +75,11 @@ def follow(
     if returns.waited and not returns.stale:
         return state.replace(returns=returns), columns
     since = 1 if before.stale else 1 + before.waited / eta
-    value, updates = columns["return"], since * config.worth(eta * envs)
-    progress = state.progress.after(value, oracle.goal, updates)
+    value, updates = columns["return"], since * config.elapsed(eta, envs)
+    progress = state.progress.after(value, updates)
     if state.stage != sampler.stage:
         progress = state.progress.anew(value, updates)
     if state.progress.age and progress.best > state.progress.best:
-        state.noise.note_few_envs(sampler.findings, envs, eta, sampler.ledger.work, config)
+        cap, work = oracle.source.max_envs, sampler.ledger.work
+        state.noise.note_few_envs(sampler.findings, envs, eta, work, config, cap)
     return state.replace(returns=returns, progress=progress, stage=sampler.stage), columns

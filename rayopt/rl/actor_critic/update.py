@@ -5,32 +5,23 @@ import numpy as np
 from rayopt.core import Array, Query
 from rayopt.rl.actor_critic import trust_region
 from rayopt.rl.actor_critic.config import ActorCriticConfig, DeviationStep
-from rayopt.rl.actor_critic.natural_gradient import Scores, inverse_fisher
+from rayopt.rl.actor_critic.natural_gradient import Fisher, Scores
 from rayopt.rl.actor_critic.oracle import ActorCriticOracle, Advantages
 from rayopt.sampling.aggregate import MedianEstimate
-from rayopt.sampling.sampler import Batch
+from rayopt.sampling.batch import Batch
 
 
 class Update:
-    """`rows` and `samples` are some of the batch's steps, on which a move is sized and checked."""
-
     def __init__(
         self,
         oracle: ActorCriticOracle,
         batch: Batch,
         x: Array,
-        rows: Array,
-        samples: Array,
-        damping: float,
+        fisher: Fisher,
         config: ActorCriticConfig,
     ) -> None:
         self._oracle, self._batch, self._x, self._config = oracle, batch, x, config
-        self._rows, self._samples, policy = rows, samples, oracle.policy(x)
-        scaled, self._size = policy.architecture.scaled(rows), len(policy.x)
-        self._scores = Scores(policy, scaled, samples)
-        moments = [factor.astype(float) / len(rows) for factor in self._scores.factors()]
-        #: g ↦ F⁻¹g.
-        self.solve = inverse_fisher(policy, moments, scaled, damping)
+        self._fisher, self._rows, self._size = fisher, fisher.rows, fisher.size
         #: The share of the mean that the median has overruled.
         self.overruled = 0.0
 
@@ -54,16 +45,16 @@ class Update:
         deviation: DeviationStep,
     ) -> Array:
         """The move of x, with the change of its scaling. With no signal, `how` is None."""
-        config, x = self._config, self._x
+        x, fisher = self._x, self._fisher
         if epochs == 1 or how is None:
-            return self._epoch(x, ascent, self._scores, bound, deviation, how is None) + rescaling
-        each, scores = min(config.epoch_bound, bound / epochs), self._scores
+            return self._epoch(x, ascent, fisher.scores, bound, deviation, how is None) + rescaling
+        each, scores = bound / epochs, fisher.scores
         deviation = deviation._replace(limit=deviation.limit / epochs)
         for epoch in range(epochs):
             if epoch:
                 again, policy = how._replace(played=self._x), self._oracle.policy(x)
                 ascent = self.gradients(x, [how.round.eta], again).sum(axis=0)[0]
-                scores = Scores(policy, policy.architecture.scaled(self._rows), self._samples)
+                scores = Scores(policy, policy.architecture.scaled(self._rows), fisher.samples)
             move = self._epoch(x, ascent, scores, each, deviation, False)
             move[self._size :] = (self._x + rescaling - x)[self._size :]
             x = trust_region.kl_backtrack(self._oracle.policy, x, move, self._rows, 1.5 * each)[0]
@@ -82,7 +73,7 @@ class Update:
         ascent = ascent + barrier * scores.barrier_gradient() / len(self._rows)
         if no_signal and len(policy.log_std):
             ascent[-len(policy.log_std) :] += barrier
-        direction = self.solve(ascent)
+        direction = self._fisher.solve(ascent)
         direction[len(direction) - len(policy.log_std) :] *= deviation.gain
         move = trust_region.scale_to_kl(policy, scores.curvature, direction, bound, deviation.limit)
         return np.pad(move, (0, len(x) - len(move)))

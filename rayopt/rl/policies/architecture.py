@@ -61,8 +61,9 @@ class Architecture:
 
     def scaled(self, rows: Array) -> Array:
         shift, scale = self.row_scaling
-        rows = (rows - shift) * scale
-        return rows if self.clip is None else np.minimum(np.maximum(rows, -self.clip), self.clip)
+        rows = rows - shift
+        rows *= scale
+        return rows if self.clip is None else rows.clip(-self.clip, self.clip, out=rows)
 
     def _tiled(self, count: int) -> Callable[[Array], Array]:
         """`scaled` for exactly `count` rows, with no broadcasting. Each call reuses one array."""

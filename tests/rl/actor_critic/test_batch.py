@@ -1,10 +1,17 @@
 """The recipe's batch, what sets it, and the step that grows with it."""
 
+from functools import partial
+
 import pytest
+from gymnasium import spaces
 from support import assert_same
+from support.envs import Toy
 from support.hard_envs import Steering
 
 import rayopt
+from rayopt.rl.actor_critic import fitting
+from rayopt.rl.actor_critic.config import ActorCriticConfig
+from rayopt.rl.actor_critic.progress import Progress
 
 
 def train(env, shards=0, **options):
@@ -30,6 +37,7 @@ def test_envs_and_batch_steps_set_the_batch_and_the_step_grows_with_it():
     assert first() == (32, 128, 0.04)
     assert first(envs=128) == (128, 32, 0.04)
     assert first(envs=320) == (320, 32, 0.1)
+    assert first(envs=512) == (512, 16, 0.08)
     assert first(envs=8) == first(max_envs=8) == first(envs=64, max_envs=8) == (8, 512, 0.04)
     assert first(batch_steps=2048) == (32, 64, 0.02)
     assert first(batch_steps=2048, envs=4) == (4, 512, 0.02)
@@ -37,11 +45,61 @@ def test_envs_and_batch_steps_set_the_batch_and_the_step_grows_with_it():
         first(envs=0)
 
 
+def noisy(actions=1):
+    """Its gradient is all noise."""
+    return Toy(actions=spaces.Box(-1, 1, (actions,)), reward=lambda o, a: o[0], length=lambda _: 9)
+
+
+def test_a_long_action_may_move_each_entry_as_far_as_a_short_one():
+    options = {"steps": 1, "batch_steps": 1024, "envs": 4, "hidden": (), "eval_episodes": 1}
+    bounds = [train(partial(noisy, n), **options).history["step_size"][0] for n in (1, 8, 24)]
+    assert bounds == pytest.approx([0.01, 0.01, 0.03])
+
+
+@pytest.mark.parametrize(
+    ("share", "bound", "epochs"), [(1, 0.12, 10), (0.5, 0.24, 5), (0, 0.32, 1)]
+)
+def test_a_large_batch_spends_its_signal_on_epochs_and_its_noise_on_a_longer_step(
+    share, bound, epochs
+):
+    config = ActorCriticConfig()
+    assert config.kl_bound(32_768, share, 1, 0) == pytest.approx(bound)
+    assert config.epoch_count(32_768, share) == epochs
+
+
+@pytest.mark.usefixtures("shared_ray")
+def test_the_driver_fits_its_critic_while_the_shards_play_to_the_same_bits(monkeypatch, tmp_path):
+    def fit(*arguments, fit=fitting.fit, **settings):
+        busy.append(any(member.call for fleet in fleets for member in fleet.members))
+        return fit(*arguments, **settings)
+
+    def callback(step):
+        fleets[:] = [step.sampler.pool.fleet]
+
+    options, busy, fleets = {"envs": 40, "batch_steps": 400, "hidden": (8,)}, [], []
+    whole = train(noisy, steps=8, **options)
+    train(noisy, steps=4, out=tmp_path, **options)
+    monkeypatch.setattr(fitting, "fit", fit)
+    resumed = train(noisy, 2, steps=8, out=tmp_path, resume=True, callback=callback, **options)
+    assert_same(resumed, whole)
+    assert (len(busy), any(busy)) == (4, True)
+
+
+@pytest.mark.parametrize("envs", [32, 512, 4096])
+def test_no_number_of_envs_makes_a_stall_before_a_long_episode_could_end(envs):
+    config, progress, steps = ActorCriticConfig(), Progress(), 0
+    while not progress.stalled:
+        eta = config.grid(envs)[0]
+        progress, steps = progress.after(0.0, config.elapsed(eta, envs)), steps + eta
+    assert 950 < steps < 4000
+
+
 @pytest.mark.slow
 def test_the_driver_is_shown_no_more_steps_of_a_larger_batch():
     held = []
     for envs in (1024, 2048):
-        state = train("Pendulum-v1", envs=envs, steps=1, hidden=(), eval_episodes=1).state
+        batch = {"envs": envs, "batch_steps": 32 * envs}
+        state = train("Pendulum-v1", steps=1, hidden=(), eval_episodes=1, **batch).state
         held.append(len(state["episodes.observations"]))
     assert held[1] <= 1.1 * held[0] < 40_000
 

@@ -8,6 +8,7 @@ from support import envs
 from support.envs import Toy
 from support.policies import SETUPS, distribution, flat_gradient, random_x
 from support.segments import first_segments, oracle_for
+from threadpoolctl import threadpool_limits
 
 import rayopt
 from rayopt.rl.actor_critic import natural_gradient
@@ -58,6 +59,39 @@ def test_the_critic_finds_the_exact_values_at_every_discount():
     exact = np.array([np.linalg.solve(np.eye(3) - d * moves, rewards) for d in discounts])
     values = critic.errors(segments, discounts)[1]
     np.testing.assert_allclose(values, exact @ segments.observations.T, rtol=0.15, atol=0.05)
+
+
+def one_step_episodes(rng, mixing):
+    """Correlated observations, whose value is a known function of them, with noisy rewards."""
+    causes, ones = rng.normal(size=(1024, len(mixing))), np.ones(1024, dtype=int)
+    rows, values = np.float32(causes @ mixing), np.sin(causes).sum(axis=1)
+    return Segments(rows, rows[:, :1], values + rng.normal(size=1024), ones, ones < 0, rows), values
+
+
+@threadpool_limits.wrap(1)
+def critic_errors(inputs):
+    """The mean squared error on new steps: of the last critic, and of the running mean."""
+    rng, discounts = np.random.default_rng(0), np.ones(1) / 2
+    critic, mixing = Critic.start(inputs, 1, rng), rng.normal(size=(4, inputs)) / 2
+    errors = []
+    for _ in range(40):
+        segments, values = one_step_episodes(rng, mixing)
+        found = (one.errors(segments, discounts)[1] for one in (critic, critic.frozen()))
+        errors.append([np.mean((one - values) ** 2) for one in found])
+        critic = critic.fit(segments, discounts, 1, 128, rng).averaged(0.25)
+    return np.mean(errors[25:], axis=0)
+
+
+def test_the_mean_of_the_critics_is_nearer_the_true_values_than_the_last():
+    last, mean = critic_errors(100)
+    assert mean < 0.9 * last
+
+
+@pytest.mark.slow
+def test_wide_observations_do_not_unsettle_the_critic(monkeypatch):
+    scaled = critic_errors(400)[0]
+    monkeypatch.setattr("rayopt.rl.actor_critic.critic._NORM", 1e9)
+    assert scaled < 0.75 * critic_errors(400)[0]
 
 
 def test_the_newest_segments_are_whole():
@@ -186,7 +220,7 @@ def test_a_stall_is_told_from_noise(curve, earliest, latest):
     for seed in range(9):
         progress, rng = Progress(), np.random.default_rng(seed)
         while not progress.stalled and progress.age < 2000:
-            progress = progress.after(curve(progress.age) + 3 * rng.normal(), None, 1)
+            progress = progress.after(curve(progress.age) + 3 * rng.normal(), 1)
         ages.append(progress.age)
     assert earliest <= np.median(ages) <= latest
 

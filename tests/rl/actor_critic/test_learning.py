@@ -15,6 +15,7 @@ from support.envs import Toy
 
 import rayopt
 from rayopt.rl import evaluation
+from rayopt.rl.actor_critic import progress
 from rayopt.rl.envs.source import EnvSource
 
 SMALL = {"hidden": (8,), "batch_steps": 400, "envs": 8}
@@ -169,6 +170,11 @@ def test_the_winners_score_is_not_flattered_by_its_luck():
     assert abs(np.mean([result.evaluation.mean for result in results])) < 4 * 0.1 / 12**0.5
 
 
+def impatient(monkeypatch):
+    monkeypatch.setattr(progress, "_PATIENCE", 5)
+    monkeypatch.setattr(progress, "_MARGIN", 2.0)  # so that only the first rises count
+
+
 def registered(monkeypatch, env, threshold):
     spec = gym.envs.registration.EnvSpec("Mine-v0", env, reward_threshold=threshold)
     monkeypatch.setitem(gym.registry, spec.id, spec)
@@ -199,7 +205,7 @@ def registered(monkeypatch, env, threshold):
 def test_with_no_budget_a_run_stops_by_itself_and_says_why(
     threshold, status, words, cli, monkeypatch
 ):
-    monkeypatch.setattr("rayopt.rl.actor_critic.progress._PATIENCE", 10)
+    impatient(monkeypatch)
     assert words in cli(*registered(monkeypatch, guessing, threshold))
     result = rayopt.load_result("run")
     assert (result.status, result.objective < -4) == (status, True)
@@ -226,7 +232,7 @@ def test_a_threshold_holds_only_for_the_env_as_it_was_registered(env, options, t
 
 @pytest.mark.slow
 def test_a_stall_far_below_the_threshold_starts_afresh_a_few_times(cli, monkeypatch):
-    monkeypatch.setattr("rayopt.rl.actor_critic.progress._PATIENCE", 5)
+    impatient(monkeypatch)
     assert "was not confirmed" in cli(*registered(monkeypatch, lambda: guessing(2), 50))
     result = rayopt.load_result("run")
     assert (result.status, set(result.history["attempt"])) == ("settled", {0, 1, 2, 3})
@@ -237,6 +243,13 @@ def test_a_stall_far_below_the_threshold_starts_afresh_a_few_times(cli, monkeypa
         < 1.7
         < result.history["return"][fresh - 1].min()
     )
+
+
+@pytest.mark.slow
+def test_returns_that_rise_are_no_stall_however_far_the_target(monkeypatch):
+    monkeypatch.setattr(progress, "_PATIENCE", 3)
+    options = {"steps": 25, "step_size": 0.002, "target_return": 1e6}
+    assert not train(lambda: guessing(20), **options, **SMALL).history["attempt"].any()
 
 
 @pytest.mark.slow

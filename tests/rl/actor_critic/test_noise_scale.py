@@ -48,6 +48,12 @@ def test_a_finding_says_when_more_envs_would_pay_and_when_fewer(scale, envs, eta
     assert [finding.remedy for finding in findings] == advice
 
 
+def test_the_advice_names_a_cap_that_would_undo_it():
+    findings = Findings()
+    measured(100_000, 8192).note_few_envs(findings, 32, 256, 1e6, ActorCriticConfig(), 32)
+    assert [finding.remedy[-29:] for finding in findings] == ["--envs 256 and --max-envs 256"]
+
+
 @pytest.mark.slow
 def test_a_run_reports_the_noise_scale_of_a_bandit_and_says_that_envs_are_wasted():
     def step(state, action, u):
