@@ -48,6 +48,7 @@ AGGREGATE_ENVS = {
     "pendulum_with_heavy_noise": 400_000,
     "Jackpot": 100_000,
 }
+HUMANOID = "Humanoid-v5", 700_000, None
 #: What to leave out, and where it should matter: the env, its steps and any batch.
 PARTS = {
     "the short discount": ({"discounts": (0.997,)}, "Thermostat", 300_000, None),
@@ -61,7 +62,11 @@ PARTS = {
     "the barrier, in a Box": ({"barrier": 0}, "Reversal", 400_000, None),
     "averaging": ({"averaging": 1}, "Hopper-v5", 200_000, None),
     "the shrinking KL bound": ({"halved": math.inf}, "Thermostat", 300_000, None),
-    "epochs": ({"epochs_from": math.inf}, "LunarLander-v3", 400_000, 32_000),
+    "epochs": ({"epochs_from": math.inf}, "Hopper-v5", 600_000, 32_000),
+    "the mean of the critics": ({"critic_averaging": 1}, *HUMANOID),
+    "its smaller step on wide inputs": ({"rayopt.rl.actor_critic.critic._NORM": 1e9}, *HUMANOID),
+    "the shorter λ where staying alive pays": ({"survival_reach": 1}, *HUMANOID),
+    "the KL bound of a long action": ({"actions": 1000}, *HUMANOID),
 }
 
 

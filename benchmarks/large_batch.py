@@ -24,11 +24,10 @@ LARGE = 1024
 TARGETS = {
     "HalfCheetah-v5": (3000, 2_000_000),
     "Hopper-v5": (2500, 2_000_000),
-    "Humanoid-v5": (6000, 4_000_000),
 }
 
 
-def to_score(env, envs, seed, pooled=False):
+def to_score(env, envs, pooled, seed):
     """The cost of training until the score. The seconds leave out this function's own scoring."""
     (target, most), found, scored = TARGETS[env], {}, [0]
 
@@ -41,7 +40,7 @@ def to_score(env, envs, seed, pooled=False):
         means = (evaluate(real, policy, count, 100 * step.index + count).mean for count in (4, 12))
         if (reached := all(mean >= target for mean in means)) or cost.work >= most:
             found.update(work=cost.work, eta=cost.eta, updates=step.index + 1, reached=reached)
-            found.update(seconds=step.row["seconds"], etas=step.history["eta"].tolist())
+            found.update(seconds=step.row["seconds"])
             raise KeyboardInterrupt  # no closing score is needed
 
     made, real = env, EnvPool(EnvSource(env))
@@ -55,11 +54,10 @@ def to_score(env, envs, seed, pooled=False):
 
 
 def steps():
-    names = "HalfCheetah-v5", "Hopper-v5"
-    cases, rows = [(env, envs) for env in names for envs in (32, LARGE)], []
-    found = scores.in_processes(to_score, cases, scores.SEEDS[:3])
-    for env in names:
-        usual, large = found[env, 32], found[env, LARGE]
+    cases, rows = [(env, envs, False) for env in TARGETS for envs in (32, LARGE)], []
+    found = scores.in_processes(to_score, cases)
+    for env in TARGETS:
+        usual, large = found[env, 32, False], found[env, LARGE, False]
         for envs, own in [(32, usual), (LARGE, large)]:
             ratios = (
                 scores.median(own, key) / scores.median(usual, key) for key in ("eta", "work")
@@ -72,9 +70,9 @@ def steps():
 def envpool():
     """These are timed, so each has the machine to itself."""
     rows = []
-    for env in ("HalfCheetah-v5", "Hopper-v5"):
+    for env in TARGETS:
         for pooled in (False, True):
-            own = [scores.kept_call(to_score, env, 32, seed, pooled) for seed in scores.SEEDS[:3]]
+            own = [scores.kept_call(to_score, env, 32, pooled, seed) for seed in scores.SEEDS]
             rate = statistics.median(run["work"] / run["seconds"] for run in own)
             figures = scores.spread(own, "work"), scores.spread(own, "seconds"), scores.shown(rate)
             rows.append((env, "EnvPool" if pooled else "Gymnasium", *figures))

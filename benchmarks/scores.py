@@ -1,4 +1,4 @@
-"""What `rayopt train ENV --max-work STEPS` scores with no other flag, as Markdown tables.
+"""What `rayopt train` scores with nothing set but when to stop, as Markdown tables.
 
     python benchmarks/scores.py [goals | hard | quick | unseen]
 
@@ -20,8 +20,8 @@ from pathlib import Path
 import common
 import peers
 
-SEEDS = (81, 82, 83, 84, 85)
-#: Env steps, and the closing score to reach.
+SEEDS = (94, 95, 96)
+#: The most env steps, and the score to reach.
 GOALS = {
     "Pendulum-v1": (80_000, -200),
     "CartPole-v1": (100_000, 475),
@@ -31,18 +31,14 @@ GOALS = {
     "Taxi-v4": (500_000, 0),
     "LunarLander-v3": (300_000, 200),
     "LunarLanderContinuous-v3": (500_000, 200),
+    "Reacher-v5": (300_000, -5),
     "Swimmer-v5": (500_000, 250),
     "Hopper-v5": (500_000, 2500),
     "HalfCheetah-v5": (500_000, 3000),
     "Walker2d-v5": (1_000_000, 3800),
     "BipedalWalker-v3": (1_000_000, 240),
 }
-#: The same, on three of the seeds.
-HARD = {
-    "Reacher-v5": (300_000, -5),
-    "Ant-v5": (2_000_000, 4500),
-    "Humanoid-v5": (2_300_000, 6000),
-}
+HARD = {"Ant-v5": (2_000_000, 4500), "Humanoid-v5": (2_300_000, 6000)}
 #: These run with no budget, and should stop by themselves within a minute.
 QUICK = {"MountainCarContinuous-v0": 90, "InvertedPendulum-v5": 950}
 #: Env steps, and any wrapper. MiniGrid's observations hold a sentence, which neither side reads.
@@ -139,19 +135,21 @@ def thousands(steps):
     return f"{steps / 1000:,.0f} k"
 
 
-def goals(cases=GOALS, seeds=SEEDS):
-    flags = {env: (env, "--max-work", steps) for env, (steps, _) in cases.items()}
-    runs = over_seeds(flags, seeds)
+def to_goal(cases):
+    """Each run stops once fresh episodes confirm its goal, or else when its steps are spent."""
+    flags = {env: (env, "--max-work", n, "--target-return", to) for env, (n, to) in cases.items()}
+    runs = over_seeds(flags)
     rows = [
         (
             env,
             thousands(steps),
             *against(goal, runs[env]),
+            spread([{"score": run["work"] / 1000} for run in runs[env]]) + " k",
             thousands(median(runs[env], "evaluation")),
         )
         for env, (steps, goal) in cases.items()
     ]
-    table(("env", "steps", "goal", "score", "further steps for scoring"), *rows)
+    table(("env", "budget", "goal", "score", "steps taken", "further steps for scoring"), *rows)
 
 
 def quick():
@@ -176,7 +174,6 @@ def unseen():
             env: (env, "--max-work", steps, *(["--wrapper", wrapper] if wrapper else []))
             for env, (steps, wrapper) in reversed(UNSEEN.items())
         },
-        SEEDS[:3],
     )
     rows = [
         (env.rpartition(":")[2], thousands(steps), spread(ours[env]), shown(theirs[env]["score"]))
@@ -186,5 +183,5 @@ def unseen():
 
 
 if __name__ == "__main__":
-    hard = partial(goals, HARD, SEEDS[:3])
+    goals, hard = partial(to_goal, GOALS), partial(to_goal, HARD)
     common.choose({"goals": goals, "hard": hard, "quick": quick, "unseen": unseen})
