@@ -23,7 +23,7 @@ import rayopt
 
 CORES = 2 ** np.arange(9)
 #: The score, and the values of --envs, of which each number of cores gets the best.
-RUNS = {"HalfCheetah-v5": (3000, (32, 256, 1024)), "Humanoid-v5": (6000, (32, 1024))}
+RUNS = {"HalfCheetah-v5": (3000, (32, 256, 1024)), "Humanoid-v5": (6000, (32, 256))}
 #: The shards on which the cost of a round is fitted, and those on which the model is checked.
 FITTED, CHECKED = (2, 4, 8, 16), (16, 32)
 

@@ -21,6 +21,8 @@ import common
 import peers
 
 SEEDS = (94, 95, 96)
+#: For an env on which those took part in tuning.
+OTHER_SEEDS = {"Swimmer-v5": (97, 98, 99)}
 #: The most env steps, and the score to reach.
 GOALS = {
     "Pendulum-v1": (80_000, -200),
@@ -94,16 +96,17 @@ def side_by_side(jobs):
     return {name: job.result() for name, job in started.items()}
 
 
-def over_seeds(cases, seeds=SEEDS):
+def over_seeds(cases):
     """From names to an env and its flags, to a run for each seed."""
+    seeds = {name: OTHER_SEEDS.get(env, SEEDS) for name, (env, *_) in cases.items()}
     runs = side_by_side(
         {
             (name, seed): (train, env, seed, *flags)
             for name, (env, *flags) in cases.items()
-            for seed in seeds
+            for seed in seeds[name]
         }
     )
-    return {name: [runs[name, seed] for seed in seeds] for name in cases}
+    return {name: [runs[name, seed] for seed in seeds[name]] for name in cases}
 
 
 def median(runs, key="score"):

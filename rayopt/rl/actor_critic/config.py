@@ -80,8 +80,8 @@ class ActorCriticConfig:
     barrier: float = 0.003
     #: The weight of the newest iterate in the average.
     averaging: float = 0.2
-    #: The effective updates for which noise widens, as long as no episode has terminated.
-    widening: float = 8.0
+    #: The effective updates for which one entry's noise widens, if no episode terminates.
+    widening: float = 13.0
     #: The most by which the log-deviations' natural gradient is multiplied.
     deviation_gain: float = 4.0
     #: The most that a log-deviation moves, for each unit of √(divergence × effective updates), and
@@ -113,6 +113,17 @@ class ActorCriticConfig:
     def opening_level(self, envs: int) -> int:
         """With more envs, a lower one has as large a batch."""
         return max(self.first_level - int(math.log2(max(envs / self.envs, 1))), 0)
+
+    def above_opening(self, level: int, envs: int) -> bool:
+        """Whether this level's η is longer than the first one of the usual B."""
+        return level - (len(self.grid(envs)) - len(self.levels)) > self.first_level
+
+    def widens(self, age: float, worth: float, entries: int) -> bool:
+        """A step widens by the root of its `worth`, so any batch gets about as far.
+
+        Each entry of the action takes its part of the KL bound, so a long one stops sooner.
+        """
+        return age < self.widening * math.sqrt(worth / max(entries, 1))
 
     def deviation_step(self, share: float, bound: float, steps: int, age: float) -> DeviationStep:
         """The network's noise uses up the KL bound, and the gain gives the deviations their part.

@@ -271,9 +271,10 @@ class ActorCritic(Solver[ActorCriticState, ActorCriticOracle]):
         It does where episodes can terminate, and where a gradient needs more than the first η.
         """
         policy, config, found = oracle.policy(state.x), self._config, state.search
-        shorter = len(config.grid(len(state.returns.totals))) - len(config.levels)
-        costly = state.ended or (found.level > config.first_level + shorter and found.updates > 0)
-        if state.effective_updates < config.widening and not (costly or oracle.warm):
+        noisy = found.updates > 0 and config.above_opening(found.level, len(state.returns.totals))
+        costly = state.ended or noisy
+        early = config.widens(state.effective_updates, worth, len(policy.log_std))
+        if early and not (costly or oracle.warm):
             return state.replace(widened=state.widened + 1), trust_region.widened(
                 policy, move, worth
             )
