@@ -20,13 +20,16 @@ SEEDS = range(31)
 CAP = 40
 
 
-def ratios(problem, solver, targets, seeds=SEEDS):
-    """The median for each target, from one run a seed."""
+def ratios(problem, solver, targets, seeds=SEEDS, spacing=1.0, cap=CAP):
+    """The median for each target. The gap is read whenever the work has grown by `spacing`."""
 
     def works(seed):
-        found = dict.fromkeys(targets, math.inf)
+        found, read = dict.fromkeys(targets, math.inf), [0]
 
         def callback(step):
+            if step.cost.work < spacing * read[-1]:
+                return False
+            read.append(step.cost.work)
             gap = problem.gap(step.x)
             for target in targets:
                 if gap <= target.gap:
@@ -34,7 +37,7 @@ def ratios(problem, solver, targets, seeds=SEEDS):
             return math.inf not in found.values()
 
         oracle = rayopt.FunctionOracle(problem.gradient, problem.x0, eta=rayopt.Grid(*problem.grid))
-        budget = CAP * targets[-1].best_work
+        budget = cap * targets[-1].best_work
         try:
             result = rayopt.minimize(
                 oracle, solver, max_work=budget, callback=callback, seed=seed, shards=0

@@ -15,13 +15,14 @@ SEARCH_STEPS = 300
 
 @dataclass(frozen=True)
 class Target:
-    """A gap, and the constant SGD triple that first reaches it for the least median work."""
+    """A gap, and the settings that first reach it for the least median work."""
 
     gap: float
     step_size: float = math.nan
     batch_size: int = 0
     best_eta: int = 0
     best_work: int = 0
+    method: str = "SGD"
 
 
 @dataclass(frozen=True, eq=False)

@@ -54,6 +54,10 @@ class BiasConfig:
     #: In descending: how far s² must stand above the noise, and the fewest samples foreseen.
     descent_signal: float = 100
     descent_samples: float = 200
+    #: The factor on the noise that a lower level is weighed against.
+    descent_noise: float = 1.0
+    #: Whether its own greater noise counts against it. A metric from this level overstates that.
+    descent_weighs_noise: bool = True
     #: A gap is settled once its norm is this share of the most that it might be.
     settled_share: float = 0.9
 
@@ -194,11 +198,14 @@ class BiasEstimator:
         return state.replace(centre=centre, probes=0, span=span, ceiling=ceiling)
 
     @np.errstate(over="ignore", invalid="ignore", divide="ignore")
-    def including(self, state: BiasState, gaps: Array, noise: Array, whole: bool) -> BiasState:
+    def including(
+        self, state: BiasState, gaps: Array, noise: Array, whole: bool, dimensions: float = 1
+    ) -> BiasState:
         """Take in a probe: the first gap or both, with their noise.
 
         Args:
             whole: Whether that noise is all of it, and not just the part that blocks show.
+            dimensions: How many share that noise. With more, its square varies less.
         """
         seen, scatter = slice(len(gaps)), state.scatter
         news = gaps - state.gaps[seen]
@@ -228,7 +235,9 @@ class BiasEstimator:
         rate, signal = state.rate, squares - mean_variance
         if len(gaps) == 2:
             rate = self._rate(state.centre, signal, mean_variance)
-        span, ceiling = math.sqrt(max(signal[0], 0)), math.sqrt(squares[0] + mean_variance[0])
+        doubt = mean_variance[0] / math.sqrt(dimensions)
+        span = math.sqrt(max(signal[0], 0))
+        ceiling = math.sqrt(max(squares[0] + (2 * doubt - mean_variance[0]), doubt))
         state = state.replace(gaps=found, mean_variance=mean_variance, unknown=unknown)
         state = state.replace(probes=state.probes + 1, scatter=scatter, usual=float(usual[0]))
         state = state.replace(span=span, ceiling=ceiling, rate=rate)

@@ -34,6 +34,8 @@ S = TypeVar("S", default=Any)
 P = TypeVar("P", default=Any)
 V = TypeVar("V", default=Any)
 T = TypeVar("T")
+#: The shards that any such batch fills, and the work beside which a call costs little.
+_SHARDS, _CALL_WORK = 16, 4096
 #: True while a shard unpickles its oracle. Only then may that change the process around it.
 loading_on_shard = ContextVar("loading_on_shard", default=False)
 
@@ -142,6 +144,11 @@ class Claims(Protocol):
         """Take the lowest number from `least` on that no process of the run has taken."""
 
 
+def fine_cut(work: float) -> int:
+    """The blocks for a batch of so much work, where a call costs little."""
+    return max(_SHARDS, int(work // _CALL_WORK))
+
+
 class Oracle(CheckedKwargs, ABC):
     """A source of gradients whose bias falls as η grows.
 
@@ -184,6 +191,12 @@ class Oracle(CheckedKwargs, ABC):
     def block_count(self, batch_size: int) -> int:
         """How many blocks to cut a batch into, unless the user or the aggregator says."""
         return min(batch_size, 8)
+
+    def _most_blocks(self, batch_size: int, work: float) -> int:
+        """For a solver that chooses its own batch: the blocks that are worth a call each."""
+        if type(self).block_count is not Oracle.block_count:
+            return self.block_count(batch_size)
+        return fine_cut(work)
 
     def remedy_for_idle(self, batch_size: int, blocks: int, shards: int) -> str | None:
         """The setting that gives every shard a block, if it is not `blocks`."""

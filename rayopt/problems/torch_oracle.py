@@ -11,12 +11,24 @@ from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from rayopt.core import Block, Cache, Json, OracleError, Piece, SettingsError, Sums, checks, storage
-from rayopt.core.oracle import Array, Arrays, Levels, Oracle, Request, blame_floats, listed
+from rayopt.core.oracle import (
+    Array,
+    Arrays,
+    Levels,
+    Oracle,
+    Request,
+    blame_floats,
+    fine_cut,
+    listed,
+)
 from rayopt.problems.torch_parameters import FlatModule, flat, pulled
 
 _BUFFERS = "buffers.npz"
 #: Samples in a block: the fewest for batch statistics, and how many it takes to add a block.
 _NORMED, _BLOCK = 16, 256
+#: Work times parameters beside which a call into torch costs little, and the fewest parameters
+#: that a unit of work counts with.
+_CALL_COST, _FEWEST = 2_000_000, 256
 
 
 class TorchOracle(Oracle):
@@ -68,6 +80,10 @@ class TorchOracle(Oracle):
     def block_count(self, batch_size: int) -> int:
         # A call into torch costs as much as many samples do.
         return max(min(2, batch_size // self.least_block), batch_size // _BLOCK, 1)
+
+    def _most_blocks(self, batch_size: int, work: float) -> int:
+        worthwhile = int(work * max(self.x0.size, _FEWEST) // _CALL_COST)
+        return max(self.block_count(batch_size), min(worthwhile, fine_cut(work)))
 
     def module(self, x: ArrayLike) -> nn.Module:
         """A new module with the parameters x, and the buffers as the last run left them."""

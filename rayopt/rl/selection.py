@@ -14,7 +14,7 @@ from rayopt.rl.evaluation import Evaluation, Rules
 from rayopt.rl.problem import LENGTH, PolicyProblem
 from rayopt.runs.result import Status, Step
 from rayopt.sampling.sampler import Sampler
-from rayopt.solvers.auto import AutoState
+from rayopt.solvers.auto_state import AutoState
 from rayopt.solvers.parts.state import MethodState
 
 #: The columns that are no use to a reader.

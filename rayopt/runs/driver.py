@@ -21,7 +21,8 @@ from rayopt.sampling.aggregate import MedianOfMeans
 from rayopt.sampling.placement import Placement, PlacementArguments
 from rayopt.sampling.sampler import Sampler
 from rayopt.solvers.auto import Auto
-from rayopt.solvers.base import OracleT, Solver
+from rayopt.solvers.base import AnySolver, OracleT, Solver
+from rayopt.solvers.parts.metric_prox import Bounds
 
 
 @checked_kwargs
@@ -30,6 +31,7 @@ def minimize(
     solver: Solver[Any, OracleT] | None = None,
     *,
     x0: ArrayLike | None = None,
+    bounds: Bounds | None = None,
     steps: int | None = None,
     max_work: float | None = None,
     max_seconds: float | None = None,
@@ -61,6 +63,7 @@ def minimize(
     Args:
         solver: The default is `Auto()`, which needs no settings, and no budget either.
         x0: The starting point, in place of `oracle.x0`.
+        bounds: (low, high), as `Auto` takes them. The oracle is never asked outside them.
         steps, max_work, max_seconds: Budgets, checked between steps. They count across resumes.
         tolerance: Stop when a step's stationarity, and its bias where known, are at most this.
         shards: A number of Ray actors, 0 for this process, or "auto".
@@ -82,6 +85,7 @@ def minimize(
     solver = Auto() if solver is None else solver
     if not isinstance(solver, Solver):
         raise SettingsError(f"solver must be a solver such as rayopt.ABSG(...), got {solver!r}")
+    solver = solver if bounds is None else _bounded(solver, bounds)
     budget = Budget.checked(steps, max_work, max_seconds, tolerance)
     if total := solver.total_steps:
         budget = dataclasses.replace(budget, steps=total if steps is None else min(steps, total))
@@ -118,6 +122,17 @@ def minimize(
         bar = stack.enter_context(Bar(progress))
         loop = Loop(run, x, solver, sampler, budget, callback, judge, folder, interrupts, bar)
         return loop.drive(checkpoint_seconds)
+
+
+def _bounded(solver: AnySolver, bounds: Bounds) -> Auto:
+    if not isinstance(solver, Auto):
+        raise SettingsError(
+            f"bounds are for the default solver, and not for {type(solver).__name__}; ProxABSG and "
+            "the other proximal methods take regularizer=Box(low, high)"
+        )
+    if solver.bounds is not None:
+        raise SettingsError("bounds are given both to minimize and to Auto; leave one out")
+    return dataclasses.replace(solver, bounds=bounds)
 
 
 def uninterrupted(run: Callable[[], Result]) -> Result:

@@ -37,6 +37,14 @@ class Estimate(ABC):
     def noise(self, weights: int | ArrayLike = 0) -> float:
         """E‖gradient − its expectation‖², from the spread of the blocks. NaN for one block."""
 
+    def _dimensions(self, weights: ArrayLike) -> float:
+        """Over how many directions the noise is spread, at least."""
+        return 1.0
+
+    def _groups(self) -> Array:
+        """The means by query and group."""
+        return np.array([[self.gradient(query)] for query in range(self.queries)])
+
     def _weights(self, weights: int | ArrayLike) -> Array:
         if isinstance(weights, int | np.integer):
             return np.eye(self.queries)[weights]
@@ -79,7 +87,8 @@ class MedianEstimate(Estimate):
 
     @classmethod
     def of_blocks(cls, request: Request, pieces: Sequence[Piece]) -> "MedianEstimate":
-        bad = [n for n, piece in enumerate(pieces) if not np.isfinite(piece.value).all()]
+        finite = np.isfinite([piece.value for piece in pieces]).all(axis=(1, 2))
+        bad = np.flatnonzero(~finite).tolist()
         _require_majority(request, len(bad), len(pieces), f"blocks {bad}")
         return cls([piece for n, piece in enumerate(pieces) if n not in bad], len(bad))
 
@@ -91,6 +100,9 @@ class MedianEstimate(Estimate):
         return cls(
             [Piece(r.total / r.size, 0, 0, r.sums, tree.stack_rows(r.rows)) for r in sums], bad
         )
+
+    def _groups(self) -> Array:
+        return self._values
 
     def _median(self, weights: int | ArrayLike) -> tuple[Array, Array]:
         mix = self._weights(weights)

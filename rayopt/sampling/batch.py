@@ -13,7 +13,7 @@ from rayopt.sampling import tree
 from rayopt.sampling.aggregate import Estimate, MeanEstimate, MedianEstimate, MedianOfMeans
 from rayopt.sampling.blocks import Cut
 from rayopt.sampling.ledger import Ledger
-from rayopt.sampling.shard import Job, Meanwhile, Output, checked, finite_leaf, in_order
+from rayopt.sampling.shard import Job, Meanwhile, Output, checked, finite_leaf, in_order, not_finite
 
 
 class _Owner(Protocol):
@@ -37,6 +37,8 @@ class Batch:
         self._sampler, self._seed, self._draw = sampler, seed, draw
         self._held: Query | None = None
         self._aggregate = sampler.aggregate
+        #: Whether the groups may leave out blocks that are not finite.
+        self._outvotes = True
         #: `Job.homes` and `Request.backups`.
         self._homes: Sequence[int] = ()
         self._backups: Mapping[int, Any] = {}
@@ -143,8 +145,7 @@ class _Rounds:
 
     def compute(self, request: Request) -> None:
         if self._by_block:
-            pieces = in_order(self._run(Job.compute(request, self.blocks)))
-            self._take(MedianEstimate.of_blocks(self._request, pieces))
+            self._each(in_order(self._run(Job.compute(request, self.blocks))))
         else:
             outputs = self._run(Job.compute(request, self.blocks, self._groups))
             self._sum([output.items for output in outputs])
@@ -153,7 +154,7 @@ class _Rounds:
         for block, piece in zip(self.blocks, pieces, strict=True):
             piece.value = checked(piece.value, self._request, block)
         if self._by_block:
-            self._take(MedianEstimate.of_blocks(self._request, pieces))
+            self._each(pieces)
         else:
             self._sum([map(partial(finite_leaf, self._request, self._groups), self.blocks, pieces)])
 
@@ -168,10 +169,19 @@ class _Rounds:
                 ledger.calibration += output.work
         return outputs
 
+    def _each(self, pieces: Sequence[Piece]) -> None:
+        if not (self._batch._outvotes or np.isfinite([piece.value for piece in pieces]).all()):
+            for block, piece in zip(self.blocks, pieces, strict=True):
+                finite_leaf(self._request, 1, block, piece)
+        self._take(MedianEstimate.of_blocks(self._request, pieces))
+
     def _sum(self, shares: Iterable[Iterable[tree.Node]]) -> None:
         roots = tree.merge(shares, len(self.blocks), self._groups)
         if self._groups == 1:
             self.estimate = MeanEstimate(roots[0], self._request.batch_size)
+        elif not self._batch._outvotes and (bad := [root for root in roots if root.outvoted]):
+            which = f"block {bad[0].start} or one up to {bad[0].stop - 1}"
+            raise not_finite(which, self._request.queries[0].eta)
         else:
             self._take(MedianEstimate.of_sums(self._request, roots))
 

@@ -29,12 +29,12 @@ def geometric_median(points: ArrayLike, *, tolerance: float = 1e-12) -> Array:
         raise SettingsError(f"points must be a non-empty (n, d) array, got shape {given.shape}")
     rows = given.reshape(len(given), -1)
     with one_thread():
-        weights = _weights(rows, tolerance)
+        weights = median_weights(rows, tolerance)
         median = rows[weights.argmax()].copy() if weights.max() == 1 else weights @ rows
     return median.reshape(given.shape[1:])
 
 
-def _weights(rows: Array, tolerance: float) -> Array:
+def median_weights(rows: Array, tolerance: float = 1e-6) -> Array:
     """The median as a convex combination of the rows."""
     # Measuring from a central row keeps a common offset or a far outlier from costing digits.
     probe = _few_columns(rows)

@@ -78,6 +78,8 @@ class Sampler(Generic[OracleT]):
         self.progress: float | None = None
         #: The stationarity at which the run will stop. A rule then makes sure of the bias.
         self.tolerance = 0.0
+        #: A solver sets it while its batch is still too small to say whether shards will be idle.
+        self._starting = False
         self._placement = Placement(shards, **placement)
         self._advice = Advice(self.findings)
         self._pool: Pool | None = None
@@ -193,6 +195,7 @@ class Sampler(Generic[OracleT]):
             return []
         outputs = self.pool.run(job, self.ledger)
         if job.joint or not job.homes:  # other rounds only follow those to their shards
-            self._advice.after_round(self.pool, job.parts, None if self.blocks else self.oracle)
+            parts = () if self._starting else job.parts
+            self._advice.after_round(self.pool, parts, None if self.blocks else self.oracle)
         self.ledger.lost += sum(output.replayed for output in outputs)
         return outputs

@@ -133,12 +133,15 @@ def finite_leaf(request: Request, groups: int, block: Block, piece: Piece) -> tr
             if groups > 1:
                 total, products = np.zeros_like(node.total), np.zeros_like(node.products)
                 return tree.Node(node.start, node.stop, total, products, {}, [], 0, 1)
-            raise NonFiniteError(
-                f"block {block.number}, eta={query.eta}: the oracle returned NaN or infinity; "
-                "fix the oracle, lower the step size, or outvote rare bad blocks with "
-                "aggregate=MedianOfMeans()"
-            )
+            raise not_finite(f"block {block.number}", query.eta)
     return node
+
+
+def not_finite(which: str, eta: float) -> NonFiniteError:
+    return NonFiniteError(
+        f"{which}, eta={eta}: the oracle returned NaN or infinity; fix the oracle, lower the step "
+        "size, or outvote rare bad blocks with aggregate=MedianOfMeans()"
+    )
 
 
 class Shard:

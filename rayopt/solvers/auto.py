@@ -3,82 +3,42 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from typing import ClassVar, Self
+from functools import cached_property
+from typing import ClassVar, Self, cast
 
 import numpy as np
 
 from rayopt.bias.estimator import BiasConfig
 from rayopt.bias.grid import as_levels
-from rayopt.core import Array, HasGrid, Json, NonFiniteError, Oracle, Query, Record, SettingsError
+from rayopt.core import Array, HasGrid, Json, NonFiniteError, Oracle, Query, SettingsError
 from rayopt.sampling.sampler import Sampler
 from rayopt.solvers.auto_config import AutoConfig
+from rayopt.solvers.auto_report import report
+from rayopt.solvers.auto_sizes import next_batch, step_sizes
+from rayopt.solvers.auto_state import Answer, AutoState, Progress
 from rayopt.solvers.base import Report, Solver
-from rayopt.solvers.eta.measured import Measured, MeasuredState
+from rayopt.solvers.eta.measured import Measured
 from rayopt.solvers.eta.rules import Condition, Search
-from rayopt.solvers.parts.bregman import ProximalStep
 from rayopt.solvers.parts.curvature import Curvature
 from rayopt.solvers.parts.estimators import Plain, Sample
+from rayopt.solvers.parts.metric import Metric
+from rayopt.solvers.parts.metric_prox import Bounds, MetricProx, as_box
 from rayopt.solvers.parts.regularizers import Regularizer
+from rayopt.solvers.parts.scaled import ScaledEstimate, ScaledSampler
+from rayopt.solvers.parts.tails import Tails
 
-
-class AutoState(Record, stored_as={"mean_variance": "blur"}):
-    #: The answer, and the weighted mean that it is the proximal point of.
-    x: Array
-    mean: Array
-    #: The point that is sampled, the one before it, and the first.
-    point: Array
-    previous: Array
-    origin: Array
-    #: The gradient mapping, averaged as the answer is.
-    drift: Array
-    rule: MeasuredState
-    curvature: Curvature
-    size: float
-    k: int = 0
-    #: The last η and step size, the mean step size in the answer, and the longest next move.
-    eta: float = 0.0
-    alpha: float = 0.0
-    mean_alpha: float = 0.0
-    radius: float = 0.0
-    #: The noise in `drift`.
-    mean_variance: float = 0.0
-    #: The samples since the answer was last plainly out of date.
-    samples: float = 0.0
-    #: The step at which the next secant is due.
-    due: int = 1
-    #: The farthest distance from the origin, and the root of the summed squares of the gradients.
-    reach: float = 0.0
-    total: float = 0.0
-    #: The stationarity of the first step, its running mean, and the step of that mean's last low.
-    first: float = 0.0
-    usual: float = 0.0
-    least: float = math.inf
-    improved: int = 0
-    #: The share of the later steps at which the point was `travelling`.
-    travelled: float = 0.0
-
-    @property
-    def travelling(self) -> bool:
-        """About an optimum the gradients cancel, so that their mean lies far below its noise."""
-        return float(self.drift @ self.drift) > self.mean_variance > 0
-
-
-@dataclass(frozen=True)
-class _WithSecant(Plain):
-    previous: Array
-
-    def queries(self, x: Array, eta: float) -> list[Query]:
-        return [Query(x, eta), Query(self.previous, eta)]
+#: The blocks from which on their number is a power of 2, and the most of a batch.
+_MANY, _BLOCKS = 16, 256
 
 
 @dataclass(frozen=True, kw_only=True)
 class Auto(Solver[AutoState]):
-    """Proximal SGD that chooses its step, its batch and η, and answers with a mean of its points.
+    """Proximal SGD that chooses its metric, step, batch and η. It answers with a mean of points.
 
     Args:
         eta: A `Grid`, or a rising list of levels. The default is the oracle's own.
         regularizer: r, such as `L1(weight)`.
+        bounds: (low, high), each None, a number, or a number for each coordinate.
 
     >>> import rayopt
     >>> oracle = rayopt.FunctionOracle(lambda x, eta, *_: 50 * x + 1 / eta, [4.0], eta=[1, 10, 100])
@@ -88,17 +48,20 @@ class Auto(Solver[AutoState]):
 
     eta: Iterable[float] | None = None
     regularizer: Regularizer | None = None
+    bounds: Bounds | None = None
     _config: ClassVar[AutoConfig] = AutoConfig()
-    _bias_config: ClassVar[BiasConfig] = BiasConfig()
+    _bias_config: ClassVar[BiasConfig] = BiasConfig(
+        probe_spacing=2.5, unsure_share=0.15, descent_noise=2.7, descent_weighs_noise=False
+    )
 
     def __post_init__(self) -> None:
         if self.eta is not None:
             object.__setattr__(self, "eta", as_levels("eta", self.eta))
-        _ = self._stepper
+        object.__setattr__(self, "bounds", self._prox.bounds)
 
     @cached_property
-    def _stepper(self) -> ProximalStep:
-        return ProximalStep(self.regularizer, None)
+    def _prox(self) -> MetricProx:
+        return MetricProx(self.regularizer, None if self.bounds is None else as_box(self.bounds))
 
     @cached_property
     def _rule(self) -> Measured:
@@ -126,22 +89,28 @@ class Auto(Solver[AutoState]):
         return replace(self, eta=as_levels("eta", levels))
 
     def penalty(self, x: Array) -> float:
-        return self._stepper.penalty(x)
+        return self._prox.penalty(x)
 
     def init(self, x: Array, sampler: Sampler) -> AutoState:
         for eta in self._rule.levels:
             sampler.oracle.check_eta(eta)
-        self._stepper.check(x, sampler.oracle)
-        blocks = sampler.blocks or (sampler.aggregate.block_count() if sampler.aggregate else 2)
-        size = max(self._config.first_batch, blocks * sampler.oracle.least_block)
+        x, zeros = self._prox.feasible(x), np.zeros_like(x)
+        parts = self._rule.init(x), Metric.start(x.size), Tails(zeros), Curvature()
+        answer = Answer(x, zeros, zeros)
         return AutoState(
-            x, x, x, x, x, np.zeros_like(x), self._rule.init(x), Curvature(), float(size)
+            x, x, x, x, x, zeros, *parts, answer, Progress(), float(self._config.first_batch)
         )
 
     def step(self, state: AutoState, sampler: Sampler) -> tuple[AutoState, Report]:
+        if state.k and not state.metric.root.any():
+            state = self._in_new_units(state)
+        sampler._starting = state.size < _MANY
         for retreat in range(self._config.backtracks + 1):
+            scaled = ScaledSampler(sampler, state.metric, state.tails, self._config)
             try:
-                state, sample = self._sample(state, sampler)
+                rule, sample = self._rule.follow(
+                    state.rule, self._search(state, sampler, scaled), Plain()
+                )
                 break
             except NonFiniteError:
                 if retreat == self._config.backtracks or not state.k:
@@ -151,153 +120,123 @@ class Auto(Solver[AutoState]):
             sampler.findings.add(
                 "retreated",
                 f"the oracle gave NaN or infinity at step {state.k}, so the step was shortened",
-                "if x has a domain, give it as regularizer=rayopt.Box(low, high)",
+                "if x has a domain, give it as bounds=(low, high)",
             )
-        alpha = self._step_size(state, sample)
+        if scaled.tails.heavy and not sampler.aggregate:
+            sampler.findings.add(
+                "heavy_tails",
+                f"the gradient's noise has heavy tails, so from step {state.k} on a batch counts "
+                "as the median of its groups, plus a bounded pull of each",
+                "if the wild samples are faults, mend the oracle or set aggregate=MedianOfMeans()",
+            )
+        state = state.replace(rule=rule, metric=scaled.metric, tails=scaled.tails)
+        estimate = sample.estimate
+        assert isinstance(estimate, ScaledEstimate)
+        gradient = estimate.unscaled()
         with np.errstate(over="ignore", invalid="ignore"):
-            moved = self._stepper.move(state.point, sample.gradient, alpha)
-            stationarity = float(np.linalg.norm(self._mapping(state.point, sample.gradient, alpha)))
-            state = self._answer(state, sample, alpha)
-            state = self._advanced(state, moved, alpha, stationarity)
-        error = _error(state, self._config.averaging_power)
-        limit = self._limit(state, sample, error, sampler.tolerance)
-        return state, Report(sample, alpha, stationarity, alpha, limit=limit, error=error)
+            if state.k >= state.due and gradient.any():
+                state = self._with_secant(state, scaled, sample, estimate)
+            state = self._moved(state, gradient, sample.batch_size)
+            return state, report(state, sample, self.levels, sampler.tolerance, self._config)
 
-    def _mapping(self, x: Array, gradient: Array, alpha: float) -> Array:
-        return self._stepper.mapping(x, gradient, alpha) if self.regularizer else gradient
+    def _in_new_units(self, state: AutoState) -> AutoState:
+        """A run of an earlier release measured without a metric. Its point, η and answer stay."""
+        rule = self._rule.init(state.x).replace(level=state.rule.level)
+        answer = state.answer.replace(drift=0 * state.x, mean_variance=0.0)
+        return state.replace(rule=rule, answer=answer, progress=Progress(), radius=0.0, due=0)
 
-    def _sample(self, state: AutoState, sampler: Sampler) -> tuple[AutoState, Sample]:
-        size, move = int(state.size), state.point - state.previous
-        secant = state.k >= state.due and bool(move.any())
-        alpha = state.alpha
-
+    def _search(self, state: AutoState, sampler: Sampler, scaled: ScaledSampler) -> Search:
         def mapping(gradient: Array) -> Array:
-            return self._mapping(state.point, gradient, alpha) if alpha else gradient
+            if not (self._prox.active and state.alpha):
+                return gradient
+            steps = scaled.metric.steps(state.alpha)
+            moved = self._prox(state.point, scaled.metric.divided(gradient), steps)
+            return np.asarray((state.point - moved) / np.sqrt(steps * state.alpha))
 
-        blocks = None if sampler.blocks else max(sampler.block_count(size), 2)
-        condition, estimator = Condition(1 / 2, mapping), _WithSecant(state.previous)
-        search = Search(state.point, state.k, sampler, size, condition, True, blocks=blocks)
-        rule, sample = self._rule.follow(state.rule, search, estimator if secant else Plain())
-        curvature, due, before = state.curvature, state.due, state.rule.moments
-        with_secant = partial(
-            curvature.including, rate=self._config.secant_rate, cosine=self._config.secant_cosine
+        # A bias costs about h² / L in f, and the last steps have gained about time × drift².
+        gain = state.answer.time * state.answer.square
+        allowance = self._config.bias_share * state.curvature.shared * gain
+        condition = Condition(1 / 2, mapping, unit=scaled.unit, allowance=allowance)
+        size, blocks = self._cut(state, sampler)
+        return Search(
+            state.point, state.k, sampler, size, condition, True, blocks=blocks, draw=scaled.batch
         )
-        if secant:
-            assert sample.estimate is not None
-            change, noise = sample.estimate.gradient([1, -1]), sample.estimate.noise([1, -1])
-            curvature, due = with_secant(move, change, noise, size), 2 * state.k
-        elif state.k and move.any():
-            # Without noise, the last step's gradient serves as well as one on the same samples.
-            change = rule.moments.last - before.last
-            noise = 2 * rule.moments.variance / size
-            if change @ change > self._config.free_secant * noise:
-                if self.regularizer or sample.eta != state.eta:
-                    due = state.k + 1
-                else:
-                    curvature = with_secant(move, change, 0, size)
-        return state.replace(rule=rule, curvature=curvature, due=due, eta=float(sample.eta)), sample
+
+    def _cut(self, state: AutoState, sampler: Sampler) -> tuple[int, int]:
+        """The batch and its blocks. They are equal and, if many, a power of 2 to suit shards."""
+        size, oracle = int(state.size), sampler.oracle
+        if sampler.blocks or sampler.aggregate:
+            blocks = sampler.block_count(size)
+        else:
+            most = oracle._most_blocks(size, size * self._rule.price(state.rule))
+            most = max(min(most, size // oracle.least_block, _BLOCKS), 2)
+            blocks = most if most < _MANY else 2 ** int(math.log2(most))
+        return blocks * max(size // blocks, oracle.least_block), blocks
 
     def _retreated(self, state: AutoState) -> AutoState:
         move = (state.point - state.previous) * self._config.backtrack_share
-        radius = float(np.linalg.norm(move)) or state.radius
-        return state.replace(point=state.previous + move, radius=radius, due=state.k, samples=0.0)
+        point, radius = state.previous + move, state.metric.length(move) or state.radius
+        answer = state.answer.replace(samples=0.0)
+        return state.replace(point=point, ahead=None, radius=radius, due=state.k, answer=answer)
 
-    def _step_size(self, state: AutoState, sample: Sample) -> float:
-        norm = float(np.linalg.norm(sample.gradient))
-        if not state.radius or not norm:
-            length = self._config.first_move * (float(np.linalg.norm(state.origin)) or 1)
-            return state.alpha or (length / norm if norm else length)
-        curvature, moments = state.curvature, state.rule.moments
-        noise = moments.variance / sample.batch_size
-        alpha = curvature.step_size(sample.batch_size)
-        if noise:
-            least = self._config.noisy_step
-            alpha *= least + (1 - least) * moments.signal / (moments.signal + noise)
-            # At kinks, or where samples differ with x, a secant's noise says nothing of stability.
-            floor = self._config.floor_step * state.reach / math.hypot(state.total, norm)
-            alpha = max(alpha, min(floor, curvature.step_size(math.inf)))
-        length = math.sqrt(float(moments.last @ moments.last)) or norm
-        return min(alpha, state.radius / length)
-
-    def _answer(self, state: AutoState, sample: Sample, alpha: float) -> AutoState:
-        moments, size = state.rule.moments, sample.batch_size
-        noise, square = moments.variance / size, float(moments.last @ moments.last)
-        # The mean starts afresh as far as the gradient shows more than noise.
-        stale = max(moments.signal, square - 4 * noise)
-        samples = size + state.samples * (noise / (noise + stale) if noise else 0.0)
-        config, power = self._config, self._config.averaging_power
-        rate = power * size / (samples + (power - 1) * size)
-        mean = state.mean + rate * (state.point - alpha * sample.gradient - state.mean)
-        mean_alpha = state.mean_alpha + rate * (alpha - state.mean_alpha)
-        x = self.regularizer.prox(mean, mean_alpha) if self.regularizer else mean
-        drift = state.drift + rate * (moments.last - state.drift)
-        mean_variance = (1 - rate) ** 2 * state.mean_variance + rate**2 * noise
-        state = state.replace(x=x, mean=mean, mean_alpha=mean_alpha, samples=samples)
-        state = state.replace(drift=drift, mean_variance=mean_variance)
-        # On a long way, more steps do better than larger ones.
-        if noise > stale and not state.travelling:
-            more = max(config.batch_increment, config.batch_growth * state.size)
-            return state.replace(size=min(state.size + more, config.largest_batch))
-        return state
-
-    def _advanced(
-        self, state: AutoState, moved: Array, alpha: float, stationarity: float
+    def _with_secant(
+        self, state: AutoState, scaled: ScaledSampler, sample: Sample, estimate: ScaledEstimate
     ) -> AutoState:
-        config, (old, new) = self._config, self._config.stationarity_weights
-        length, radius = float(np.linalg.norm(moved - state.point)), state.radius
-        if radius:
-            radius = max(config.radius_growth * length, radius / config.radius_decay)
-        elif length:
-            radius = config.second_move / config.first_move * length
-        usual = stationarity if not state.first else old * state.usual + new * stationarity
-        spike = stationarity > 2 * state.usual or length > 0.99 * state.radius
-        better, share = usual < config.improvement * state.least, min(5 / (state.k + 1), 1)
+        """Try a move as long as the last one, on the same samples."""
+        config, metric, k = self._config, state.metric, state.k
+        norm = float(np.linalg.norm(sample.gradient))
+        if state.radius:
+            length = max(state.length, config.first_secant**2 * metric.length(state.point))
+        else:
+            unit = float(np.linalg.norm(state.origin)) or 1
+            unit *= norm / float(np.linalg.norm(metric.root * sample.gradient))
+            length = config.first_secant * unit
+            state = state.replace(radius=config.first_move * unit)
+        there = self._prox(state.point, estimate.unscaled(), metric.steps(length / norm))
+        move = metric.divided(there - state.point)
+        if not move.any():
+            return state
+        assert scaled.first is not None
+        try:
+            other = scaled.first.elsewhere(Query(there, cast(float, sample.eta)))
+        except NonFiniteError:
+            return state.replace(radius=config.backtrack_share * length)
+        if other.groups.shape[1] != estimate.groups.shape[1]:  # the median has outvoted others
+            return state
+        changes = (other.groups[0] - estimate.groups[0]) * metric.root
+        curvature, factors = state.curvature.including(move, changes, sample.batch_size, config)
+        large = np.abs(np.log(factors)).max() > config.large_correction
+        due = k + (1 if large else min(config.secant_growth * (k + 2), config.secant_spacing))
+        return state.replace(curvature=curvature, metric=metric.corrected(factors), due=due)
+
+    def _moved(self, state: AutoState, gradient: Array, size: int) -> AutoState:
+        """Nesterov's method in Tseng's form, whose points are all feasible."""
+        config, metric, moments = self._config, state.metric, state.rule.moments
+        norm, k = float(np.linalg.norm(moments.last)), state.k + 1
+        step, damping = step_sizes(state, size, norm, config)
+        if not step:  # f has been flat so far, and only r can move x
+            steps = metric.steps(config.first_secant * (float(np.linalg.norm(state.origin)) or 1))
+            x, answer = self._prox(state.point, gradient, steps), state.answer
+            return state.replace(x=x, point=x, k=k, answer=answer.replace(samples=float(size)))
+        ahead = self._prox(state.lead, gradient, metric.steps(step))
+        move = damping * (ahead - state.lead)
+        reached, length = state.point + move, metric.length(move)
+        answer = state.answer.including(state.point, gradient, step, damping, moments, size, config)
+        spike = state.k and (norm > 2 * state.progress.usual or length > 0.99 * state.radius)
+        kept = state.radius / config.radius_decay if state.length else 0
         return state.replace(
-            point=moved,
+            x=self._prox(answer.mean, answer.gradient, metric.steps(answer.mean_alpha)),
+            point=self._prox.within(reached + damping * (ahead - reached)),
+            ahead=ahead,
+            way=state.way + metric.divided(ahead - state.lead),
             previous=state.point,
-            k=state.k + 1,
-            alpha=alpha,
-            radius=radius,
-            due=min(state.due, state.k + 1) if spike else state.due,
-            reach=max(state.reach, float(np.linalg.norm(moved - state.origin))),
-            total=math.hypot(state.total, stationarity),
-            first=state.first or stationarity,
-            usual=usual,
-            least=usual if better else state.least,
-            improved=state.k if better else state.improved,
-            travelled=state.travelled + share * (state.travelling - state.travelled),
+            anchor=state.anchor + min(3 / k, 1) * (state.point - state.anchor),
+            answer=answer,
+            progress=state.progress.after(norm, answer.travelling, state.k, config),
+            size=next_batch(state, answer, size, self._rule.price(state.rule), config),
+            k=k,
+            alpha=damping * step,
+            length=length,
+            radius=max(config.radius_growth * length, kept) or state.radius,
+            due=min(state.due, k) if spike else state.due,
         )
-
-    def _limit(
-        self, state: AutoState, sample: Sample, error: float, tolerance: float
-    ) -> str | None:
-        """What keeps the run from doing better, once something does."""
-        moments, top = state.rule.moments, sample.eta == self._rule.levels[-1]
-        config, square = self._config, float(moments.last @ moments.last)
-        underway = state.travelled > config.moving_share and state.k < config.moving_steps
-        underway &= state.size < config.largest_batch
-        if state.k < 3 or underway or state.rule.level > self._rule.levels.index(sample.eta):
-            return None
-        enough = config.enough_samples * (config.tolerance_samples if tolerance else 1)
-        done = state.samples >= enough or state.size == config.largest_batch
-        done |= state.k > 2 * state.improved + config.patience
-        done |= max(math.sqrt(square), error) <= config.enough_fall * state.first
-        if top and moments.variance and state.samples >= config.top_samples:
-            done |= 4 * error < sample.beyond
-        if not done:
-            return None
-        if top and sample.beyond > error:
-            return f"the top of the grid limits it, with a bias of about {sample.beyond:.2g}"
-        if not moments.variance:
-            return f"the gradient has no noise, and has come down to {math.sqrt(square):.2g}"
-        return (
-            f"noise limits it: {state.samples:,.0f} samples leave an error of about {error:.2g} in "
-            "the gradient; give max_work to go on, four times as much for half the error"
-        )
-
-
-def _error(state: AutoState, power: float) -> float:
-    """The gradient that is likely left at the answer, apart from any bias."""
-    moments = state.rule.moments
-    square = min(moments.signal, float(moments.last @ moments.last))
-    return math.sqrt(power / 2 * moments.variance / state.samples + square)

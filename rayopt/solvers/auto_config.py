@@ -5,28 +5,73 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class AutoConfig:
-    first_batch: int = 4
+    first_batch: int = 6
     largest_batch: int = 2**16
-    #: While noise dominates, a step adds to the batch the larger of so many samples and this share.
-    batch_increment: float = 0.07
-    batch_growth: float = 0.015
-    #: The first move and the bound on the second, as shares of ‖x₀‖ or of 1.
-    first_move: float = 1e-3
-    second_move: float = 1.0
+    #: While noise dominates, a step adds so many samples to the batch. It adds this share instead
+    #: once the mean gradient's square is below `settled_drift` of its noise.
+    batch_increment: float = 0.25
+    batch_growth: float = 0.02
+    settled_drift: float = 0.2
+    #: A sample of less work adds more, since a round would cost more than its samples.
+    cheap_work: float = 6.0
+    #: What a step keeps of the metric's sums.
+    metric_memory: float = 0.997
+    #: The quantile of the coordinates' scales that is taken for one that has hardly been seen, and
+    #: what each further gradient keeps of that.
+    large_quantile: float = 0.9
+    doubt: float = 0.8
+    #: After so many gradients, scales within a factor of 2 of that quantile still count as equal.
+    early_gradients: float = 150.0
+    #: The first secant's length and the bound on the first move, as shares of ‖x₀‖ or of 1.
+    first_secant: float = 1e-3
+    first_move: float = 1.0
     #: The bound on a move is this multiple of the last move, or the last bound over the next.
     radius_growth: float = 2.0
     radius_decay: float = 1.5
-    #: The share of the secants' step size that is taken under noise.
-    noisy_step: float = 0.55
-    #: The share of DoG's step size that serves as a floor under noise.
-    floor_step: float = 0.5
-    #: The least weight of a new secant, and the least cosine that its change counts with.
+    #: Damping is one less the momentum. It is at least the first, so many times the secants' noise
+    #: over their mean, and 1 for so many steps.
+    least_damping: float = 0.05
+    noise_damping: float = 0.3
+    plain_steps: float = 20.0
+    #: The weight of the secants' noise beside their mean: in a stable step, and in a cautious one.
+    noise_weights: tuple[float, float] = (0.5, 5.0)
+    #: The shares of DoG's step size that are the most and the least under noise. Much above 1, a
+    #: random walk would feed its own step.
+    noisy_step: float = 0.9
+    floor_step: float = 0.45
+    #: DoG's distance is at most so many times that from a mean in which step k counts as k².
+    recent_distance: float = 13.0
+    #: The most by which a change of the metric may lengthen a coordinate's past moves.
+    stretch: float = 2.0
+    #: The share of what the steps still gain that a bias may cost.
+    bias_share: float = 0.1
+    #: The least weight of a new secant. The next is due after so many times the steps so far, or
+    #: after so many steps.
     secant_rate: float = 0.35
-    secant_cosine: float = 0.1
-    #: A change of the gradient is a free secant once its square is so many times its noise.
-    free_secant: float = 10
+    secant_growth: int = 3
+    secant_spacing: int = 20
+    #: How far a secant corrects the metric, the share of a usual move that it takes for none, and
+    #: the logarithm of a correction that calls for another secant.
+    secant_power: float = 0.25
+    secant_slack: float = 0.1
+    large_correction: float = 0.3
+    #: A group is wild beyond so many usual offsets, and so many wild ones of late are heavy tails.
+    wild_offset: float = 8.0
+    wild_groups: float = 3.0
+    #: What a step keeps of that count, and of the usual offset's square.
+    wild_memory: float = 0.99
+    offset_memory: float = 0.95
+    #: A coordinate counts in an offset once its squares sum to so many times the largest.
+    usual_gradients: float = 3.0
+    #: The first `Tails.reach`, and the standard deviations at which what it clips counts as skewed.
+    first_reach: float = 2.0
+    skew_deviations: float = 4.0
     #: Sample n counts in the answer as n to this power, less one.
-    averaging_power: float = 4.0
+    averaging_power: float = 3.0
+    #: The answer is out of date by this share of the gradient that persists, or by what a
+    #: gradient's square has beyond so many times its noise.
+    stale_share: float = 0.3
+    stale_noises: float = 10.0
     #: The backtracks in a row after which NaN is an error, and what each keeps of the move.
     backtracks: int = 6
     backtrack_share: float = 0.25

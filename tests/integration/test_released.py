@@ -112,7 +112,13 @@ def test_a_folder_of_the_second_release_opens_whole_and_resumes(name, tmp_path, 
         kept = {key for key in before if key in after and not key.startswith("value.")}
         assert {"x", "average", "k", "clock", "observations.mean", "progress.best"} <= kept
         before, after = ({key: state[key] for key in kept} for state in (before, after))
+    if name == "solvers/Auto":  # it measures its curvature anew, in its metric
+        dropped = {key for key in before if key.startswith("curvature.")} | {"eta", "reach"}
+        before, after = ({key: s[key] for key in before.keys() - dropped} for s in (before, after))
     np.testing.assert_equal(after, before)
     resumed = resume(stored.steps + 1)
     assert resumed.steps == stored.steps + 1
     assert not np.array_equal(resumed.x, stored.x)
+    if name == "solvers/Auto":
+        fresh = rayopt.minimize(quadratic(), every_solver()["Auto"], steps=200, shards=0)
+        np.testing.assert_allclose(resume(200).x, fresh.x, atol=0.1)

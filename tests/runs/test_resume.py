@@ -226,8 +226,8 @@ def test_tuned_numbers_are_saved_and_a_change_is_named_on_resuming(tmp_path, mon
     auto = every_solver()["Auto"]
     minimize(auto, steps=3, out=tmp_path)
     stored = json.loads((tmp_path / "run.json").read_text())["tuning"]
-    assert (stored["auto"]["first_batch"], stored["bias"]["level_ratio"]) == (4, 1.8)
+    assert (stored["auto"]["first_batch"], stored["bias"]["level_ratio"]) == (6, 1.8)
     monkeypatch.setattr(rayopt.Auto, "_config", dataclasses.replace(auto._config, first_batch=9))
     assert minimize(auto, steps=1).history["batch_size"][0] == 9
-    with pytest.warns(UserWarning, match="bits may differ.*auto.first_batch was 4 and is now 9"):
+    with pytest.warns(UserWarning, match="bits may differ.*auto.first_batch was 6 and is now 9"):
         minimize(auto, steps=4, out=tmp_path, resume=True)

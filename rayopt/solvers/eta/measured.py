@@ -100,6 +100,10 @@ class Measured(Rule[MeasuredState]):
             level, self._bias.init(x), self._prober.init(), GradientMoments(zeros, zeros)
         )
 
+    def price(self, state: MeasuredState) -> float:
+        """The work of one sample at the next step's level."""
+        return self._prober.price(state.budget, state.level)
+
     def search(self, state: MeasuredState, step: Search) -> tuple[MeasuredState, Sample]:
         return self.follow(state, step, Plain(), again=True)
 
@@ -107,8 +111,8 @@ class Measured(Rule[MeasuredState]):
         self, state: MeasuredState, step: Search, estimator: Plain, again: bool = False
     ) -> tuple[MeasuredState, Sample]:
         """With `again`, and in the first step, a level that plainly fails is not taken."""
-        x, k, sampler, size, condition, descend, _, blocks = step
-        centre, batch, tried = state.bias.centre, sampler.batch(size, blocks=blocks), set[int]()
+        x, k, _, size, condition, descend, *_ = step
+        centre, batch, tried = state.bias.centre, step.batch(size, step.blocks), set[int]()
         while True:
             tried.add(level := state.level)
             eta, before = self.levels[level], state.moments
@@ -154,7 +158,10 @@ class Measured(Rule[MeasuredState]):
         bias, variance = state.bias, state.bias.variance.copy()
         variance[state.level] = moments.variance
         # A run is about to end on this level's word, or a hidden bias may have been left behind.
-        insist = square <= sampler.tolerance**2 and bias.h[state.level] <= sampler.tolerance
+        norms = (math.sqrt(square), mapping), (bias.h[state.level], bias.gaps[0])
+        insist = bool(sampler.tolerance) and all(
+            norm * step.condition.unit(like) <= sampler.tolerance for norm, like in norms
+        )
         insist |= bool(bias.hidden) and state.bias.centre != centre
         bias, signal = bias.replace(variance=variance), moments.signal + moments.error
         budget, bias = self._prober.look_far(
@@ -181,6 +188,7 @@ class Measured(Rule[MeasuredState]):
         cost_rate = self._prober.steepness(state.budget) - self._bias.variance_rate(bias)
         cost_rate = min(max(cost_rate, self.config.cost_rates[0]), self.config.cost_rates[1])
         allowed = self.config.bias_to_noise * moments.error * cost_rate / bias.rate
+        allowed = max(allowed, condition.allowance)
         passes = (condition.needs(harm, 0) <= moments.signal) | (h * h <= allowed)
         if condition.tau is not None:
             etas = np.array(self.levels) / self.levels[bias.centre]
@@ -213,9 +221,11 @@ class Measured(Rule[MeasuredState]):
             moments = state.moments
             noise = moments.variance / sample.batch_size
             signal = moments.signal if moments.signal > config.descent_signal * noise else 0.0
-            samples = max(moments.samples, config.descent_samples)
+            samples = max(moments.samples, config.descent_samples) / config.descent_noise
             careful = moments.replace(signal=signal, samples=samples, mean=0 * moments.mean)
-            state = state.replace(moments=careful)
+            state, condition = state.replace(moments=careful), replace(condition, allowance=0.0)
+            if not config.descent_weighs_noise:
+                state = state.replace(bias=bias.replace(lowest=0.0))
             passes = self._passes(state, condition, bias.ceiling, config.descent_margin)
             # Only a level that was probed, since the model knows nothing of jumps.
             if passes[self._bias.below(level)]:

@@ -46,7 +46,7 @@ class Prober:
             wanted: tuple[int, ...] = anchors
         else:
             wanted = anchors[::2] if unsure else ()
-        cost = self._extra(sampler, level, wanted) * size * self._price(budget, level)
+        cost = self._extra(sampler, level, wanted) * size * self.price(budget, level)
         spent, work = budget.near + cost, sampler.ledger.work
         if self.limit:
             share = self.limit.share
@@ -59,7 +59,7 @@ class Prober:
         etas = [self.estimator.levels[j] for j in {level, *probed}]
         return (max if sampler.oracle.nested else sum)(etas) / self.estimator.levels[level] - 1
 
-    def _price(self, budget: ProbeBudget, level: int) -> float:
+    def price(self, budget: ProbeBudget, level: int) -> float:
         """Seen, or else in proportion to η from the nearest level that was."""
         seen, etas = np.flatnonzero(budget.price), self.estimator.levels
         if not len(seen):
@@ -109,7 +109,7 @@ class Prober:
         noise = np.array([estimate.noise(mix) for mix in mixes])
         whole = sampler.oracle.independent_blocks and not np.isnan(noise).any()
         gaps = np.array([estimate.gradient(mix) for mix in mixes])
-        bias = estimator.including(bias, gaps, noise, whole)
+        bias = estimator.including(bias, gaps, noise, whole, estimate._dimensions(mixes[0]))
         if whole:
             low, high = (batch.size * estimate.noise(unit) for unit in units[[0, -1]])
             old = estimator.config.level_noise_decay
@@ -134,7 +134,7 @@ class Prober:
         size = math.ceil((self.limit or MeasuredBias).probe * batch_size)
         blocks = max(4, sampler.block_count(size))
         size = max(size, blocks)
-        cost = size * (self._price(budget, estimator.top) + self._price(budget, level))
+        cost = size * (self.price(budget, estimator.top) + self.price(budget, level))
         if self.limit:
             due = budget.far + cost <= min(config.top_share, self.limit.share / 2) * ledger.work
             due &= budget.near + budget.far + cost <= self.limit.share * ledger.work
@@ -146,7 +146,7 @@ class Prober:
             return budget, bias
         before = ledger.work
         queries = [Query(x, estimator.levels[j]) for j in (level, estimator.top)]
-        estimate = sampler.batch(size, blocks=blocks).estimate(queries, calibration=True)
+        estimate = step.batch(size, blocks).estimate(queries, calibration=True)
         noise = max(estimate.noise([1, -1]), bias.scatter * batch_size / size)
         with np.errstate(over="ignore"):
             gap = float(np.sum(estimate.gradient([1, -1]) ** 2))

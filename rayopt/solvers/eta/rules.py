@@ -11,6 +11,7 @@ import numpy as np
 from rayopt.bias.calibration import measure_coupling
 from rayopt.bias.models import BiasFunction
 from rayopt.core import Array, Record, SettingsError, checks
+from rayopt.sampling.batch import Batch
 from rayopt.sampling.sampler import Sampler
 from rayopt.solvers.parts.estimators import Plain, Sample, plain
 
@@ -28,6 +29,10 @@ class Condition:
     tau: float | None = None
     #: Whether the update ignores the length of the gradient, as Adam's does.
     scale_free: bool = False
+    #: Where gradients are scaled: the norm in the problem's units of one like this of norm 1.
+    unit: Callable[[Array], float] = lambda gradient: 1.0
+    #: An h_b² that costs less in f than the steps still gain, where the solver can tell.
+    allowance: float = 0.0
 
     @np.errstate(over="ignore", invalid="ignore")
     def measure(self, gradient: Array) -> float:
@@ -57,6 +62,11 @@ class Search(NamedTuple):
     stationarity: float = math.nan
     #: How a measuring rule should cut the batch, if not as usual.
     blocks: int | None = None
+    #: What a measuring rule draws its batches with, in place of `Sampler.batch`.
+    draw: Callable[..., Batch] | None = None
+
+    def batch(self, size: int, blocks: int | None) -> Batch:
+        return (self.draw or self.sampler.batch)(size, blocks=blocks)
 
 
 def tabulate(name: str, function: BiasFunction, levels: tuple[float, ...]) -> Array:

@@ -1,40 +1,55 @@
-"""A step size from secants: how the gradient changes along a step, on the same samples."""
+"""What secants say: how the gradient changes along a step, on the step's own samples."""
 
 import math
 
 import numpy as np
 
 from rayopt.core import Array, Record
+from rayopt.solvers.auto_config import AutoConfig
+from rayopt.solvers.parts.scaled import variances
 
 
-class Curvature(Record, prefix="curvature."):
-    """Running means, each for a step s of length 1 and its change of gradient y."""
+class Curvature(Record, prefix="secants."):
+    """Running geometric means, each for a move of length 1 in the metric."""
 
-    #: ⟨s, y⟩, the square of y's mean, and the variance of one sample's y.
-    along: float = 0.0
-    square: float = 0.0
-    variance: float = 0.0
+    #: The norm of the change of gradient that samples share, and one sample's deviation from it.
+    shared: float = 0.0
+    deviation: float = 0.0
     count: int = 0
 
-    @np.errstate(over="ignore", invalid="ignore", divide="ignore")
+    @np.errstate(over="ignore", invalid="ignore")
     def including(
-        self, move: Array, change: Array, noise: float, size: int, rate: float, cosine: float
-    ) -> "Curvature":
-        """It has a weight of at least `rate`, and counts with at least that `cosine`."""
+        self, move: Array, changes: Array, size: int, config: AutoConfig
+    ) -> tuple["Curvature", Array]:
+        """With factors for the metric. `changes` has a row for each group; all is in the metric."""
         length = float(np.linalg.norm(move))
-        unit, change = move / length, change / length
-        square, noise = float(change @ change), float(np.nan_to_num(noise)) / length / length
-        if not math.isfinite(square + noise):
-            return self
-        # Where f curves down, or hardly at all along the step, the whole change sets the scale.
-        along = max(abs(float(unit @ change)), cosine * math.sqrt(max(square - noise, 0)))
+        move, changes = move / length, changes / length
+        change, noises = changes.mean(axis=0), np.nan_to_num(variances(changes))
+        if not math.isfinite(whole := float(change @ change + noises.sum())):
+            return self, np.ones_like(move)
+        if not whole:  # f is linear here, or no sample has crossed a kink
+            return self.replace(shared=self.shared / 2, deviation=self.deviation / 2), 1 + 0 * move
+        factors = _factors(move, change, noises, size, config)
+        stretch = float(np.sum((move / factors) ** 2))
+        square = float(np.sum((change * factors) ** 2)) / stretch
+        noise = float(noises @ factors**2) / stretch
         # A secant that stands clear of its noise replaces the old ones.
-        rate = max(1 / (self.count + 1), rate, 1 - 4 * noise / square if square else 1)
-        old = np.array([self.along, self.square, self.variance])
-        new = np.array([along, max(square - noise, along * along / 2), noise * size])
-        return Curvature(*(old + rate * (new - old)).tolist(), self.count + 1)  # type: ignore[call-arg]
+        rate = max(1 / (self.count + 1), config.secant_rate, 1 - 4 * noise / (square or math.inf))
+        new = math.sqrt(max(square - noise, square / 100)), math.sqrt(noise * size)
+        shared, deviation = (
+            old ** (1 - rate) * now**rate if old and now else now
+            for old, now in zip((self.shared, self.deviation), new, strict=True)
+        )
+        return Curvature(shared, deviation, self.count + 1), factors
 
-    def step_size(self, size: float) -> float:
-        """Half of the step size at which batches of this size stop being stable."""
-        spread = self.square + self.variance / size
-        return self.along / spread if spread > 0 and self.along > 0 else math.inf
+
+def _factors(move: Array, change: Array, noises: Array, size: int, config: AutoConfig) -> Array:
+    """Toward a metric in which each coordinate's gradient changes as much as it has moved.
+
+    Only where the samples agree on the change. Where each has its own curvature, the gradient's
+    noise is in proportion to that, and the metric has it from there.
+    """
+    signal, slack = np.maximum(change**2 - noises, 0), config.secant_slack / np.count_nonzero(move)
+    agreement = np.nan_to_num(signal / (signal + size * noises)) ** 2
+    shares = np.nan_to_num(change**2 / (change @ change))
+    return np.asarray(((move**2 + slack) / (shares + slack)) ** (agreement * config.secant_power))

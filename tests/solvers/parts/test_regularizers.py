@@ -4,6 +4,7 @@ import pytest
 
 import rayopt
 from rayopt.solvers.parts.bregman import ProximalStep
+from rayopt.solvers.parts.metric_prox import MetricProx
 
 # Coordinates 2 and 6 are free, so each term sees the other five.
 FREE, COVERED = [2, -1], [0, 1, 3, 4, 5]
@@ -126,3 +127,31 @@ def test_prox_absg_reaches_the_lasso_optimum_with_exact_zeros():
     ).x
     np.testing.assert_allclose(x, [*known.coef_, known.intercept_], atol=2e-3)
     assert (x[3:10] == 0).all()
+
+
+@pytest.mark.parametrize("name", TERMS)
+@pytest.mark.parametrize("bounded", [False, True])
+def test_the_default_solvers_step_is_exact_in_a_very_unequal_metric(name, bounded):
+    regularizer, term = TERMS[name]
+    low, high = np.array([0.1, -1, -1, -0.3, -np.inf, 0, -1]), np.array([1, 0.5, 0, 1, 0.9, 1, 1])
+    prox = MetricProx(regularizer, rayopt.Box(low, high) if bounded else None)
+    for seed in range(3):
+        rng = np.random.default_rng(seed)
+        x, g, steps = rng.normal(size=7), rng.normal(size=7), 10 ** rng.uniform(-2, 2, 7)
+        y = cp.Variable(7)
+        value, constraints = term(y[COVERED])
+        constraints += [y >= np.maximum(low, -1e3), y <= high] * bounded
+        cost = g @ y + value + (1 / steps) @ (y - x) ** 2 / 2
+        least = cp.Problem(cp.Minimize(cost), constraints).solve(cp.CLARABEL)
+        found = prox(x, g, steps)
+        reached = g @ found + prox.penalty(found) + (1 / steps) @ (found - x) ** 2 / 2
+        assert reached == pytest.approx(least, rel=1e-6, abs=1e-6)
+        np.testing.assert_allclose(found, y.value, atol=5e-3, rtol=1e-4)
+
+
+def test_a_prox_that_takes_one_step_size_is_iterated_to_the_same_step():
+    ball, rng = rayopt.L2Ball(1.2, free=FREE), np.random.default_rng(0)
+    own = rayopt.CustomProx(rayopt.L2Ball(1.2).prox, free=FREE)
+    arguments = rng.normal(size=7), rng.normal(size=7), rng.uniform(1, 10, 7)
+    found, exact = (MetricProx(term, None)(*arguments) for term in (own, ball))
+    np.testing.assert_allclose(found, exact, atol=1e-3)
