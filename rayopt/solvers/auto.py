@@ -204,7 +204,9 @@ class Auto(Solver[AutoState]):
         if other.groups.shape[1] != estimate.groups.shape[1]:  # the median has outvoted others
             return state
         changes = (other.groups[0] - estimate.groups[0]) * metric.root
-        curvature, factors = state.curvature.including(move, changes, sample.batch_size, config)
+        curvature, factors = state.curvature.including(
+            move, changes, sample.batch_size, metric.correction, config
+        )
         large = np.abs(np.log(factors)).max() > config.large_correction
         due = k + (1 if large else min(config.secant_growth * (k + 2), config.secant_spacing))
         return state.replace(curvature=curvature, metric=metric.corrected(factors), due=due)

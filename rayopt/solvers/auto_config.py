@@ -55,6 +55,8 @@ class AutoConfig:
     secant_power: float = 0.25
     secant_slack: float = 0.1
     large_correction: float = 0.3
+    #: The least and the most that all corrections of a coordinate come to.
+    corrections: tuple[float, float] = (1e-8, 2.0)
     #: A group is wild beyond so many usual offsets, and so many wild ones of late are heavy tails.
     wild_offset: float = 8.0
     wild_groups: float = 3.0

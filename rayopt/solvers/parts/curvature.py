@@ -19,7 +19,7 @@ class Curvature(Record, prefix="secants."):
 
     @np.errstate(over="ignore", invalid="ignore")
     def including(
-        self, move: Array, changes: Array, size: int, config: AutoConfig
+        self, move: Array, changes: Array, size: int, correction: Array, config: AutoConfig
     ) -> tuple["Curvature", Array]:
         """With factors for the metric. `changes` has a row for each group; all is in the metric."""
         length = float(np.linalg.norm(move))
@@ -29,7 +29,12 @@ class Curvature(Record, prefix="secants."):
             return self, np.ones_like(move)
         if not whole:  # f is linear here, or no sample has crossed a kink
             return self.replace(shared=self.shared / 2, deviation=self.deviation / 2), 1 + 0 * move
-        factors = _factors(move, change, noises, size, config)
+        # A few groups may agree by chance, so each coordinate also bears its share of all noise.
+        pooled = change**2 * (noises.sum() / whole / max(len(changes) - 1, 1))
+        factors = _factors(move, change, noises + pooled, size, config)
+        # Where f flattens out, as a saturated logit does, secants would ask for ever longer steps.
+        least, most = config.corrections
+        factors = np.clip(factors, least / correction, most / correction)
         stretch = float(np.sum((move / factors) ** 2))
         square = float(np.sum((change * factors) ** 2)) / stretch
         noise = float(noises @ factors**2) / stretch
