@@ -169,6 +169,8 @@ class Auto(Solver[AutoState]):
             blocks = sampler.block_count(size)
         else:
             most = oracle._most_blocks(size, size * self._rule.price(state.rule))
+            if state.tails.heavy or state.tails.wild > 1 / 2:  # a median needs several groups
+                most = max(most, _MANY // 2)
             most = max(min(most, size // oracle.least_block, _BLOCKS), 2)
             blocks = most if most < _MANY else 2 ** int(math.log2(most))
         return blocks * max(size // blocks, oracle.least_block), blocks

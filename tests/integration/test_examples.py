@@ -10,7 +10,7 @@ EXAMPLES = [
     (["pendulum.py"], f"mean return: {NUMBER}", -200, 0),
     (["cluster_humanoid.py", "--envs", "4", "--max-work", "1"], f"return {NUMBER}", 50, 600),
     (["own_oracle.py"], rf"x: \[ *{NUMBER}", -0.05, 0.05),
-    (["iwae_digits.py", "--work", "3e4"], f"no settings: {NUMBER}", 15, 28),  # 45 at the start
+    (["iwae_digits.py", "--work", "3e4"], f"no settings: {NUMBER}", 15, 25),  # 45 at the start
     (["bilevel.py"], f"optimum by {NUMBER}", 0, 0.003),
     (["sde_control.py"], f"gain {NUMBER}", 2.3, 2.5),
     (["portfolio.py"], f"risk: {NUMBER}", -0.055, -0.054),

@@ -172,6 +172,19 @@ def test_noise_of_infinite_variance_converges(aggregate):
     assert codes(result) == ([] if aggregate else ["heavy_tails"])
 
 
+@pytest.mark.slow
+def test_heavy_tails_are_noticed_in_the_two_blocks_of_a_torch_oracle():
+    def loss(module, eta, size, generator):
+        inputs = torch.randn(size, 3, generator=generator)
+        noise = torch.empty(size).cauchy_(generator=generator)
+        return ((module(inputs)[:, 0] - inputs.sum(dim=1) - noise) ** 2).mean()
+
+    oracle = rayopt.TorchOracle(torch.nn.Linear(3, 1, bias=False), loss, eta=1)
+    result = rayopt.minimize(oracle, x0=np.zeros(3), max_work=3e4, shards=0)
+    np.testing.assert_allclose(result.x, 1, atol=0.5)
+    assert codes(result) == ["heavy_tails"]
+
+
 def test_a_rare_large_sample_is_not_ignored():
     """Its median is 0, and only one sample in 200 makes the mean 1."""
 

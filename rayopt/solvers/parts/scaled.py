@@ -94,7 +94,9 @@ class ScaledSampler:
         """The scale in which a group may be wild. It must not have seen this batch."""
         metric = self.metric
         if metric.root.any():  # one or two gradients do not say what is usual
-            return np.where(metric.squares > self._config.usual_gradients, metric.root, 0)
+            # One wild gradient keeps the squares low, so for a dense coordinate its count will do.
+            met = np.where(metric.seen >= metric.count, metric.count, metric.squares)
+            return np.where(met > self._config.usual_gradients, metric.root, 0)
         usual = np.median(np.abs(groups), axis=0)
         return np.divide(1, usual, out=np.zeros_like(usual), where=usual > 0)
 

@@ -39,16 +39,16 @@ class Tails(Record, prefix="tails."):
         points, wild = groups * scale, config.wild_memory * self.wild
         squares = _squares(points - points.mean(axis=0))
         reach = self.reach or config.wild_offset
-        calm = _calm(squares, self.square, reach)
-        # A rare class that has its first turn stands out in the metric alone, and is no outlier.
-        calm = calm or (not self.heavy and _calm(_squares(groups - groups.mean(axis=0)), 0, reach))
-        if len(points) < 3 or (calm and not robust):
+        pair = len(points) == 2
+        if len(points) < 3 if robust else self._calm(groups, squares, reach):
             square = _faded(self.square, float(squares.mean()), config)
             return self.replace(square=square, wild=wild), None, None
-        centre = median_weights(np.nan_to_num(points))
+        centre = (
+            np.eye(2)[_squares(groups).argmin()] if pair else median_weights(np.nan_to_num(points))
+        )
         apart = points - centre @ points
         offsets = np.sqrt(_squares(apart))
-        usual = max(math.sqrt(self.square), float(np.median(offsets)))
+        usual = max(math.sqrt(self.square), 0 if pair else float(np.median(offsets)))
         # Where nearly all samples agree, a rare one is all that there is to learn from.
         limit = (config.first_reach if robust else reach) * usual or math.inf
         far = offsets > limit
@@ -64,6 +64,15 @@ class Tails(Record, prefix="tails."):
             found = self.replace(reach=config.first_reach if wild > config.wild_groups else 0.0)
         return found.replace(square=square, wild=wild), clip, centre
 
+    def _calm(self, groups: Array, squares: Array, reach: float) -> bool:
+        if len(groups) == 2:  # only the past can say that one of two is wild, and it is the longer
+            short, long = np.sort(_squares(groups))
+            return not (0 < reach**2 * self.square < 4 * squares[0] and long > reach * short)
+        if _near(squares, self.square, reach):
+            return True
+        # A rare class that has its first turn stands out in the metric alone, and is no outlier.
+        return not self.heavy and _near(_squares(groups - groups.mean(axis=0)), 0, reach)
+
     def _leaning(self, directions: Array, config: AutoConfig) -> "Tails":
         """What is clipped off a skewed gradient lies to one side, and then the reach must grow."""
         lean, clipped = self.lean + directions.sum(axis=0), self.clipped + len(directions)
@@ -74,7 +83,7 @@ class Tails(Record, prefix="tails."):
         return self.replace(lean=lean, clipped=clipped)
 
 
-def _calm(squares: Array, usual: float, reach: float) -> bool:
+def _near(squares: Array, usual: float, reach: float) -> bool:
     usual = max(usual, float(np.sort(squares)[len(squares) // 2]))
     # A wild group drags the mean with it, and so sets all others off by its share.
     return bool(squares.max() <= min(reach**2, len(squares) ** 2 / 4) * usual)
