@@ -62,7 +62,8 @@ def _limit(
     enough = config.enough_samples * (config.tolerance_samples if tolerance else 1)
     done = samples >= enough or state.size == config.largest_batch
     done |= state.k > 2 * progress.improved + config.patience
-    done |= max(float(np.linalg.norm(moments.last)), error) <= config.enough_fall * progress.first
+    left = max(float(np.linalg.norm(moments.last)), error, sample.bias)
+    done |= left <= config.enough_fall * progress.first
     if top and moments.variance and samples >= config.top_samples:
         done |= 4 * error < sample.beyond
     if not done:
