@@ -162,6 +162,8 @@ def plot():
         ax.plot([], [], "o", color="grey", label="measured")
         ax.set_xticks(CORES, CORES)
         ax.set_xticks([], minor=True)
+        ax.yaxis.set_major_formatter("{x:g}")
+        ax.yaxis.set_minor_formatter("{x:g}")
         ax.set(title=f"{env} to {score:,}", xlabel="cores", ylabel="seconds of updates")
         ax.legend(frameon=False)
     figure.savefig(common.HERE.parent / "docs" / "img" / "scaling.png", dpi=110)
