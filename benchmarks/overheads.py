@@ -1,8 +1,8 @@
 """What a step of `minimize` costs in this process, beside the oracle's own work.
 
-    python benchmarks/overheads.py [empty | torch]
+    python benchmarks/overheads.py [empty | default | torch]
 
-`empty` needs the git history, since it runs the first release side by side.
+The first two need the git history, since they run a release side by side.
 """
 
 import copy
@@ -16,7 +16,7 @@ import common
 
 import rayopt
 
-RELEASE, TURNS = "47ea523", 7
+TURNS = 7
 _EMPTY = """
 import time, numpy as np, rayopt
 ones = np.ones(10)
@@ -27,6 +27,16 @@ for steps in (100, 2000):
     rayopt.minimize(oracle, solver, steps=steps, shards=0)
 print(1e3 * (time.perf_counter() - start) / steps)
 """
+_DEFAULT = """
+import time, numpy as np, rayopt
+def gradient(x, eta, size, rng):
+    return x - 1 + rng.normal(size=(eta, size, 10)).mean(axis=(0, 1)) + 1 / eta
+oracle = rayopt.FunctionOracle(gradient, np.zeros(10), eta=rayopt.Grid(1, 256))
+for work in (1e4, 1e6):
+    start = time.perf_counter()
+    rayopt.minimize(oracle, max_work=work, shards=0)
+print(1e3 * (time.perf_counter() - start))
+"""
 
 
 def record_turns(name, **sides):
@@ -36,17 +46,15 @@ def record_turns(name, **sides):
     common.record(name, **columns, ratio=[turn[0] / turn[-1] for turn in turns])
 
 
-def empty():
+def against(release, name, script):
     def milliseconds(folder):
-        return float(common.process([sys.executable, "-c", _EMPTY], cwd=folder).output)
+        return float(common.process([sys.executable, "-c", script], cwd=folder).output)
 
     root = common.HERE.parent
     with tempfile.TemporaryDirectory() as old:
-        files = subprocess.check_output(["git", "archive", RELEASE, "rayopt"], cwd=root)
+        files = subprocess.check_output(["git", "archive", release, "rayopt"], cwd=root)
         subprocess.run(["tar", "-x"], input=files, cwd=old, check=True)
-        record_turns(
-            "empty step", now=partial(milliseconds, root), released=partial(milliseconds, old)
-        )
+        record_turns(name, now=partial(milliseconds, root), released=partial(milliseconds, old))
 
 
 def torch_steps():
@@ -98,4 +106,6 @@ def torch_steps():
 
 
 if __name__ == "__main__":
-    common.choose({"empty": empty, "torch": torch_steps})
+    empty = partial(against, "47ea523", "empty step", _EMPTY)
+    default = partial(against, "0f1fa60", "default run", _DEFAULT)
+    common.choose({"empty": empty, "default": default, "torch": torch_steps})
