@@ -26,7 +26,7 @@ def report(
     noise = math.sqrt(config.averaging_power / 2 * moments.variance / state.answer.samples)
     signal = min(math.sqrt(moments.signal), norm)
     limit = _limit(state, sample, math.hypot(noise, signal), levels, tolerance, config)
-    by_noise = metric.unit(np.sqrt(variances(estimate.groups[0] * metric.root)))
+    by_noise = metric.unit(np.sqrt(variances(estimate._in_metric())))
     by_last, by_bias = metric.unit(moments.last), metric.unit(state.rule.bias.gaps[0])
     norm, error = by_last * norm, math.hypot(by_noise * noise, by_last * signal)
     sample = replace(

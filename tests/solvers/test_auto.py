@@ -54,6 +54,14 @@ def test_a_gradient_of_signs_finds_the_median():
     np.testing.assert_allclose(solve(gradient, np.zeros(10)).x, 5, atol=0.08)
 
 
+def test_heavy_tails_under_the_median():
+    def gradient(x, eta, size, rng):
+        return x - 1 + 1 / eta + rng.standard_t(1.5, size=(size, 3)).mean(axis=0)
+
+    result = solve(gradient, [9.0] * 3, aggregate=rayopt.MedianOfMeans(), max_work=1e6)
+    np.testing.assert_allclose(result.x, 1, atol=0.25)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("regularizer", "centre", "best"),

@@ -31,17 +31,20 @@ class ScaledEstimate(Estimate):
     def unscaled(self, weights: int | ArrayLike = 0) -> Array:
         return np.asarray(self._weights(weights) @ self._means)
 
+    def _in_metric(self, weights: int | ArrayLike = 0) -> Array:
+        """The groups of one query, or of a mix of queries."""
+        if isinstance(weights, int):
+            return np.asarray(self.groups[weights] * self._root)
+        return np.asarray(np.einsum("q,qgd->gd", self._weights(weights), self.groups) * self._root)
+
     @np.errstate(over="ignore", invalid="ignore")
     def noise(self, weights: int | ArrayLike = 0) -> float:
-        if isinstance(weights, int):
-            return float(variances(self.groups[weights] * self._root).sum())
-        mixed = np.einsum("q,qgd->gd", self._weights(weights), self.groups)
-        return float(variances(mixed * self._root).sum())
+        return float(variances(self._in_metric(weights)).sum())
 
     @np.errstate(over="ignore", invalid="ignore", divide="ignore")
     def _dimensions(self, weights: ArrayLike) -> float:
         """(tr Σ)² / tr Σ², from the products of different groups."""
-        mixed = np.einsum("q,qgd->gd", self._weights(weights), self.groups) * self._root
+        mixed = self._in_metric(weights)
         products, count = mixed @ mixed.T, len(mixed)
         own = np.diag(products)
         across = (np.sum(products**2) - own @ own) / (count * (count - 1))
