@@ -64,7 +64,10 @@ PARTS = {
     "the shrinking KL bound": ({"halved": math.inf}, "Thermostat", 300_000, None),
     "epochs": ({"epochs_from": math.inf}, "Hopper-v5", 600_000, 32_000),
     "the mean of the critics": ({"critic_averaging": 1}, *HUMANOID),
-    "its smaller step on wide inputs": ({"rayopt.rl.actor_critic.critic._NORM": 1e9}, *HUMANOID),
+    "its smaller step on wide inputs": (
+        {"rayopt.rl.actor_critic.regression._NORM": 1e9},
+        *HUMANOID,
+    ),
     "the shorter λ where staying alive pays": ({"survival_reach": 1}, *HUMANOID),
     "the KL bound of a long action": ({"actions": 1000}, *HUMANOID),
 }

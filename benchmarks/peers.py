@@ -28,10 +28,12 @@ ENVIRONMENTS = {
     "rllib": ["ray[rllib]==2.61.0", TORCH],
     "sb3": [
         "stable-baselines3",
+        "sb3-contrib",
         "sbx-rl",
         "gymnasium[box2d,mujoco]==1.4.0",
         "highway-env",
         "minigrid",
+        "popgym",
         TORCH,
     ],
     "convex": ["cvxpy", "geom-median", TORCH],

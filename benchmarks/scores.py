@@ -10,6 +10,7 @@ Finished runs are kept in benchmarks/results/; delete those to measure again.
 import json
 import multiprocessing
 import os
+import re
 import statistics
 import sys
 import tempfile
@@ -54,7 +55,7 @@ UNSEEN = {
 
 
 def kept(name, measure):
-    path = common.HERE / "results" / "scores" / f"{name.replace(':', '_')}.json"
+    path = common.HERE / "results" / "scores" / f"{re.sub('[:/]', '_', name)}.json"
     if not path.exists():
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_text(json.dumps(measure()))
@@ -96,9 +97,9 @@ def side_by_side(jobs):
     return {name: job.result() for name, job in started.items()}
 
 
-def over_seeds(cases):
+def over_seeds(cases, given=None):
     """From names to an env and its flags, to a run for each seed."""
-    seeds = {name: OTHER_SEEDS.get(env, SEEDS) for name, (env, *_) in cases.items()}
+    seeds = {name: given or OTHER_SEEDS.get(env, SEEDS) for name, (env, *_) in cases.items()}
     runs = side_by_side(
         {
             (name, seed): (train, env, seed, *flags)

@@ -162,7 +162,12 @@ def export(folder: Path, /, *, out: Path | None = None) -> None:
         out: The file, which is ONNX if it ends in .onnx. The default is policy.pt2 in the folder.
     """
     path = out or folder / "policy.pt2"
-    rayopt.load_policy(folder).export(path)
+    (policy := rayopt.load_policy(folder)).export(path)
     onnx = path.suffix.lower() == ".onnx"
     loader = "onnxruntime.InferenceSession(path)" if onnx else "torch.export.load(path).module()"
     print(f"wrote {path}; load it with {loader}")
+    if (perception := policy.architecture.perception) and perception.memory:
+        print(
+            f"it also takes a state, which is {perception.state_size} zeros for each env at an "
+            "episode's start, and returns the next state after the actions"
+        )

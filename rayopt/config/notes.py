@@ -32,11 +32,16 @@ def _plain(value: np.generic | File) -> str | float:
     return value.item() if isinstance(value, np.generic) else os.fspath(value)
 
 
-def stored_arguments(command: str, folder: File | bool | None) -> Json:
-    """The arguments with which this command started a folder, or none if it did not."""
+def stored_run(folder: File | bool | None) -> Json:
+    """Its run.json, if there is one."""
     if not isinstance(folder, str | os.PathLike) or not Path(folder, RUN).exists():
         return {}
-    notes = storage.read_json(Path(folder, RUN))["notes"]
+    return storage.read_json(Path(folder, RUN))
+
+
+def stored_arguments(command: str, folder: File | bool | None) -> Json:
+    """The arguments with which this command started a folder, or none if it did not."""
+    notes = stored_run(folder).get("notes", {})
     return notes["arguments"] if notes.get("command") == command else {}
 
 

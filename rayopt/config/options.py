@@ -23,6 +23,10 @@ class PolicyOptions:
     "Below 1, generalised advantage estimation: less noise, and some bias."
     hidden: str | None = None
     "The widths of the hidden layers, like 32,32 or 32 32."
+    memory: bool | None = None
+    "Give the policy a memory of the episode so far. Call policy.reset() before each episode."
+    convolution: bool | None = None
+    "Read images with a small convolutional network, which is the default, or else flatten them."
     deviation: float | None = None
     "The first deviation of Box actions, in half-widths of the Box."
     learn_deviation: bool | None = None

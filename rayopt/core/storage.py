@@ -14,8 +14,9 @@ from rayopt.core.errors import FolderError
 from rayopt.core.oracle import Array, Json
 
 File = str | os.PathLike[str]
-#: A file carries the oldest format that can hold it. Clips, masks and curricula need the newest.
-FORMAT, NEWEST = 1, 2
+#: A file carries the oldest format that can hold it. Clips, masks and curricula need 2, and a
+#: policy with memory or convolutions needs 3.
+FORMAT, NEWEST = 1, 3
 #: The file of a run's last iterate.
 SOLUTION = "x.npy"
 

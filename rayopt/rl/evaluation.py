@@ -29,6 +29,7 @@ from rayopt.rl.envs.pool import EnvPool
 from rayopt.rl.envs.source import EnvSource
 from rayopt.rl.envs.tiles import Tiles
 from rayopt.rl.policies.policy import Policy
+from rayopt.rl.policies.senses import senses_of
 from rayopt.rl.rollouts import NOISE_STEPS, success_rate, tile_noise
 from rayopt.sampling.machine import one_thread
 from rayopt.sampling.sampler import Sampler
@@ -104,10 +105,17 @@ class Shards(NamedTuple):
 
 
 def require_fit(source: EnvSource, policy: Policy) -> None:
-    inputs = spaces.width(source.observation_space)
+    design, inputs = policy.architecture, spaces.width(source.observation_space)
     same = spaces.alike(source.action_space, policy.head.space)
-    if inputs != len(policy.architecture.shift) or not same:
+    if design.sees:  # a turned image has as many entries
+        ours, its = (_shapes(one.observation_space) for one in (design, source))
+        same = same and ours == its
+    if inputs != spaces.width(design.observation_space) or not same:
         raise SettingsError(f"{source.name} lacks the observations and actions of this policy")
+
+
+def _shapes(space: spaces.Space) -> list[tuple[int, ...]]:
+    return [spaces.shape_of(leaf) for leaf in spaces.leaves(space)]
 
 
 def evaluate(
@@ -232,6 +240,7 @@ def _episodes(
         np.zeros(count),
     )
     taken, failures = list[Array](), dict[int, Failure]()
+    senses = senses_of(policy.architecture, count)
     tiles.source.copies.look()
     try:
         for slot, rng in rngs.items():
@@ -242,10 +251,11 @@ def _episodes(
                 break
             if sampled and t % NOISE_STEPS == 0:
                 noise = tile_noise(tiles, policy, rngs, NOISE_STEPS)
-            out = network(scaled(tile.observations))
+            out = network(scaled(senses.look(policy._eyes, tile.observations, alive)))
             chosen = head.sample(out, noise[t % NOISE_STEPS]) if sampled else head.mode(out)
             taken.append(chosen)
-            errors = tiles.step(tile, head.action(chosen), rewards)
+            senses.remember(tile.observations, action := head.action(chosen), alive)
+            errors = tiles.step(tile, action, rewards)
             for slot, error in {lane // tiles.lanes: errors[lane] for lane in errors}.items():
                 own = tiles.rows(slot)
                 actions = [policy.head.action(step[own.start : own.stop]) for step in taken]

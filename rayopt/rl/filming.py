@@ -13,6 +13,7 @@ from rayopt.rl.envs.makers import explain
 from rayopt.rl.envs.pool import EnvPool
 from rayopt.rl.envs.source import EnvSource
 from rayopt.rl.policies.policy import Policy
+from rayopt.rl.policies.senses import senses_of
 
 
 def record_gif(
@@ -25,7 +26,7 @@ def record_gif(
     if source.cap:
         pool.close()
     env, rng = _rendering_env(source), np.random.default_rng(seed) if sampled else None
-    stride, frames = math.ceil(horizon / 400), []
+    stride, frames, senses = math.ceil(horizon / 400), [], senses_of(design, 1)
     try:
         pool.apply(env, pool.conditions)
         batch = begin(source, [env], [seed], design.masked)
@@ -34,8 +35,10 @@ def record_gif(
                 if t % stride == 0:
                     frames.append(Image.fromarray(_render(env, source.name)))
                     frames[-1].thumbnail((400, 400))
-                out = policy.network(design.scaled(batch.observations))
-                batch.step(policy.head.action(policy.choose(out, rng)), np.zeros(1))
+                rows = design.scaled(senses.look(policy._eyes, batch.observations, [0]))
+                action = policy.head.action(policy.choose(policy.network(rows), rng))
+                senses.remember(batch.observations, action, [0])
+                batch.step(action, np.zeros(1))
                 if not batch.alive:
                     break
     finally:

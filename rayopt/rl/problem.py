@@ -25,6 +25,7 @@ from rayopt.rl.kernel.tiles import CompiledTiles
 from rayopt.rl.policies.architecture import Architecture
 from rayopt.rl.policies.composite import make_head
 from rayopt.rl.policies.networks import MLP, Network
+from rayopt.rl.policies.perception import Perception
 from rayopt.rl.policies.policy import Policy, load_policy
 from rayopt.sampling.sampler import Sampler
 
@@ -94,7 +95,7 @@ class PolicyProblem(Oracle):
             deviation = deviation or self._DEVIATION
             options = {"deviation": deviation, "learn_deviation": learn_deviation, "squash": squash}
             self._design(self._HIDDEN if hidden is None else hidden, activation, network, options)
-            weights = self.architecture.network.initial(checks.whole("seed", seed, least=0))
+            weights = self.architecture.initial(checks.whole("seed", seed, least=0))
             self.x0 = np.concatenate([weights, self.architecture.head.initial])
         self._wanted = engine, dynamics
         self.setup_work = self._examine()
@@ -104,7 +105,8 @@ class PolicyProblem(Oracle):
     ) -> None:
         source = self.source
         head = make_head(source.action_space, **options)
-        inputs = spaces.width(source.observation_space)
+        space, perception = source.observation_space, self._perception(network is None)
+        inputs = perception.features.stop if perception else spaces.width(space)
         body: Network = MLP((inputs, *hidden, head.outputs), activation)
         if network is not None:
             from rayopt.rl.policies.torch_network import TorchNetwork
@@ -113,8 +115,15 @@ class PolicyProblem(Oracle):
             body.require_rows_apart()
         shift, scale = np.zeros(inputs, dtype=np.float32), np.ones(inputs, dtype=np.float32)
         self.architecture = Architecture(
-            source.observation_space, head, options, body, shift, scale, None, source.mask_place
+            space, head, options, body, shift, scale, None, source.mask_place, perception
         )
+
+    def _perception(self, built_in: bool) -> Perception | None:
+        """For a new policy, whose network is `built_in` or the user's."""
+        return None
+
+    def _random_actions(self, rows: Array, rng: np.random.Generator) -> Any:
+        return self.architecture.random_actions(rows, rng)
 
     def _take(self, policy: Policy) -> None:
         evaluation.require_fit(self.source, policy)
@@ -124,7 +133,7 @@ class PolicyProblem(Oracle):
     def _examine(self) -> int:
         """Check the env and choose the engine. Return the env steps that it took."""
         source, design, (wanted, dynamics) = self.source, self.architecture, self._wanted
-        self.check = EnvCheck(source, design.random_actions, design.masked)
+        self.check = EnvCheck(source, self._random_actions, design.masked)
         steps, reason = self.check.steps, "this is not a stock env with compiled dynamics"
         if dynamics is None and not source.wrappers:
             given = source.dynamics if isinstance(source.dynamics, Dynamics) else None
@@ -268,6 +277,7 @@ class PolicyProblem(Oracle):
     def describe(self) -> Json:
         design, engine = self.architecture, "compiled" if self._compiled else "gymnasium"
         own = {"engine": engine, "network": design.network.describe(), **design.head_settings}
+        own |= {"perception": design.perception.describe()} if design.perception else {}
         return super().describe() | self.source.describe() | own
 
     def save(self, folder: Path, x: Array) -> None:

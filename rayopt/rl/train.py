@@ -9,7 +9,7 @@ from typing import Any, Literal, Unpack
 
 from rayopt.bias.models import BiasFunction
 from rayopt.config.launch import in_folder, launch
-from rayopt.config.notes import notes_of, stored_arguments
+from rayopt.config.notes import notes_of, stored_arguments, stored_run
 from rayopt.config.options import PolicyOptions, RunOptions, SolverOptions, picked, with_defaults
 from rayopt.config.solvers import build_solver
 from rayopt.core import File, Json, TorchModule, checks, require_known
@@ -85,6 +85,8 @@ def train(
     progress: bool | None = None,
     start_from: File | Policy | None = None,
     hidden: str | int | Sequence[int] | None = None,
+    memory: bool | None = None,
+    convolution: bool | None = None,
     activation: Literal["tanh", "relu"] | None = None,
     network: TorchModule | None = None,
     deviation: float | None = None,
@@ -122,6 +124,8 @@ def train(
         target_return: Stop when fresh episodes reach this mean return.
         out: A run folder to write, or True for a new one under runs/.
         start_from: A run folder or a policy to go on from, scaling included.
+        memory: Let the policy remember the episode so far. Call `policy.reset()` before each.
+        convolution: False flattens images, in place of reading them with convolutions.
         envs: B, the envs that are played side by side. The default is 32.
         max_envs: The most copies of the env that a process may hold open. It caps `envs`.
         max_failure_rate: The share of episodes that NaN, an exception or a hang may end: 0.5.
@@ -142,6 +146,9 @@ def train(
     # A run goes on with the defaults that it started with, whatever today's are.
     stored = stored_arguments("train", out) if resume else {}
     policy = with_defaults(picked(PolicyOptions, given), stored.get("policy", {}))
+    settings = stored_run(out).get("settings") if resume else None
+    if settings and "perception" not in settings["oracle"]:  # any images were flattened
+        policy = with_defaults(policy, {"convolution": False})
     if patience := options.get("block_timeout"):  # a hang should cost an episode, and not a shard
         half = checks.positive("block_timeout", patience) / 2
         policy = with_defaults(policy, {"step_timeout": half})

@@ -105,8 +105,17 @@ class Batch:
         parts: Sequence[P] | None = None,
     ) -> list[V]:
         """What a method of the oracle makes of each part or block, for a solver's own use."""
+        return self._spread(method, [query], shared, parts)
+
+    def _spread(
+        self,
+        method: ShardMethod[S, P, V] | str,
+        asked: Iterable[Query],
+        shared: S | None = None,
+        parts: Sequence[P] | None = None,
+    ) -> list[V]:
         sampler = self._sampler
-        queries = _freeze([query], sampler.oracle)
+        queries = _freeze(asked, sampler.oracle)
         request: Request = Request(queries, self.size, self._seed, self._draw, shared=shared)
         given: Sequence[Any] = parts or self.blocks
         return _Rounds(sampler, request, self, False).spread(method, request, given)

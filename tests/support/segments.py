@@ -1,7 +1,8 @@
 """The default recipe's oracle, played by hand."""
 
 from rayopt.core import Block, Query, Request
-from rayopt.rl.actor_critic.oracle import ActorCriticOracle, Round
+from rayopt.rl.actor_critic.oracle import ActorCriticOracle
+from rayopt.rl.actor_critic.rounds import Round
 from rayopt.rl.actor_critic.segments import Segments
 
 

@@ -27,6 +27,7 @@ def plain_score(env, policy, episodes=100):
     total = 0.0
     for episode in range(episodes):
         (observation, _), ended = env.reset(seed=episode), False
+        getattr(policy, "reset", lambda: None)()
         while not ended:
             observation, reward, *flags, _ = env.step(policy(observation))
             total, ended = total + reward, any(flags)

@@ -70,6 +70,9 @@ class ActorCriticConfig:
     shown_cells: int = 2**20
     #: The steps of it on which a move is sized and checked.
     curvature_steps: int = 2048
+    #: The share of the damping that a dense network gets behind convolutions. Their features are
+    #: much alike, and what tells states apart lies in the small differences.
+    feature_damping: float = 0.1
     #: The steps in one of Adam's batches, and the power by which its step falls in an update.
     critic_batch: int = 256
     annealing: float = 2.0

@@ -8,7 +8,7 @@ import numpy as np
 
 from rayopt.core import Array, Conditions, Record
 from rayopt.rl.actor_critic.live_envs import Timeline
-from rayopt.rl.actor_critic.oracle import Backup, Played, Round
+from rayopt.rl.actor_critic.rounds import Backup, Played, Round
 from rayopt.rl.actor_critic.tape import CUT, PAUSED, Endings
 from rayopt.rl.rollouts import success_rate
 

@@ -23,6 +23,7 @@ class Fit(NamedTuple):
     discounts: Array
     means: Array
     spreads: Array
+    #: Of the dense network, which takes any images' features as they were played.
     fisher: Fisher
 
 
@@ -40,7 +41,7 @@ def fit(
 ) -> Fit:
     """The critic learns from the whole sample. The rest comes from its `newest` steps."""
     design, critic, envs = oracle.architecture, state.critic, len(state.returns.totals)
-    scaling = state.moments.scaling(oracle.source.observation_space)
+    scaling = state.moments.scaling(design)
     sample = state.sample.clipped(state.bounds).scaled(design.rescaled(*scaling, CLIP).scaled)
     decay = config.decay(config.critic_reach, eta, envs)
     for rate in config.critic_rates(min(eta * envs, config.shown(design.width))):
@@ -53,5 +54,7 @@ def fit(
     spreads = sample.sum_ahead(errors - means[:, None], factors[[0] * len(means)]).std(axis=1)
     spreads[~(spreads > 0)] = 1
     some = rng.permutation(raw.steps)[: config.curvature_steps]
-    fisher = Fisher(oracle.policy(state.x), raw.observations[some], raw.samples[some], damping)
+    x, steps = state.x[oracle.eye_size :], (raw.observations[some], raw.samples[some])
+    damping *= config.feature_damping if design.sees else 1
+    fisher = Fisher(oracle.dense_policy, x, *steps, damping)
     return Fit(critic, scaling, factors, discounts, means, spreads, fisher)

@@ -9,6 +9,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,7 @@ from rayopt.rl.envs.infos import InfoLog
 from rayopt.rl.envs.tiles import Tile, Tiles
 from rayopt.rl.policies.heads import Head
 from rayopt.rl.policies.policy import Policy
+from rayopt.rl.policies.senses import Senses, senses_of
 from rayopt.rl.rollouts import tile_noise
 
 #: With no time limit, an episode is cut after 2ᵏ horizons with a chance of 2⁻ᵏ⁻¹, up to this k.
@@ -78,6 +80,8 @@ class LiveEnvs:
         self._busy: Sequence[int] = ()
         self._run: tuple[int, ...] = ()
         self._head: Head
+        #: By tile.
+        self._senses: dict[int, Senses] = {}
         #: By copy, the numbers in the infos of the last `play`.
         self.logs: dict[int, InfoLog] = {}
 
@@ -111,10 +115,17 @@ class LiveEnvs:
             starts.setdefault(time.clock - len(log), []).append(copy)
         times, head = range(time.clock - longest, time.clock), policy.head.tiled(count)
         self._head, self.logs = policy.head, {}
-        self._advance([*logs], time, times, starts, lambda t, _: head.action(samples[t]), None)
+        self._open_senses(min(logs), policy)
+        self._advance([*logs], time, times, starts, lambda t: head.action(samples[t]), None)
         for copy, log in logs.items():
             self._copies[copy].log = [log]
         return all(self.age(copy, time.clock) == len(log) for copy, log in logs.items())
+
+    def _open_senses(self, copy: int, policy: Policy) -> Senses:
+        if (number := copy // self.tiles.slots) not in self._senses:
+            count = self.tiles.slots * self.tiles.lanes
+            self._senses[number] = senses_of(policy.architecture, count)
+        return self._senses[number]
 
     def play(
         self,
@@ -127,13 +138,18 @@ class LiveEnvs:
         """η further steps of a group of copies, each with its stream of noise."""
         tiles, group, count = self.tiles, [*rngs], self.tiles.slots * self.tiles.lanes
         lanes = slice(tiles.rows(group[0]).start, tiles.rows(group[-1]).stop)
-        tape = Tape(eta, lanes, policy.architecture.width, policy.head.width)
+        tile, senses = tiles.tile(group[0]), self._open_senses(group[0], policy)
+        look = partial(senses.look, policy._eyes, tile.observations)
+        tape = Tape(eta, lanes, policy.architecture, look)
         network, head = policy.network.tiled(count), policy.head.tiled(count)
         scaled, noise = policy.architecture._tiled(count), tile_noise(tiles, policy, rngs, eta)
 
-        def act(t: int, observations: Array) -> object:
-            sample = head.sample(network(scaled(observations)), noise[t])
-            tape.observations[t], tape.samples[t] = observations[lanes], sample[lanes]
+        def act(t: int) -> object:
+            rows = look(tile.alive)
+            sample = head.sample(network(scaled(rows)), noise[t])
+            tape.observations[t], tape.samples[t] = rows[lanes], sample[lanes]
+            if senses.frames is not None:
+                tape.frames[t] = senses.frames[lanes]
             return head.action(sample)
 
         starts = {time.clock: [copy for copy in group if math.isinf(self._copies[copy].stop)]}
@@ -151,7 +167,7 @@ class LiveEnvs:
         time: Timeline,
         times: range,
         starts: dict[int, list[int]],
-        act: Callable[[int, Array], object],
+        act: Callable[[int], object],
         tape: Tape | None,
     ) -> None:
         """With a tape, a copy whose episode ends starts another."""
@@ -184,22 +200,24 @@ class LiveEnvs:
         time: Timeline,
         times: range,
         starts: dict[int, list[int]],
-        act: Callable[[int, Array], object],
+        act: Callable[[int], object],
         tape: Tape | None,
     ) -> None:
         tiles, copies, rewards = self.tiles, self._copies, np.zeros(len(tile.terminated))
         soonest, vector = min(copies[copy].stop for copy in group), tiles.slots == 1
-        first = group[0] - group[0] % tiles.slots
+        first, senses = group[0] - group[0] % tiles.slots, self._senses[group[0] // tiles.slots]
         for t, now in enumerate(times):
             for copy in starts.pop(now, ()):
                 others, own = tile.alive, copies[copy]
                 seed, own.stop, conditions = time.episode(copy, now)
                 tiles.start(copy, seed, conditions)
+                senses.forget(tiles.rows(copy))
                 own.start, own.log, soonest = now, [], min(soonest, own.stop)
                 tile.alive = sorted([*others, *tiles.rows(copy)])
             alive, errors = tile.alive, {}
             if alive or (vector and soonest < math.inf):
-                errors = tiles.step(tile, act(t, tile.observations), rewards)
+                senses.remember(tile.observations, actions := act(t), alive)
+                errors = tiles.step(tile, actions, rewards)
             if tape:
                 tape.note(t, rewards, alive if vector else None)
             if len(tile.alive) == len(alive) and now + 1 < soonest and not vector:
@@ -214,7 +232,7 @@ class LiveEnvs:
             if tape:
                 tape.end(t, tile, ended, cut.intersection(tile.alive))
             if vector and not over and soonest < math.inf:
-                tile.revive()
+                senses.forget(tile.revive())
             tile.alive = [lane for lane in tile.alive if lane not in cut]
             for copy in over:
                 tiles.stop(copy)

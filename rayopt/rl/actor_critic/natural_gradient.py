@@ -2,10 +2,12 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Protocol
 
 import numpy as np
 
 from rayopt.core import Array, conjugate_gradients
+from rayopt.rl.policies.convolution import Terms
 from rayopt.rl.policies.policy import Policy
 
 #: A layer with more inputs than this gets a diagonal factor, since a full one costs their cube.
@@ -13,13 +15,23 @@ _WIDE = 512
 
 
 class Scores:
-    """∇log π at some steps, ready to be summed with any weights."""
+    """∇log π at some steps, ready to be summed with any weights.
 
-    def __init__(self, policy: Policy, rows: Array, samples: Array) -> None:
+    `rows` are scaled. With `eyes`, as `Policy._seen` gives them, it covers the convolutions too.
+    """
+
+    def __init__(
+        self,
+        policy: Policy,
+        rows: Array,
+        samples: Array,
+        eyes: Callable[[Array], Terms] | None = None,
+    ) -> None:
         self._policy, self._linear = policy, policy.network.linearize(rows)
         self.out, self._samples = self._linear.out, samples
         self._by_out, self._by_log_std = policy.head.score(self.out, policy.log_std, samples)
         self._terms = self._linear.terms(self._by_out) if self._linear.terms else []
+        self._patches = eyes(self._terms[0][1]) if eyes else []
 
     def log_probabilities(self) -> Array:
         return self._policy.head.log_probability(self.out, self._policy.log_std, self._samples)
@@ -27,6 +39,10 @@ class Scores:
     def gradients(self, weights: Array) -> Array:
         """A row for each row of weights."""
         weights, parts = np.ascontiguousarray(weights, dtype=np.float32), []
+        for patches, deltas in self._patches:
+            by_step = np.matmul(deltas.swapaxes(1, 2), patches).reshape(len(deltas), -1)
+            by_place = (weights @ deltas.reshape(len(deltas), -1)).reshape(-1, *deltas.shape[1:])
+            parts += [weights @ by_step, by_place.sum(axis=1)]
         for inputs, deltas in self._terms:
             by_weights = [(deltas * row[:, None]).T.dot(inputs).ravel() for row in weights]
             parts += [np.array(by_weights), weights @ deltas]
@@ -35,11 +51,11 @@ class Scores:
         return np.concatenate([*parts, weights @ self._by_log_std], axis=1, dtype=np.float32)
 
     def barrier_gradient(self) -> Array:
-        """Of a log barrier that keeps every discrete action possible, summed over the steps."""
+        """Of a log barrier that keeps every discrete action possible, as a mean over the steps."""
         slope = self._policy.head.barrier_slope(self.out)
         if not slope.any():
             return np.zeros(len(self._policy.x))
-        return np.pad(self._linear.backward(slope), (0, len(self._policy.log_std)))
+        return np.pad(self._linear.backward(slope), (0, len(self._policy.log_std))) / len(slope)
 
     def curvature(self, direction: Array) -> float:
         """dᵀFd, as a mean over the steps."""
@@ -51,24 +67,75 @@ class Scores:
 
     def factors(self) -> list[Array]:
         """Summed second moments of each layer's deltas and inputs. A user's network has none."""
-        ones = np.ones(len(self.out), np.float32)
-        return [
-            np.square(rows).sum(axis=0) if rows.shape[1] > _WIDE else rows.T @ rows
-            for inputs, deltas in self._terms
-            for rows in (deltas, np.column_stack([inputs, ones]))
-        ]
+        return [moments for inputs, deltas in self._terms for moments in _factors(inputs, deltas)]
+
+    def patch_factors(self) -> list[Array]:
+        """The same for convolutions, whose places count as unrelated (Grosse and Martens 2016)."""
+        found = []
+        for patches, deltas in self._patches:
+            left, right = _factors(*(a.reshape(-1, a.shape[2]) for a in (patches, deltas)))
+            found += [left, right / patches.shape[1]]
+        return found
+
+
+def _factors(inputs: Array, deltas: Array) -> list[Array]:
+    return [
+        np.square(rows).sum(axis=0) if rows.shape[1] > _WIDE else rows.T @ rows
+        for rows in (deltas, np.column_stack([inputs, np.ones(len(inputs), np.float32)]))
+    ]
+
+
+class Local(Protocol):
+    """What sizes a move from one x."""
+
+    def curvature(self, direction: Array, /) -> float:
+        """dᵀFd."""
+
+    def barrier_gradient(self) -> Array:
+        """As a mean over the steps."""
 
 
 class Fisher:
-    """The Fisher matrix on some steps, on which a move is also sized and checked."""
+    """The Fisher matrix at x on some steps, on which a move is also sized and checked."""
 
-    def __init__(self, policy: Policy, rows: Array, samples: Array, damping: float) -> None:
-        self.rows, self.samples, self.size = rows, samples, len(policy.x)
-        scaled = policy.architecture.scaled(rows)
-        self.scores = Scores(policy, scaled, samples)
-        moments = [factor.astype(float) / len(rows) for factor in self.scores.factors()]
+    def __init__(
+        self,
+        policy_at: Callable[[Array], Policy],
+        x: Array,
+        rows: Array,
+        samples: Array,
+        damping: float,
+    ) -> None:
+        self._policy_at, self._x, self._rows, self._samples = policy_at, x, rows, samples
+        policy = policy_at(x)
+        self.size, scaled = len(policy.x), policy.architecture.scaled(rows)
+        self._scores = Scores(policy, scaled, samples)
+        moments = [factor.astype(float) / len(rows) for factor in self._scores.factors()]
         #: g ↦ F⁻¹g.
         self.solve = inverse_fisher(policy, moments, scaled, damping)
+
+    def at(self, x: Array) -> Local:
+        if np.array_equal(x, self._x):
+            return self._scores
+        policy = self._policy_at(x)
+        return Scores(policy, policy.architecture.scaled(self._rows), self._samples)
+
+    def divergence_from(self, x: Array) -> Callable[[Array], float]:
+        """The mean KL divergence of another x's policy from this one's."""
+        old = self._policy_at(x)
+        out = old.network(old.architecture.scaled(self._rows))
+
+        def divergence(moved: Array) -> float:
+            new = self._policy_at(moved)
+            return float(divergences(old, out, new, new.architecture.scaled(self._rows)).mean())
+
+        return divergence
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def divergences(old: Policy, out: Array, new: Policy, rows: Array) -> Array:
+    """By step, from the old policy's outputs and the new one's scaled rows."""
+    return old.head.divergence(out, old.log_std, new.network(rows), new.log_std)
 
 
 def inverse_fisher(
@@ -82,6 +149,11 @@ def inverse_fisher(
     if not moments:
         fisher = policy.fisher(rows, np.ones(len(rows)))
         return partial(conjugate_gradients, lambda v: fisher(v) + damping * v, steps=10)
+    return inverse_kronecker(moments, damping)
+
+
+def inverse_kronecker(moments: Sequence[Array], damping: float) -> Callable[[Array], Array]:
+    """Whatever follows the layers in a gradient is taken for log-deviations."""
     factors = list(zip(map(_Factor, moments[::2]), map(_Factor, moments[1::2]), strict=True))
     divisors = [np.outer(left.values, right.values) + damping for left, right in factors]
 

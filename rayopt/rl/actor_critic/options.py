@@ -47,4 +47,5 @@ def build(
         (settings["step_size"],) = numbers("--step-size", method.step_size, ":", "a number", [1])
     settings["damping"] = method.damping
     solver = ActorCritic(**settings)
-    return ActorCriticOracle(**policy_arguments(env, policy, seed, objects)), solver
+    senses: Arguments = {"memory": policy.memory, "convolution": policy.convolution}
+    return ActorCriticOracle(**policy_arguments(env, policy, seed, objects), **senses), solver

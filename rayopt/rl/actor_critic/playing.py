@@ -11,7 +11,8 @@ from rayopt.core import Array, BlockError, Query
 from rayopt.rl.actor_critic import reports
 from rayopt.rl.actor_critic.config import ActorCriticConfig
 from rayopt.rl.actor_critic.episodes import Backups, Positions
-from rayopt.rl.actor_critic.oracle import ActorCriticOracle, Played, Round
+from rayopt.rl.actor_critic.oracle import ActorCriticOracle
+from rayopt.rl.actor_critic.rounds import Played, Round
 from rayopt.rl.actor_critic.segments import Segments
 from rayopt.rl.actor_critic.state import ActorCriticState
 from rayopt.rl.actor_critic.tape import Endings

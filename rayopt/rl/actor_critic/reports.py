@@ -8,7 +8,7 @@ import numpy as np
 from rayopt.core import Findings
 from rayopt.rl import outliers
 from rayopt.rl.actor_critic.episodes import LONGEST_REPLAY
-from rayopt.rl.actor_critic.oracle import Played
+from rayopt.rl.actor_critic.rounds import Played
 from rayopt.rl.actor_critic.state import ActorCriticState
 from rayopt.rl.actor_critic.tape import Endings
 from rayopt.rl.envs import infos

@@ -16,10 +16,13 @@ from rayopt.rl.actor_critic.config import ActorCriticConfig
 from rayopt.rl.actor_critic.critic import Critic
 from rayopt.rl.actor_critic.discount_mix import DiscountMix
 from rayopt.rl.actor_critic.episodes import Positions, Returns
+from rayopt.rl.actor_critic.frame_fisher import FrameFisher
+from rayopt.rl.actor_critic.natural_gradient import Fisher
 from rayopt.rl.actor_critic.noise_scale import NoiseScale
-from rayopt.rl.actor_critic.oracle import ActorCriticOracle, Advantages
+from rayopt.rl.actor_critic.oracle import ActorCriticOracle
 from rayopt.rl.actor_critic.playing import Play, Shards, play
 from rayopt.rl.actor_critic.progress import Progress
+from rayopt.rl.actor_critic.rounds import Advantages
 from rayopt.rl.actor_critic.search import Search
 from rayopt.rl.actor_critic.segments import Segments
 from rayopt.rl.actor_critic.state import ActorCriticState
@@ -114,7 +117,7 @@ class ActorCritic(Solver[ActorCriticState, ActorCriticOracle]):
             x,
             x,
             Moments.behind(design) if scaled else Moments.start(len(design.shift)),
-            Critic.start(design.width, len(self._discounts()), rng),
+            Critic.start(design.width, len(self._discounts()), rng, design.first_gains),
             Segments.none(design.width, design.head.width),
             Positions.start(copies, oracle.lanes, design.head.width),
             Returns.start(copies * oracle.lanes),
@@ -147,10 +150,13 @@ class ActorCritic(Solver[ActorCriticState, ActorCriticOracle]):
 
         how = self._advantages(state, fit, new)._replace(played=played)
         pieces = new.batch._finer(steps, how.shares, MedianOfMeans(blocks=config.groups))
-        update, rows = Update(oracle, pieces, state.x, fit.fisher, config), fit.fisher.rows
+        fisher: Fisher | FrameFisher = fit.fisher
+        if oracle.architecture.sees:
+            fisher = FrameFisher(fit.fisher, pieces, state.x, how, self.damping)
+        update = Update(oracle, pieces, state.x, fisher, config)
         signal = bool(np.ptp(endings.rewards) or (endings.rewards[0] and endings.final.any()))
         halves = update.gradients(state.x, etas, how) * signal
-        state = self._searched(state, halves, fit.fisher.solve, endings, eta, oracle.horizon)
+        state = self._searched(state, halves, fisher.solve, endings, eta, oracle.horizon)
 
         ascent, worth = halves[:, 0].sum(axis=0), config.worth(steps)
         share, age = state.noise.share_at(steps), state.effective_updates
@@ -161,7 +167,9 @@ class ActorCritic(Solver[ActorCriticState, ActorCriticOracle]):
         deviation = config.deviation_step(share, bound, steps, age)
         move = update.move(ascent, how if signal else None, rescaling, bound, epochs, deviation)
         state, move = self._explore(state, move, worth, oracle)
-        x, divergence = trust_region.kl_backtrack(oracle.policy, state.x, move, rows, bound)
+        x, divergence = trust_region.kl_backtrack(
+            fisher.divergence_from(state.x), state.x, move, bound
+        )
         state = state.replace(
             x=x,
             average=state.average + (1 - (1 - config.averaging) ** worth) * (x - state.average),
@@ -169,6 +177,7 @@ class ActorCritic(Solver[ActorCriticState, ActorCriticOracle]):
             k=state.k + 1,
         )
         state, columns = tracking.follow(state, sampler, endings, eta, config)
+        tracking.look_for_hidden_state(state, sampler)
         stalled = state.progress.stalled and not self._will_restart(state, oracle)
         columns |= {"kl": divergence, "overruled": update.overruled, "mix": state.mix.weight}
         columns |= {"attempt": state.attempt, "stalled": float(stalled)} | new.columns
@@ -259,7 +268,7 @@ class ActorCritic(Solver[ActorCriticState, ActorCriticOracle]):
         """The move of x that brings its scaling up to date."""
         move = np.zeros_like(state.x)
         if oracle.normalize:
-            wanted = np.concatenate(state.moments.scaling(oracle.source.observation_space))
+            wanted = np.concatenate(state.moments.scaling(oracle.architecture))
             move[-len(wanted) :] = wanted - state.x[-len(wanted) :]
         return move
 
@@ -292,7 +301,7 @@ class ActorCritic(Solver[ActorCriticState, ActorCriticOracle]):
         oracle = sampler.oracle
         design, attempt = oracle.architecture, state.attempt + 1
         _log.info("stalled far below %g, so starting afresh; the best policy is kept", oracle.goal)
-        weights = design.network.initial(int(sampler.rng(_START_STREAM, attempt).integers(2**63)))
+        weights = design.initial(int(sampler.rng(_START_STREAM, attempt).integers(2**63)))
         log_std = design.head.initial + min(attempt, 2) * math.log(self._config.wider)
         x = np.concatenate([weights, log_std, oracle.x0[len(weights) + len(log_std) :]])
         kept = {"attempt": attempt, "stage": state.stage, "k": state.k, "heavy": state.heavy}

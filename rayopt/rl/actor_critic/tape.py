@@ -1,7 +1,7 @@
 """What a group of envs played in one update: by time while it plays, and then as segments."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from rayopt.core import Array
 from rayopt.rl.actor_critic.segments import Segments, terminal_steps
 from rayopt.rl.envs.tiles import Tile
+from rayopt.rl.policies.architecture import Architecture
 
 #: How a segment ends: its episode goes on, or we cut it, or the env truncated or terminated it.
 PAUSED, CUT, TRUNCATED, TERMINATED = 1, 2, 3, 4
@@ -35,10 +36,17 @@ class Endings(NamedTuple):
 
 
 class Tape:
-    def __init__(self, steps: int, lanes: slice, inputs: int, width: int) -> None:
-        self._lanes, shape = lanes, (steps, lanes.stop - lanes.start)
-        self.observations = np.zeros((*shape, inputs), dtype=np.float32)
-        self.samples = np.zeros((*shape, width), dtype=np.float32)
+    """`look` gives the tile's rows as they are now, for the lanes that it is asked about."""
+
+    def __init__(
+        self, steps: int, lanes: slice, design: Architecture, look: Callable[[list[int]], Array]
+    ) -> None:
+        self._lanes, self._look, shape = lanes, look, (steps, lanes.stop - lanes.start)
+        self.observations = np.zeros((*shape, design.width), dtype=np.float32)
+        self.samples = np.zeros((*shape, design.head.width), dtype=np.float32)
+        self.frames = (
+            design.perception.no_frames(*shape) if design.perception else self.samples[..., :0]
+        )
         self._rewards, self._kinds = np.zeros(shape), np.zeros(shape, dtype=np.int8)
         self._live = np.ones(shape, dtype=bool)
         #: By lane, for each of its segments: the last observation, and the success.
@@ -51,11 +59,8 @@ class Tape:
             self._live[t], self._live[t, alive] = False, True
 
     def end(self, t: int, tile: Tile, ended: Iterable[int], cut: Iterable[int]) -> None:
-        for lane in ended:
-            kind = TERMINATED if tile.terminated[lane] else TRUNCATED
-            self._mark(t, tile, lane, kind, tile.success(lane))
-        for lane in cut:
-            self._mark(t, tile, lane, CUT, tile.success(lane))
+        kinds = {lane: TERMINATED if tile.terminated[lane] else TRUNCATED for lane in ended}
+        self._mark(t, kinds | dict.fromkeys(cut, CUT), tile.success)
 
     def fail(self, t: int, lanes: Iterable[int]) -> None:
         """What the step gave is spoilt, so it counts as one that stayed where it was."""
@@ -70,22 +75,23 @@ class Tape:
         return self.samples[max(start, 0) : stop, first : first + len(rows)].copy()
 
     def close(self, tile: Tile) -> None:
-        for lane in tile.alive:
-            column = lane - self._lanes.start
-            if self._live[-1, column] and not self._kinds[-1, column]:
-                self._mark(-1, tile, lane, PAUSED, math.nan)
+        going = self._live[-1] & (self._kinds[-1] == 0)
+        paused = {lane: PAUSED for lane in tile.alive if going[lane - self._lanes.start]}
+        self._mark(-1, paused, lambda lane: math.nan)
 
-    def _mark(self, t: int, tile: Tile, lane: int, kind: int, success: float) -> None:
-        self._kinds[t, lane - self._lanes.start] = kind
-        self._ends[lane - self._lanes.start].append((tile.observations[lane].copy(), success))
+    def _mark(self, t: int, kinds: dict[int, int], success: Callable[[int], float]) -> None:
+        rows = self._look(sorted(lane for lane in kinds if kinds[lane] != TERMINATED))
+        for lane, kind in kinds.items():
+            self._kinds[t, lane - self._lanes.start] = kind
+            self._ends[lane - self._lanes.start].append((rows[lane].copy(), success(lane)))
 
-    def read(self, rows: range, first: int) -> tuple[Segments, Endings, Array]:
-        """Of some lanes, numbered from `first` in the run. Last come their samples by time."""
+    def read(self, rows: range, first: int) -> tuple[Segments, Array, Endings, Array]:
+        """Of some lanes, numbered from `first` in the run: with frames by step, samples by time."""
         own = slice(rows.start - self._lanes.start, rows.stop - self._lanes.start)
         live = self._live[:, own].T
-        observations, samples, rewards, kinds = (
+        observations, frames, samples, rewards, kinds = (
             array[:, own].swapaxes(0, 1)[live]
-            for array in (self.observations, self.samples, self._rewards, self._kinds)
+            for array in (self.observations, self.frames, self.samples, self._rewards, self._kinds)
         )
         ends, by_lane = kinds.nonzero()[0], self._ends[own]
         lengths, kinds = ends + 1, kinds[ends]
@@ -96,4 +102,5 @@ class Tape:
         last, truncated = last.reshape(-1, observations.shape[1]), kinds != TERMINATED
         last[~truncated] = 0
         segments = Segments(observations, samples, rewards, lengths, truncated, last)
-        return segments, Endings(rewards, lengths, lanes, kinds, successes), self.samples[:, own]
+        endings = Endings(rewards, lengths, lanes, kinds, successes)
+        return segments, frames, endings, self.samples[:, own]

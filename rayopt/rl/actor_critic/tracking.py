@@ -2,13 +2,17 @@
 
 import math
 
+import numpy as np
+
 from rayopt.rl import outliers
+from rayopt.rl.actor_critic import hidden_state
 from rayopt.rl.actor_critic.config import ActorCriticConfig
 from rayopt.rl.actor_critic.oracle import ActorCriticOracle
 from rayopt.rl.actor_critic.playing import Play
 from rayopt.rl.actor_critic.segments import Segments
 from rayopt.rl.actor_critic.state import ActorCriticState
 from rayopt.rl.actor_critic.tape import Endings
+from rayopt.rl.policies.scaling import CLIP
 from rayopt.rl.problem import LENGTH
 from rayopt.sampling.sampler import Sampler
 
@@ -49,6 +53,14 @@ def observe(
         survival=state.survival or survival,
         ended=state.ended or bool(final.any() or new.failed.mean() > config.frequent_failures),
     )
+
+
+def look_for_hidden_state(state: ActorCriticState, sampler: Sampler[ActorCriticOracle]) -> None:
+    design, findings = sampler.oracle.architecture, sampler.findings
+    if state.k in hidden_state.LOOKS and not (design.remembers or findings._get("needs_memory")):
+        scaled = design.rescaled(*state.moments.scaling(design), CLIP).scaled
+        sample = state.sample.clipped(state.bounds).scaled(scaled)
+        hidden_state.note(findings, sample, design, np.random.default_rng(state.k))
 
 
 def follow(

@@ -49,17 +49,11 @@ def widened(policy: Policy, move: Array, updates: float, *, to: Array | float = 
 
 
 def kl_backtrack(
-    policy_at: Callable[[Array], Policy], x: Array, move: Array, rows: Array, bound: float
+    divergence_at: Callable[[Array], float], x: Array, move: Array, bound: float
 ) -> tuple[Array, float]:
-    """x plus as much of `move` as the bound allows on these observations, and its divergence."""
-    old = policy_at(x)
-    out = old.network(old.architecture.scaled(rows))
+    """x plus as much of `move` as the bound allows, and its divergence."""
     for _ in range(_TRIES):
-        new = policy_at(x + move)
-        new_out = new.network(new.architecture.scaled(rows))
-        with np.errstate(over="ignore", invalid="ignore"):
-            divergence = float(old.head.divergence(out, old.log_std, new_out, new.log_std).mean())
-        if divergence <= bound:
+        if (divergence := divergence_at(x + move)) <= bound:
             return x + move, divergence
         move = _SHRINK * move
     return x, 0.0

@@ -5,8 +5,10 @@ import numpy as np
 from rayopt.core import Array, Query
 from rayopt.rl.actor_critic import trust_region
 from rayopt.rl.actor_critic.config import ActorCriticConfig, DeviationStep
-from rayopt.rl.actor_critic.natural_gradient import Fisher, Scores
-from rayopt.rl.actor_critic.oracle import ActorCriticOracle, Advantages
+from rayopt.rl.actor_critic.frame_fisher import FrameFisher
+from rayopt.rl.actor_critic.natural_gradient import Fisher
+from rayopt.rl.actor_critic.oracle import ActorCriticOracle
+from rayopt.rl.actor_critic.rounds import Advantages
 from rayopt.sampling.aggregate import MedianEstimate
 from rayopt.sampling.batch import Batch
 
@@ -17,11 +19,11 @@ class Update:
         oracle: ActorCriticOracle,
         batch: Batch,
         x: Array,
-        fisher: Fisher,
+        fisher: Fisher | FrameFisher,
         config: ActorCriticConfig,
     ) -> None:
         self._oracle, self._batch, self._x, self._config = oracle, batch, x, config
-        self._fisher, self._rows, self._size = fisher, fisher.rows, fisher.size
+        self._fisher, self._size = fisher, fisher.size
         #: The share of the mean that the median has overruled.
         self.overruled = 0.0
 
@@ -47,33 +49,31 @@ class Update:
         """The move of x, with the change of its scaling. With no signal, `how` is None."""
         x, fisher = self._x, self._fisher
         if epochs == 1 or how is None:
-            return self._epoch(x, ascent, fisher.scores, bound, deviation, how is None) + rescaling
-        each, scores = bound / epochs, fisher.scores
+            return self._epoch(x, ascent, bound, deviation, how is None) + rescaling
+        each = bound / epochs
         deviation = deviation._replace(limit=deviation.limit / epochs)
         for epoch in range(epochs):
             if epoch:
-                again, policy = how._replace(played=self._x), self._oracle.policy(x)
+                again = how._replace(played=self._x)
                 ascent = self.gradients(x, [how.round.eta], again).sum(axis=0)[0]
-                scores = Scores(policy, policy.architecture.scaled(self._rows), fisher.samples)
-            move = self._epoch(x, ascent, scores, each, deviation, False)
+            move = self._epoch(x, ascent, each, deviation, False)
             move[self._size :] = (self._x + rescaling - x)[self._size :]
-            x = trust_region.kl_backtrack(self._oracle.policy, x, move, self._rows, 1.5 * each)[0]
+            x = trust_region.kl_backtrack(fisher.divergence_from(x), x, move, 1.5 * each)[0]
         return x - self._x
 
     def _epoch(
         self,
         x: Array,
         ascent: Array,
-        scores: Scores,
         bound: float,
         deviation: DeviationStep,
         no_signal: bool,
     ) -> Array:
-        policy, barrier = self._oracle.policy(x), self._config.barrier
-        ascent = ascent + barrier * scores.barrier_gradient() / len(self._rows)
+        policy, barrier, local = self._oracle.policy(x), self._config.barrier, self._fisher.at(x)
+        ascent = ascent + barrier * local.barrier_gradient()
         if no_signal and len(policy.log_std):
             ascent[-len(policy.log_std) :] += barrier
         direction = self._fisher.solve(ascent)
         direction[len(direction) - len(policy.log_std) :] *= deviation.gain
-        move = trust_region.scale_to_kl(policy, scores.curvature, direction, bound, deviation.limit)
+        move = trust_region.scale_to_kl(policy, local.curvature, direction, bound, deviation.limit)
         return np.pad(move, (0, len(x) - len(move)))

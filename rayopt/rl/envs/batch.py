@@ -48,8 +48,9 @@ class EnvBatch(ABC):
         self.observations = np.ones((count, inputs + masked * self._masks.width), np.float32)
         self._rows, self._legal = np.split(self.observations, [inputs], axis=1)
         self._infos: list[Info | None] = [None] * count
-        plain = isinstance(self._space, gym_spaces.Box) and len(self._space.shape) == 1
-        self._shape = self._space.shape if plain else None
+        self._shape = self._space.shape if isinstance(self._space, gym_spaces.Box) else None
+        #: The rows in the shape of a Box's observations, which go there with no further copy.
+        self._boxes = self._rows.reshape(count, *(inputs,) if self._shape is None else self._shape)
 
     @abstractmethod
     def reset(self, slot: int, seed: int) -> None:
@@ -115,6 +116,7 @@ class _Copies(EnvBatch):
     def step(self, actions: Any, rewards: Array) -> None:
         copies, rows, shape, infos, alive = self._copies, self._rows, self._shape, self._infos, []
         given, logs, method = spaces.each(actions), self.logs, f"{self._source.author}.step"
+        boxes = self._boxes
         info: Info
         for lane in self.alive:
             try:
@@ -136,7 +138,7 @@ class _Copies(EnvBatch):
                     self.terminated[lane] = True
                     continue
                 if type(observation) is np.ndarray and observation.shape == shape:
-                    rows[lane] = observation
+                    boxes[lane] = observation
                 else:
                     rows[lane] = step_api.row(self._space, observation, method)
                 if not truncated:
@@ -243,7 +245,11 @@ class _Vector(EnvBatch):
 
     def _flat(self, observations: Any) -> Array:
         plain = type(observations) is np.ndarray and observations.shape[1:] == self._shape
-        return observations if plain else spaces.flatten(self._space, observations)
+        return (
+            observations.reshape(len(observations), -1)
+            if plain
+            else spaces.flatten(self._space, observations)
+        )
 
     def _note_successes(self, info: Info, live: Array) -> None:
         for key in ("is_success", "success"):

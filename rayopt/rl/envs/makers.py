@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
+from importlib import metadata
 from typing import Any
 
 import gymnasium as gym
@@ -35,6 +36,7 @@ def find(name: str) -> EnvLike:
     module, _, key = name.rpartition(":")
     try:
         found = importlib.import_module(module) if module else None
+        _load_plugin(key)
         named = None if key in gym.registry else getattr(found, key, None)
         if found and (callable(named) or isinstance(named, ScalarFunctions)):
             return named
@@ -42,6 +44,14 @@ def find(name: str) -> EnvLike:
         return max(versions, key=lambda s: s.version or 0) if versions else gym.spec(key)
     except (gym.error.Error, ImportError) as error:
         raise explain(error, name) from error
+
+
+def _load_plugin(key: str) -> None:
+    """Some packages, as MinAtar, register ids through an entry point that Gymnasium ignores."""
+    namespace = key.rpartition("/")[0]
+    if namespace and not any(spec.namespace == namespace for spec in gym.registry.values()):
+        for plugin in metadata.entry_points(group="gymnasium.envs", name=namespace):
+            plugin.load()()
 
 
 def route_mujoco_warnings(spec: EnvSpec | None) -> None:

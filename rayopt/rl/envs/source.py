@@ -12,7 +12,7 @@ import gymnasium as gym
 from gymnasium.envs.registration import EnvSpec
 
 from rayopt.core import Claims, Findings, Json, RayoptError, SettingsError, checks, loading_on_shard
-from rayopt.rl.envs import atari, legacy, makers, masks, pooled, seeding, step_api, wrappers
+from rayopt.rl.envs import atari, legacy, makers, masks, pooled, seeding, spaces, step_api, wrappers
 from rayopt.rl.envs.copies import Copies, Upkeep
 from rayopt.rl.envs.external_state import ExternalState, frozen
 from rayopt.rl.envs.legacy import Env
@@ -128,6 +128,7 @@ class EnvSource:
         else:
             self.observation_space = sample.observation_space
             self.action_space = sample.action_space
+        self._leave_out_text()
         if self.max_envs and self.cap:
             if self.max_envs < (self.lanes or 1):
                 raise SettingsError(
@@ -150,6 +151,16 @@ class EnvSource:
         for layer in [] if self.given is None else wrappers.layers(self.given):
             for name in (name for name in getattr(layer, "__dict__", ()) if name != "env"):
                 self.external_state.watch(f"env.{name}", partial(getattr, layer, name, None))
+
+    def _leave_out_text(self) -> None:
+        space, texts = spaces.without_text(self.observation_space)
+        if texts and spaces.leaves(space):
+            self.observation_space, names = space, ", ".join(map(repr, texts))
+            self.findings.add(
+                "text_left_out",
+                f"the policy does not read the text in the observation's {names}",
+                "if the task depends on it, turn it into numbers with a wrapper",
+            )
 
     def _try_second(self, first: Env) -> None:
         try:

@@ -65,6 +65,21 @@ def width(space: Space) -> int:
     )
 
 
+def without_text(space: Space) -> tuple[Space, list[str]]:
+    """A Dict without its entries that are text, at any depth, and the names of those."""
+    if not isinstance(space, spaces.Dict):
+        return space, []
+    kept, dropped = [], []
+    for key, child in children(space):
+        child, inner = without_text(child)
+        dropped += [f"{key}.{name}" for name in inner]
+        if child.dtype is not None and child.dtype.kind in "US":
+            dropped.append(str(key))
+        elif leaves(child):
+            kept.append((key, child))
+    return (spaces.Dict(kept) if dropped else space), dropped
+
+
 def one_hot_sizes(space: Space) -> Array:
     """For each entry of a flat observation, the length of its one-hot code, or 0 for a number."""
     if isinstance(space, spaces.Tuple | spaces.Dict):

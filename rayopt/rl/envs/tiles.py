@@ -130,7 +130,10 @@ class Tiles:
         alive, tolerance = tile.alive, self._pool.tolerance
         tile.step(actions, rewards)
         errors = tile.errors or {}
-        for lane in failures.lost_lanes(tile.observations, rewards):
+        # A shard may hold one lane of the tile, and images make the others dear to look through.
+        first, stop = (alive[0], alive[-1] + 1) if alive else (0, 0)
+        for lane in failures.lost_lanes(tile.observations[first:stop], rewards[first:stop]):
+            lane += first
             if lane in alive and not (tile.terminated[lane] and np.isfinite(rewards[lane])):
                 errors.setdefault(lane, failures.non_finite(self.source, "step", rewards[lane]))
         if errors:

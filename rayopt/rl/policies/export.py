@@ -20,7 +20,9 @@ from rayopt.rl.policies import masking
 from rayopt.rl.policies.architecture import Architecture
 from rayopt.rl.policies.composite import Composite
 from rayopt.rl.policies.heads import Categorical, Gaussian, Head
+from rayopt.rl.policies.perception import Weights
 from rayopt.rl.policies.torch_network import trace
+from rayopt.rl.policies.torch_perception import PerceptionModule
 
 
 def _flatten(space: Space, batch: Any) -> Tensor:
@@ -66,25 +68,27 @@ class _Mode(nn.Module):
         return values.to(self._dtype).reshape(-1, *spaces.shape_of(head.space))
 
 
-class PolicyModule(nn.Module):
-    """A batch of observations, laid out as a Gymnasium vector env gives them, to actions."""
-
+class _Acting(nn.Module):
     columns_: Tensor
     shift_: Tensor
     scale_: Tensor
 
-    def __init__(self, design: Architecture, network: nn.Module) -> None:
+    def __init__(self, design: Architecture, network: nn.Module, eyes: Weights) -> None:
         super().__init__()
         self._design, self.network = design, network
+        self.perception = design.perception and PerceptionModule(design.perception, eyes)
         self._heads = design.head.parts if isinstance(design.head, Composite) else [design.head]
         self.modes = nn.ModuleList(map(_Mode, self._heads))
         arrays = {"shift": design.shift, "scale": design.scale, "columns": design.mask_columns}
         for name, array in arrays.items():
             self.register_buffer(f"{name}_", torch.tensor(array))
 
-    def forward(self, observations: Any, mask: Tensor | None = None) -> Any:
+    def _act(self, observations: Any, state: Tensor | None, mask: Tensor | None) -> Any:
         design = self._design
-        rows = (_flatten(design.observation_space, observations) - self.shift_) * self.scale_
+        rows = _flatten(design.observation_space, observations)
+        if self.perception:
+            rows = self.perception(rows[:, :0] if state is None else state, rows)
+        rows = (rows - self.shift_) * self.scale_
         rows = rows.clamp(-design.clip, design.clip) if design.clip else rows
         out = self.network(rows.to(next(self.network.parameters()).dtype)).detach()
         if mask is None and design.mask_place == "observation":
@@ -100,6 +104,33 @@ class PolicyModule(nn.Module):
         return spaces.mapped(lambda _: next(actions), design.head.space)
 
 
+class PolicyModule(_Acting):
+    """A batch of observations, laid out as a Gymnasium vector env gives them, to actions."""
+
+    def forward(self, observations: Any, mask: Tensor | None = None) -> Any:
+        return self._act(observations, None, mask)
+
+
+class RememberingModule(_Acting):
+    """The same with a row of state for each env, to the actions and the next state."""
+
+    #: One row of zeros, with which each episode starts.
+    initial_state: Tensor
+
+    def __init__(self, design: Architecture, network: nn.Module, eyes: Weights) -> None:
+        super().__init__(design, network, eyes)
+        assert design.perception
+        self._after = design.perception.after
+        self.register_buffer("initial_state", torch.zeros(1, design.perception.state_size))
+
+    def forward(
+        self, observations: Any, state: Tensor, mask: Tensor | None = None
+    ) -> tuple[Any, Tensor]:
+        design, actions = self._design, self._act(observations, state, mask)
+        rows = _flatten(design.observation_space, observations)
+        return actions, self._after(state, rows, _flatten(design.head.space, actions), torch)
+
+
 def export(module: nn.Module, design: Architecture, path: Path) -> None:
     """The file's ending says which kind to write."""
     onnx = path.suffix.lower() == ".onnx"
@@ -109,10 +140,14 @@ def export(module: nn.Module, design: Architecture, path: Path) -> None:
         return torch.from_numpy(np.zeros((2, *spaces.shape_of(space)), dtype=kind))
 
     inputs = {"observation": spaces.mapped(example, design.observation_space)}
+    outputs = _names("action", spaces.mapped(id, design.head.space))
+    if isinstance(module, RememberingModule):
+        inputs["state"] = module.initial_state.repeat(2, 1)
+        outputs.append("next_state")
     if design.mask_place in ("info", "method"):
         inputs["mask"] = torch.ones(2, design.width - len(design.shift), dtype=torch.bool)
     if onnx:
-        model = _onnx(module, inputs, design.head.space)
+        model = _onnx(module, inputs, outputs)
         storage.write_atomic(path, lambda file: file.write(model))
         return
     program = trace(module, *inputs.values())
@@ -123,14 +158,14 @@ def export(module: nn.Module, design: Architecture, path: Path) -> None:
     storage.write_atomic(path, lambda file: torch.export.save(program, file))
 
 
-def _onnx(module: nn.Module, inputs: dict[str, Any], action_space: Space) -> bytes:
+def _onnx(module: nn.Module, inputs: dict[str, Any], outputs: list[str]) -> bytes:
     if not importlib.util.find_spec("onnxscript"):
         raise SettingsError("an ONNX file needs an extra: pip install onnx onnxscript")
     with _quiet():
         exported: Any = torch.onnx.export(
             trace(module, *inputs.values()),
             input_names=[name for key, value in inputs.items() for name in _names(key, value)],
-            output_names=_names("action", spaces.mapped(id, action_space)),
+            output_names=outputs,
             dynamo=True,
             verbose=False,
         )

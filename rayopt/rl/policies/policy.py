@@ -2,17 +2,22 @@
 
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from rayopt.core import Array, File, FolderError, Json, TorchModule, storage
+from rayopt.core import Array, File, FolderError, Json, SettingsError, TorchModule, storage
 from rayopt.rl.envs import masks, spaces
 from rayopt.rl.policies.architecture import Architecture
 from rayopt.rl.policies.composite import make_head
+from rayopt.rl.policies.convolution import Terms
 from rayopt.rl.policies.masking import Masked, restricted
 from rayopt.rl.policies.networks import MLP, BoundNetwork, Network
+from rayopt.rl.policies.perception import Perception
+from rayopt.rl.policies.senses import Senses, senses_of
 
 if TYPE_CHECKING:
     from torch import nn
@@ -21,13 +26,22 @@ POLICY = "policy.npz"
 
 
 class Policy:
-    """Call it with one observation, or a batch, for the most likely action."""
+    """Call it with one observation, or a batch, for the most likely action.
+
+    One that has memory takes each call for the next step of an episode, until `reset`.
+    """
 
     def __init__(self, architecture: Architecture, x: Array) -> None:
         self.architecture, self.head, self.x = architecture, architecture.head, x
         split = len(x) - len(self.head.initial)
+        perception = architecture.perception
+        start = perception.size if perception else 0
+        #: The weights of the convolutions, which are the head of x.
+        self._eyes = perception.bind(x[:start]) if perception else []
+        #: What `__call__` remembers, and of how many envs.
+        self._senses, self._envs = Senses(), 0
         #: From scaled observations to outputs, and the same from whole rows.
-        self.body = architecture.network.bind(x[:split])
+        self.body = architecture.network.bind(x[start:split])
         self.network: BoundNetwork = self.body
         if architecture.masked:
             self.network = Masked(self.body, len(architecture.shift), architecture.mask_columns)
@@ -55,15 +69,44 @@ class Policy:
         rows = np.atleast_2d(flat)
         if design.masked:
             mask = self._own_mask(observation) if mask is None else mask
-            rows = np.pad(rows, [(0, 0), (0, design.width - rows.shape[1])], constant_values=1)
-        out = self.network(design.scaled(rows))
+            rows = np.pad(rows, [(0, 0), (0, design.width - len(design.shift))], constant_values=1)
+        senses, lanes = self._senses_for(len(rows)), range(len(rows))
+        out = self.network(design.scaled(senses.look(self._eyes, rows, lanes)))
         if mask is not None:
             reader = masks.Masks(head.space)
             legal = reader.flat(mask, "mask", len(rows))
             reader.require_choice(legal, "mask")
             out = restricted(out, legal, design.mask_columns)
         actions = head.action(self.choose(out, rng))
+        senses.remember(rows, actions, lanes)
         return spaces.mapped(lambda part: part[0], actions) if flat.ndim == 1 else actions
+
+    def reset(self, *, where: ArrayLike | None = None) -> None:
+        """Call this before each episode. It does nothing for a policy without memory.
+
+        Args:
+            where: For a batch, whether each env starts an episode. By default all do.
+        """
+        if where is None:
+            self._envs = 0
+        elif self._envs:
+            if (starts := np.atleast_1d(where)).shape != (self._envs,) or starts.dtype != bool:
+                raise SettingsError(
+                    f"where must be true or false for each of {self._envs} envs, got {where!r:.60}"
+                )
+            self._senses.forget(starts.nonzero()[0].tolist())
+
+    def _senses_for(self, count: int) -> Senses:
+        if not self.architecture.remembers:
+            return senses_of(self.architecture, count)
+        if not self._envs:
+            self._senses, self._envs = senses_of(self.architecture, count), count
+        if count != self._envs:
+            raise SettingsError(
+                f"this policy remembers {self._envs} episodes, and got {count} observations; "
+                "call policy.reset() first"
+            )
+        return self._senses
 
     def _own_mask(self, observation: Any) -> Any:
         if self.architecture.mask_place != "observation":
@@ -77,6 +120,21 @@ class Policy:
             return [one[masks.KEY] for one in observation]
         return observation[masks.KEY]
 
+    def _seen(self, rows: Array, frames: Array) -> tuple[Array, Callable[[Array], Terms] | None]:
+        """Scaled rows, with this policy's features of the frames in place of the played ones.
+
+        With them comes a function from the first dense layer's deltas to the convolutions' terms.
+        """
+        design = self.architecture
+        if not (design.perception and design.sees):
+            return design.scaled(rows), None
+        columns, rows = design.perception.features, rows.copy()
+        rows[:, columns], terms = design.perception.encode(self._eyes, frames)
+        rows = design.scaled(rows)
+        slope = design.scale[columns] * (np.abs(rows[:, columns]) < (design.clip or np.inf))
+        first = design.first_layer(self.x[design.perception.size :])[:, columns].astype(np.float32)
+        return rows, lambda deltas: terms(deltas @ first * slope)
+
     def choose(self, out: Array, rng: np.random.Generator | None) -> Array:
         """Samples from the network's outputs: drawn with `rng`, or else the most likely."""
         if rng is None:
@@ -84,10 +142,14 @@ class Policy:
         return self.head.sample(out, self.head.noise(rng, self.log_std, (len(out),)))
 
     def module(self) -> "nn.Module":
-        """The policy as a torch module for batches, with its scaling and clipping."""
-        from rayopt.rl.policies.export import PolicyModule
+        """The policy as a torch module for batches, with its scaling and clipping.
 
-        return PolicyModule(self.architecture, self.network.module())
+        With memory it also takes a state, which starts as zeros, and returns the next one too.
+        """
+        from rayopt.rl.policies.export import PolicyModule, RememberingModule
+
+        kind = RememberingModule if self.architecture.remembers else PolicyModule
+        return kind(self.architecture, self.network.module(), self._eyes)
 
     def export(self, path: File) -> None:
         """Write `module()` for `torch.export.load`, or for ONNX if the name ends in .onnx."""
@@ -120,6 +182,9 @@ class Policy:
         if design.clip or design.masked:  # a reader of format 1 would leave them out
             meta |= {"clip": design.clip, "mask_place": design.mask_place, "format": 2}
         arrays = {"x": self.x, "shift": design.shift, "scale": design.scale}
+        if design.perception:
+            meta |= {"perception": design.perception.describe(), "format": 3}
+            arrays |= design.perception.arrays()
         storage.write_arrays(folder / POLICY, meta, arrays | design.network.arrays())
 
 
@@ -147,6 +212,9 @@ def load_policy(folder: File, *, network: TorchModule | None = None, last: bool 
         design = Architecture(
             observation_space, head, meta["head"], body, *scaling, meta.get("mask_place")
         )
+        if described := meta.get("perception"):
+            perception = Perception.restore(observation_space, described, arrays)
+            design = replace(design, perception=perception)
         x = storage.read_array(Path(folder) / storage.SOLUTION) if last else arrays["x"]
         return Policy(design, x) if len(x) == len(arrays["x"]) else Policy.with_scaling(design, x)
     except KeyError as error:

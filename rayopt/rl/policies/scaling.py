@@ -6,9 +6,7 @@ import numpy as np
 
 from rayopt.core import Array, Record
 from rayopt.rl import outliers
-from rayopt.rl.envs import spaces
 from rayopt.rl.envs.pool import EnvPool
-from rayopt.rl.envs.spaces import Space
 from rayopt.rl.policies.architecture import Architecture
 
 _STEPS, _LANES, _LONGEST = 1600, 8, 200
@@ -40,7 +38,7 @@ class Moments(Record, prefix="observations."):
     @classmethod
     def behind(cls, design: Architecture) -> "Moments":
         """Those that give a trained policy's scaling, and that new rows move only slowly."""
-        scale = design.scale.astype(float)
+        scale = design.scale.astype(float) / design.emphasis
         variance = 1 / np.where(scale > 0, scale, np.inf) ** 2
         return cls(design.shift.astype(float), variance, _INHERITED)
 
@@ -67,16 +65,18 @@ class Moments(Record, prefix="observations."):
     def _distance(self) -> Array:
         return _NORMAL * np.sqrt(self.variance) if self.distance is None else self.distance
 
-    def scaling(self, space: Space) -> tuple[Array, Array]:
+    def scaling(self, design: Architecture) -> tuple[Array, Array]:
         """The shift and the scale. An entry counts for nothing until it has been seen to vary.
 
         One that seldom moves is scaled by the size of its moves, since by its deviation each would
         be a leap. A one-hot code gets a mean square of 1, whichever of its values are common.
         """
-        sizes, deviation = spaces.one_hot_sizes(space), np.sqrt(self.variance)
+        sizes, deviation = design.one_hot_sizes, np.sqrt(self.variance)
         deviation = np.maximum(deviation, _NORMAL * self.variance / (self._distance + 1e-300))
         scale = 1 / np.where(deviation > 1e-30, deviation, np.inf)
-        return np.where(sizes, 0, self.mean), np.where(sizes, np.sqrt(sizes), scale)
+        return np.where(sizes, 0, self.mean), np.where(
+            sizes, np.sqrt(sizes), scale
+        ) * design.emphasis
 
 
 def measure_scaling(pool: EnvPool, design: Architecture) -> tuple[Architecture, int]:
@@ -98,7 +98,7 @@ def measure_scaling(pool: EnvPool, design: Architecture) -> tuple[Architecture, 
     deviation = rows.std(axis=0)
     usual = 0.3 * np.median(deviation[deviation > 0]) if deviation.any() else 1.0
     # A rare value of a one-hot code has no units to undo.
-    floor = np.where(spaces.one_hot_sizes(design.observation_space), usual, 1e-30)
+    floor = np.where(design.one_hot_sizes, usual, 1e-30)
     scale = 1 / np.where(deviation > 0, np.maximum(deviation, floor), max(usual, 1.0))
     # An entry that hardly moves under random actions may move a lot under a good policy.
     clip = CLIP if (scale * usual > 1.001).any() else None

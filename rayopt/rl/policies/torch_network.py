@@ -16,8 +16,8 @@ from rayopt.rl.policies.networks import Linearized
 
 _ROWS_APART = (
     "the rows of a batch are unrelated steps, in another order for the gradient than for the "
-    "rollout. To give a policy memory, put past observations into the observation, as "
-    "gymnasium.wrappers.FrameStackObservation does"
+    "rollout. To give a policy memory, train with memory=True, or put past observations into the "
+    "observation, as gymnasium.wrappers.FrameStackObservation does"
 )
 
 

@@ -27,6 +27,11 @@ def policy_oracle(
                 f"{flag} belongs to train's default recipe; the paper's methods count rollouts, "
                 "with --batch-size"
             )
+    if options.memory or options.convolution:
+        raise SettingsError(
+            f"--{'memory' if options.memory else 'convolution'} belongs to train's default recipe; "
+            "the paper's methods take flat observations, one at a time"
+        )
     return PolicyGradient(
         **policy_arguments(env, options, seed, objects),
         **{name: getattr(options, name) for name in ("discount", "discount_weight", "gae")},

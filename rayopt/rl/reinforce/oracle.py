@@ -119,6 +119,14 @@ class PolicyGradient(PolicyProblem):
             self._gym_engine.release()
         super().set_conditions(conditions)
 
+    def _take(self, policy: Policy) -> None:
+        if policy.architecture.perception:
+            raise SettingsError(
+                "this policy has memory or convolutions, which only train's default recipe can "
+                "train; the paper's methods take flat observations, one at a time"
+            )
+        super()._take(policy)
+
     def adopt(self, policy: Policy) -> None:
         """Take the network, the scaling and the parameters of a trained policy."""
         self._take(policy)

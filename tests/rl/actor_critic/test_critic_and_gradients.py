@@ -90,7 +90,7 @@ def test_the_mean_of_the_critics_is_nearer_the_true_values_than_the_last():
 @pytest.mark.slow
 def test_wide_observations_do_not_unsettle_the_critic(monkeypatch):
     scaled = critic_errors(400)[0]
-    monkeypatch.setattr("rayopt.rl.actor_critic.critic._NORM", 1e9)
+    monkeypatch.setattr("rayopt.rl.actor_critic.regression._NORM", 1e9)
     assert scaled < 0.75 * critic_errors(400)[0]
 
 
@@ -124,7 +124,7 @@ def test_divergence_barrier_and_curvature_are_torchs(name):
     else:
         barrier = sum(p.log_prob(p.enumerate_support()).mean(dim=0).sum() for p in at(rows))
     slope = flat_gradient(barrier, parameters).numpy()
-    np.testing.assert_allclose(scores.barrier_gradient(), slope, atol=1e-4)
+    np.testing.assert_allclose(30 * scores.barrier_gradient(), slope, atol=1e-4)
 
 
 @pytest.mark.parametrize("wide", [False, True])
@@ -179,10 +179,14 @@ def test_any_sampler_can_ask_the_oracle_for_a_gradient():
     assert gradient == pytest.approx([0, 0, 0, 0, 25, -25, 0, 0, 0, 0], abs=3)
 
 
+def design_for(inputs):
+    return oracle_for(lambda: Toy(spaces.Box(0, 1, (inputs,)))).architecture
+
+
 def test_moments_are_those_of_all_the_rows():
     rows = 1e4 + np.random.default_rng(0).normal(size=(50, 3)) * [1e-4, 0, 5]
     moments = Moments.start(3).including(rows[:7]).including(rows[7:])
-    shift, scale = moments.scaling(spaces.Box(0, 1, (3,)))
+    shift, scale = moments.scaling(design_for(3))
     np.testing.assert_allclose(shift, rows.mean(axis=0))
     np.testing.assert_allclose(moments.variance, rows.var(axis=0), rtol=1e-6)
     np.testing.assert_allclose(scale, [1 / rows[:, 0].std(), 0, 1 / rows[:, 2].std()], rtol=0.15)
@@ -194,7 +198,7 @@ def test_an_entry_that_seldom_moves_is_scaled_by_the_size_of_its_moves(rate):
     for _ in range(5):
         rows = np.column_stack([rng.normal(size=9000), rng.random(9000) < rate])
         moments = moments.including(rows * [3, 40])
-    scale = moments.scaling(spaces.Box(0, 1, (2,)))[1]
+    scale = moments.scaling(design_for(2))[1]
     # For a flag, the variance is p(1 − p), and the mean distance twice that.
     assert (moments.count, *scale * [3, 40]) == pytest.approx([45_000, 1, (2 * np.pi) ** 0.5], 0.1)
 
