@@ -18,18 +18,20 @@ import scores
 from scores import kept, shown, spread, table, thousands
 
 ROOT = common.HERE.parent
-SEEDS, TRIAL = (101, 102, 103), 1
+SEEDS = (101, 102, 103)
 PARTIAL, IMAGES = "support.partial_envs:", "support.image_envs:"
 os.environ["PYTHONPATH"] = os.pathsep.join(map(str, [ROOT, ROOT / "tests"]))
-LSTM = ("lstm-wide", "lstm-wide-brief", "lstm-cartpole", "lstm-pendulum")
-#: The most env steps, the score to reach, and the peer's settings to choose from.
+#: The most env steps, the score to reach, and the peer's settings: those of its program that were
+#: fastest on seed 1. On Pendulum and Catch none got there in 80 s.
 GOALS = {
-    PARTIAL + "cartpole_without_velocities": (200_000, 475, LSTM),
-    PARTIAL + "pendulum_without_speed": (300_000, -250, LSTM),
-    PARTIAL + "Cue": (300_000, 0.9, LSTM),
-    "popgym:popgym-RepeatPreviousEasy-v0": (1_000_000, 0.9, LSTM),
-    IMAGES + "Catch": (300_000, 0.9, ("cnn-wide", "cnn-atari", "cnn-default")),
+    PARTIAL + "cartpole_without_velocities": (200_000, 475, "lstm-wide"),
+    PARTIAL + "pendulum_without_speed": (300_000, -250, "lstm-pendulum"),
+    PARTIAL + "Cue": (300_000, 0.9, "lstm-wide"),
+    "popgym:popgym-RepeatPreviousEasy-v0": (1_000_000, 0.9, "lstm-wide-brief"),
+    IMAGES + "Catch": (300_000, 0.9, "cnn-wide"),
 }
+#: The peer is stopped after so many seconds of training.
+PATIENCE = 60
 #: Env steps, and the flags of a run that has what the env needs, and of one that lacks it.
 REMEMBERING, SEEING = (["--memory"], []), ([], ["--no-convolution"])
 UNSEEN = {
@@ -65,31 +67,25 @@ def over_seeds(cases):
 def against_peers():
     """Each run has the machine to itself. The peer's time leaves out its scoring, and ours not."""
 
-    def ppo(env, goal, seed, settings, limit):
-        arguments = env, goal, seed, settings, limit
-        name = f"ppo {env} {seed} {settings}"
-        found = kept(name, lambda: peers.run("sb3", "perceiving_ppo.py", *arguments))
+    def ppo(env, goal, seed, settings):
+        arguments = env, goal, seed, settings, PATIENCE
+        found = kept(f"ppo {env} {seed}", lambda: peers.run("sb3", "perceiving_ppo.py", *arguments))
         return found | {"seconds": found["process_seconds"] - found["scoring_seconds"]}
 
     rows = []
-    for env, (steps, goal, choices) in GOALS.items():
-        best, least = choices[0], 150
-        for settings in choices:  # each gets only as long as the best so far took
-            found = ppo(env, goal, TRIAL, settings, least)
-            if found["reached"] and found["seconds"] < least:
-                best, least = settings, found["seconds"]
-        flags = ["--max-work", steps, "--target-return", goal, *["--memory"] * (choices is LSTM)]
+    for env, (steps, goal, settings) in GOALS.items():
+        flags = ["--max-work", steps, "--target-return", goal, *["--memory"] * ("lstm" in settings)]
         turns = [
-            (scores.train(env, seed, *flags, shards="auto"), ppo(env, goal, seed, best, 150))
+            (scores.train(env, seed, *flags, shards="auto"), ppo(env, goal, seed, settings))
             for seed in SEEDS
         ]
         ours, theirs = zip(*turns, strict=True)
         ratio = scores.median(theirs, "seconds") / scores.median(ours, "seconds")
         own = shown(goal), spread(ours), in_thousands(ours), spread(ours, "seconds")
         reached = f"{sum(run['reached'] for run in theirs)} of {len(theirs)}"
-        peer = best, reached, in_thousands(theirs, "steps"), spread(theirs, "seconds")
+        peer = reached, in_thousands(theirs, "steps"), spread(theirs, "seconds")
         rows.append((short(env), *own, *peer, f"{ratio:.1f}"))
-    names = "settings", "reached", "steps", "seconds", "times sooner"
+    names = "reached", "steps", "seconds", "times sooner"
     table(("env", "goal", "score", "steps", "seconds", *names), *rows)
 
 
@@ -137,9 +133,7 @@ def needs_memory(env, seed):
 
 def finding():
     whole = [*scores.GOALS, *scores.HARD, *scores.QUICK, *list(scores.UNSEEN)[:3], IMAGES + "Catch"]
-    hidden = [
-        env for env, own in (GOALS | UNSEEN).items() if own[2] is LSTM or own[1] == ["--memory"]
-    ]
+    hidden = [*list(GOALS)[:-1], *(env for env, own in UNSEEN.items() if "--memory" in own[1])]
     for name, envs in [("fully observed", whole), ("partly observed", hidden)]:
         found = scores.in_processes(needs_memory, [(env,) for env in envs], SEEDS[:1])
         given = [short(env) for (env,), (fired,) in found.items() if fired]

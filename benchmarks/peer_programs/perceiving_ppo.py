@@ -49,6 +49,10 @@ COPIES, SETTINGS = {
         32,
         {"n_steps": 32, "batch_size": 1024, "gamma": 0.97, "learning_rate": 1e-2, "n_epochs": 4},
     ),
+    "lstm-wide-long": (
+        16,
+        {"n_steps": 100, "batch_size": 400, "gamma": 0.92, "learning_rate": 3e-3},
+    ),
     "cnn-default": (8, {"n_steps": 256}),
     "cnn-atari": (
         8,

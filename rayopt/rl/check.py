@@ -51,9 +51,12 @@ def _facts(oracle: ActorCriticOracle) -> dict[str, str]:
     replays = "yes, once its own generators are seeded too" if source.reseed else "yes"
     replays = "yes, on a new copy for each episode" if source.renew else replays
     limit = f"{source.horizon:,} steps{'' if source.time_limit else ', for want of a time limit'}"
+    eyes = perception.eyes if (perception := oracle.architecture.perception) else ()
+    frames = [" x ".join(map(str, eye.image.frame)) for eye in eyes]
     return {
         "env": source.name,
         "observations": " ".join(str(source.observation_space).split())[:100],
+        **({"images": f"read by convolutions as {', '.join(frames)}"} if frames else {}),
         "actions": " ".join(str(source.action_space).split())[:100],
         "action mask": f"in {places[source.mask_place]}" if source.mask_place else "none",
         "episodes": f"at most {limit}",

@@ -120,6 +120,10 @@ def test_text_is_left_out_with_a_finding_also_from_the_export(tmp_path):
     assert found.tolist() == [policy(one) for one in seen] == policy(seen).tolist()
 
 
+def test_the_check_says_how_images_are_read():
+    assert rayopt.check_env(Reach).facts["images"].endswith("60 x 80 x 1")
+
+
 def test_nothing_but_text_is_refused():
     env = type("Words", (Sign,), {"observation_space": spaces.Dict(mission=spaces.Text(9))})
     with pytest.raises(rayopt.SettingsError, match="Text observations have no fixed length"):
