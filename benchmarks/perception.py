@@ -18,7 +18,8 @@ import scores
 from scores import kept, shown, spread, table, thousands
 
 ROOT = common.HERE.parent
-SEEDS = (101, 102, 103)
+#: The second are for what has memory, whose tuning the first took part in.
+FIRST_SEEDS, SEEDS = (101, 102, 103), (104, 105, 106)
 PARTIAL, IMAGES = "support.partial_envs:", "support.image_envs:"
 os.environ["PYTHONPATH"] = os.pathsep.join(map(str, [ROOT, ROOT / "tests"]))
 #: The most env steps, the score to reach, and the peer's settings: those of its program that were
@@ -135,14 +136,16 @@ def finding():
     whole = [*scores.GOALS, *scores.HARD, *scores.QUICK, *list(scores.UNSEEN)[:3], IMAGES + "Catch"]
     hidden = [*list(GOALS)[:-1], *(env for env, own in UNSEEN.items() if "--memory" in own[1])]
     for name, envs in [("fully observed", whole), ("partly observed", hidden)]:
-        found = scores.in_processes(needs_memory, [(env,) for env in envs], SEEDS[:1])
+        found = scores.in_processes(needs_memory, [(env,) for env in envs], FIRST_SEEDS[:1])
         given = [short(env) for (env,), (fired,) in found.items() if fired]
         print(f"{name}: given on {len(given)} of {len(envs)}: {', '.join(given)}")
 
 
 def breakout():
     env = "MinAtar/Breakout-v1"
-    runs = over_seeds({env: (env, "--max-work", 3_000_000, "--target-return", 25)})[env]
+    runs = scores.over_seeds(
+        {env: (env, "--max-work", 3_000_000, "--target-return", 25)}, FIRST_SEEDS
+    )[env]
     table(
         ("score", "steps", "seconds"), (spread(runs), in_thousands(runs), spread(runs, "seconds"))
     )

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import numpy as np
 from numpy.random import Generator
 
 from rayopt.core import Array
@@ -42,6 +43,9 @@ def fit(
     """The critic learns from the whole sample. The rest comes from its `newest` steps."""
     design, critic, envs = oracle.architecture, state.critic, len(state.returns.totals)
     scaling = state.moments.scaling(design)
+    if (perception := design.perception) and perception.memory:
+        # These tell one episode from another, so the critic would learn each one's luck by heart.
+        scaling[1][len(perception.numbers) + np.flatnonzero(perception.memory.lasting)] = 0
     sample = state.sample.clipped(state.bounds).scaled(design.rescaled(*scaling, CLIP).scaled)
     decay = config.decay(config.critic_reach, eta, envs)
     for rate in config.critic_rates(min(eta * envs, config.shown(design.width))):

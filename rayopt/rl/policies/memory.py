@@ -52,6 +52,13 @@ class Memory:
         slots = self.lags + self.first + len(self.decays)
         return 1 + slots * self.inputs + self.action_lags * self.actions
 
+    @property
+    def lasting(self) -> Array:
+        """Which entries hardly change within an episode: the first observation and the traces."""
+        n, actions = self.inputs, self.action_lags * self.actions
+        sizes = 1 + self.lags * n, self.first * n, actions, len(self.decays) * n
+        return np.repeat([False, True, False, True], sizes)
+
     def _parts(self, state: Array, seen: Array, xp: Any) -> list[Array]:
         """Before an episode's start, the first observation stands for all."""
         count, slots = state[:, :1], self.lags + self.first
