@@ -12,6 +12,7 @@ import subprocess
 import sys
 import tempfile
 import threading
+import time
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -29,6 +30,14 @@ Environment = Mapping[str, str | None]
 _SUBMIT = "send the program to the cluster with `ray job submit`"
 #: Up to this size, calls and replies bypass the object store, which saves 3 ms a round.
 _DIRECT_BYTES = 768 * 1024
+#: A raylet must have a process for this agent, and waits for any port that is not given.
+#: The stand-in ends with the raylet, whose pipe it reads.
+_NO_METRICS = [
+    '--dashboard_agent_command=sh -c "exec cat"',
+    "--metrics-agent-port=-1",
+    "--metrics_export_port=-1",
+    "--dashboard_agent_listen_port=-1",
+]
 
 
 def _set_environment(values: Environment) -> None:
@@ -67,18 +76,48 @@ def private_environment(home: Path, token: str) -> Iterator[Environment]:
 
 
 @contextmanager
-def lean_start() -> Iterator[None]:
-    """While it is open, Ray starts only what actors need."""
+def lean_start(agent_port: int = 0) -> Iterator[None]:
+    """While it is open, Ray starts only what actors need.
+
+    Given a port for the agent of runtime environments, it does not wait for that to start.
+    """
+    start = find("ray._private.services.start_ray_process")
+    start_node = find("ray._private.node.Node.start_ray_processes")
+
+    def without_metrics(command: list[str], *arguments: Any, **options: Any) -> Any:
+        if any(word.startswith("--raylet_socket_name=") for word in command):
+            command = [*command, *_NO_METRICS]  # the last of each flag counts
+        return start(command, *arguments, **options)
+
+    def until_registered(node: Any) -> None:
+        node._ray_params.runtime_env_agent_port = agent_port
+        start_node(node)
+        # Ray itself looks for the node only once a second.
+        deadline = time.monotonic() + 1
+        while time.monotonic() < deadline and not node.get_gcs_client().get_all_node_info():
+            time.sleep(0.01)
+
     with (
         replaced("ray._private.utils.set_sigterm_handler", _nothing),
         replaced("ray._private.ray_constants.RAY_ENABLE_UV_RUN_RUNTIME_ENV", False),
-        # Even without a dashboard, Ray starts its server, an autoscaler and full metrics
-        # agents. They take most of the start-up time, and a private Ray has no use for them.
+        # Even without a dashboard, Ray starts its server, an autoscaler and a metrics agent.
+        # They take most of the start-up time, and a private Ray has no use for them.
         replaced("ray._private.node.Node.start_api_server", _nothing),
         replaced("ray._private.node.Node.start_monitor", _nothing),
         replaced("ray._private.utils.get_dashboard_dependency_error", ImportError),
+        replaced("ray._private.services.start_ray_process", without_metrics),
+        replaced("ray._private.node.Node.start_ray_processes", until_registered),
     ):
         yield
+
+
+@contextmanager
+def _reserved_port() -> Iterator[int]:
+    """A port on loopback that a server may take, and that the system gives to nobody else."""
+    with socket.socket() as holder:
+        holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        holder.bind(("127.0.0.1", 0))
+        yield holder.getsockname()[1]
 
 
 def _forget_token() -> None:
@@ -109,7 +148,7 @@ def _undisturbed() -> Iterator[None]:
 
 @contextmanager
 def _janitor(home: Path) -> Iterator[None]:
-    """Cleans up if this process is killed. Ray's agents would otherwise linger for minutes."""
+    """Cleans up if this process is killed. Ray's agent would otherwise linger for minutes."""
     import psutil  # Ray brings its own
 
     raylet = psutil.Process(
@@ -192,7 +231,8 @@ class Session:
         self._cleanup.callback(setattr, Session, "environment", {})
         self._cleanup.callback(_forget_token)
         self._cleanup.callback(ray.shutdown, wait_for_processes=True)
-        with private_environment(home, secrets.token_hex(32)) as Session.environment, lean_start():
+        port, token = self._cleanup.enter_context(_reserved_port()), secrets.token_hex(32)
+        with private_environment(home, token) as Session.environment, lean_start(port):
             ray.init(
                 address="local",
                 num_cpus=cpus if placement.resources_per_shard else max(cpus, shards),
@@ -200,7 +240,10 @@ class Session:
                 include_dashboard=False,
                 logging_level=logging.ERROR,
                 _temp_dir=str(home),
-                _system_config={"max_direct_call_object_size": _DIRECT_BYTES},
+                _system_config={
+                    "max_direct_call_object_size": _DIRECT_BYTES,
+                    "enable_pipe_based_agent_to_parent_health_check": True,
+                },
             )
         self._cleanup.enter_context(_janitor(home))
 
