@@ -1,4 +1,4 @@
-"""Solving a linear system that is known only by its products."""
+"""Linear algebra that NumPy lacks: conjugate gradients, and products in pieces."""
 
 from collections.abc import Callable
 
@@ -20,3 +20,10 @@ def conjugate_gradients(product: Callable[[Array], Array], target: Array, steps:
             break
         direction = residual + square / before * direction
     return solution
+
+
+def product(rows: Array, matrix: Array, pieces: int | None = None) -> Array:
+    """rows @ matrix. Each of so many equal `pieces` gets the bits that it would alone."""
+    if pieces is None:
+        return rows.dot(matrix)
+    return np.matmul(rows.reshape(pieces, -1, len(matrix)), matrix).reshape(len(rows), -1)

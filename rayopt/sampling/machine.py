@@ -1,4 +1,4 @@
-"""This machine's CPUs: how many there are, of what kind, and keeping numerics to one thread."""
+"""This machine's CPUs: how many there are, of what kind, and how numerics run on them."""
 
 import os
 import platform
@@ -39,6 +39,15 @@ def _control_groups(root: Path) -> Iterator[Path]:
                 # Inside a container, the mount's top may be the group itself.
                 group, top = Path(name.lstrip("/")), root / "sys/fs/cgroup" / controllers
                 yield from (top / path for path in (group, *group.parents))
+
+
+@cache
+def reuse_freed_memory() -> None:
+    """Spare each step the page faults of its temporary arrays, which take a tenth of its time.
+
+    glibc hands freed memory back to the system at once, unless it has seen a larger block freed.
+    """
+    np.empty(2**24, dtype=np.uint8)
 
 
 def cpu_kind() -> str:

@@ -18,7 +18,7 @@ from rayopt.sampling.aggregate import MedianOfMeans
 from rayopt.sampling.batch import Batch
 from rayopt.sampling.blocks import Cut
 from rayopt.sampling.ledger import Cost, Ledger
-from rayopt.sampling.machine import one_thread
+from rayopt.sampling.machine import one_thread, reuse_freed_memory
 from rayopt.sampling.placement import Placement, PlacementArguments
 from rayopt.sampling.pool import Pool, open_pool, starts_on_ray
 from rayopt.sampling.shard import Job, Output, in_order
@@ -175,6 +175,7 @@ class Sampler(Generic[OracleT]):
         if self._closed:
             raise SettingsError("this Sampler is closed; use it inside its `with` block")
         if self._pool is None:
+            reuse_freed_memory()
             self._pool = open_pool(self.oracle, self._placement, lambda: self.progress)
         return self._pool
 

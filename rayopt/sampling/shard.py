@@ -13,7 +13,7 @@ from rayopt.core import Array, Block, Cache, NonFiniteError, Oracle, OracleError
 from rayopt.core.oracle import Conditions, JointMethod, P, Request, S, ShardMethod, V
 from rayopt.sampling import tree
 from rayopt.sampling.ledger import Work, exact
-from rayopt.sampling.machine import one_thread
+from rayopt.sampling.machine import one_thread, reuse_freed_memory
 
 #: Up to so many numbers in a batch's gradients, NumPy's calls cost more than its arithmetic.
 _FEW = 4096
@@ -148,6 +148,7 @@ class Shard:
     """Computes parts of jobs. It keeps nothing that the seed cannot rebuild."""
 
     def __init__(self, oracle: Oracle, name: str) -> None:
+        reuse_freed_memory()
         self.oracle = oracle
         self.name = name
         self._cache: Cache = {}

@@ -42,15 +42,22 @@ class Critic(Record, prefix="value."):
         parameters = self.parameters if self.average is None else self.average
         return Critic(parameters, self.mean[:0], self.square[:0], self.level, self.spread)
 
-    def errors(self, segments: Segments, discounts: Array) -> tuple[Array, Array]:
-        """δ = r + γV(s′) − V(s), and V(s), by discount and step. V stands in after a cut."""
-        rows = np.concatenate([segments.observations, segments.last])
-        outputs = regression.predict(self.parameters, rows, len(discounts))
-        found = outputs.T.copy() * self.spread[:, None] + self.level[:, None]
-        values, beyond = found[:, : segments.steps], found[:, segments.steps :]
-        ahead = np.empty_like(values)
-        ahead[:, :-1], ahead[:, segments.ends - 1] = values[:, 1:], beyond * segments.truncated
+    def errors(
+        self, segments: Segments, discounts: Array, piece: int | None = None
+    ) -> tuple[Array, Array]:
+        """δ = r + γV(s′) − V(s), and V(s), by discount and step. V stands in after a cut.
+
+        Each `piece` of so many steps gets the bits that it would alone.
+        """
+        values, ends = self._values(segments.observations, piece), segments.ends - 1
+        ahead, cut = np.empty_like(values), segments.truncated
+        ahead[:, :-1], ahead[:, ends] = values[:, 1:], 0
+        ahead[:, ends[cut]] = self._values(segments.last[cut], piece and 1)
         return segments.rewards + discounts[:, None] * ahead - values, values
+
+    def _values(self, rows: Array, piece: int | None) -> Array:
+        outputs = regression.predict(self.parameters, rows, len(self.level), piece)
+        return outputs.T.copy() * self.spread[:, None] + self.level[:, None]
 
     def fit(
         self,

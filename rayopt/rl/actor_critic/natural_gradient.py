@@ -18,6 +18,7 @@ class Scores:
     """∇log π at some steps, ready to be summed with any weights.
 
     `rows` are scaled. With `eyes`, as `Policy._seen` gives them, it covers the convolutions too.
+    Without, the steps may be those of several equal `pieces`, which are summed apart.
     """
 
     def __init__(
@@ -26,8 +27,10 @@ class Scores:
         rows: Array,
         samples: Array,
         eyes: Callable[[Array], Terms] | None = None,
+        pieces: int = 1,
     ) -> None:
-        self._policy, self._linear = policy, policy.network.linearize(rows)
+        self._policy, self._linear = policy, policy.network.linearize(rows, pieces)
+        self._pieces = pieces
         self.out, self._samples = self._linear.out, samples
         self._by_out, self._by_log_std = policy.head.score(self.out, policy.log_std, samples)
         self._terms = self._linear.terms(self._by_out) if self._linear.terms else []
@@ -37,18 +40,29 @@ class Scores:
         return self._policy.head.log_probability(self.out, self._policy.log_std, self._samples)
 
     def gradients(self, weights: Array) -> Array:
-        """A row for each row of weights."""
+        """By row of weights, piece and parameter."""
         weights, parts = np.ascontiguousarray(weights, dtype=np.float32), []
         for patches, deltas in self._patches:
             by_step = np.matmul(deltas.swapaxes(1, 2), patches).reshape(len(deltas), -1)
             by_place = (weights @ deltas.reshape(len(deltas), -1)).reshape(-1, *deltas.shape[1:])
             parts += [weights @ by_step, by_place.sum(axis=1)]
-        for inputs, deltas in self._terms:
-            by_weights = [(deltas * row[:, None]).T.dot(inputs).ravel() for row in weights]
-            parts += [np.array(by_weights), weights @ deltas]
+        shape = len(weights), self._pieces, -1
+        each = weights.reshape(*shape, 1)
+
+        def stacked(rows: Array) -> Array:
+            return rows.reshape(*each.shape[1:3], rows.shape[1])
+
+        for inputs, deltas in (map(stacked, pair) for pair in self._terms):
+            if inputs.shape[2] < deltas.shape[2]:  # the narrower is the cheaper to weight
+                parts.append(deltas.mT @ (inputs * each))
+            else:
+                parts.append((deltas * each).mT @ inputs)
+            parts.append(each.mT @ deltas)
         if not parts:
             parts = [np.array([self._linear.backward(self._by_out * w[:, None]) for w in weights])]
-        return np.concatenate([*parts, weights @ self._by_log_std], axis=1, dtype=np.float32)
+        if self._by_log_std.size:
+            parts.append(each.mT @ stacked(self._by_log_std))
+        return np.concatenate([part.reshape(shape) for part in parts], axis=2, dtype=np.float32)
 
     def barrier_gradient(self) -> Array:
         """Of a log barrier that keeps every discrete action possible, as a mean over the steps."""

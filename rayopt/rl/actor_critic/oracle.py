@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
+from itertools import count, takewhile
 from pathlib import Path
 from typing import Any
 
@@ -206,7 +207,9 @@ class ActorCriticOracle(PolicyProblem):
             return self._plain(request, block)
         own, rows = self._share(request, request.shared, block, cache)
         replayed, own.replayed = own.replayed, 0
-        gradients = self._sums(cache).gradients(request.queries, request.shared, own, rows)
+        homes = takewhile(cache.__contains__, count(block.number // request.shared.shares))
+        blocks = (cache[home] for home in homes)
+        gradients = self._sums(cache).gradients(request.queries, request.shared, blocks, rows)
         return Piece(gradients / -block.size, 0, replayed)
 
     def _share(
@@ -246,7 +249,8 @@ class ActorCriticOracle(PolicyProblem):
             round, ones, cache = Round(time, int(query.eta), 1), np.ones(1), Cache()
             how = Advantages(round, ones, ones[None], ones, 0 * ones)
             self._roll_out(fresh, how.round, query.x, [0], cache)
-            gradients.append(self._sums(cache).gradients([query], how, cache[0], slice(0, None))[0])
+            sums = self._sums(cache).gradients([query], how, iter([cache[0]]), slice(0, None))
+            gradients.append(sums[0])
             work += int(query.eta) * block.size * self.lanes
         return Piece(np.array(gradients) / -(block.size * self.lanes), work)
 

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.random import Generator
 
 from rayopt.core import Array
+from rayopt.core.linear import product
 
 _HIDDEN = (64, 64)
 _STEP_SIZE = 5e-3
@@ -13,9 +14,9 @@ _STEP_SIZE = 5e-3
 #: this norm that layer's step shrinks to match, or else most units of the next would die.
 _NORM = 32.0
 #: The most rows in one pass.
-_ROWS = 1024
+ROWS = 1024
 #: NumPy's `maximum` is four times as fast against an array as against 0.
-_ZEROS = np.zeros((_ROWS, _HIDDEN[0]), dtype=np.float32)
+_ZEROS = np.zeros((ROWS, _HIDDEN[0]), dtype=np.float32)
 
 
 def initial(inputs: int, outputs: int, rng: Generator) -> Array:
@@ -27,9 +28,14 @@ def initial(inputs: int, outputs: int, rng: Generator) -> Array:
     return parameters
 
 
-def predict(parameters: Array, rows: Array, outputs: int) -> Array:
-    layers, starts = layers_of(parameters, rows.shape[1], outputs), range(0, len(rows), _ROWS)
-    return np.concatenate([_forward(layers, rows[i : i + _ROWS])[-1] for i in starts])
+def predict(parameters: Array, rows: Array, outputs: int, piece: int | None = None) -> Array:
+    """Each `piece` of so many rows gets the bits that it would alone."""
+    layers, found = layers_of(parameters, rows.shape[1], outputs), [np.zeros((0, outputs), "f")]
+    piece = piece if piece and piece <= ROWS else None
+    size = ROWS - ROWS % (piece or 1)
+    for some in (rows[i : i + size] for i in range(0, len(rows), size)):
+        found.append(_forward(layers, some, piece and len(some) // piece)[-1])
+    return np.concatenate(found)
 
 
 def train(
@@ -70,10 +76,10 @@ def layers_of(flat: Array, inputs: int, outputs: int) -> list[Array]:
     return layers
 
 
-def _forward(layers: list[Array], rows: Array) -> list[Array]:
+def _forward(layers: list[Array], rows: Array, pieces: int | None = None) -> list[Array]:
     values, zeros = [rows], _ZEROS[: len(rows)]
     for layer in layers:
-        value = values[-1].dot(layer[:-1])
+        value = product(values[-1], layer[:-1], pieces)
         value += layer[-1]
         values.append(value if layer is layers[-1] else np.maximum(value, zeros, out=value))
     return values

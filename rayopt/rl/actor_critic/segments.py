@@ -62,22 +62,25 @@ class Segments(Record, prefix="episodes.", stored_as={"truncated": "cut"}):
         """With this reward for the steps at which the env failed."""
         return self.replace(rewards=np.where(np.isnan(self.rewards), worst, self.rewards))
 
-    def sum_ahead(self, values: Array, factors: Array, cuts: Sequence[int] = ()) -> Array:
+    def sum_ahead(
+        self, values: Array, factors: Array, cuts: Sequence[int] = (), pieces: int = 1
+    ) -> Array:
         """Σ factorᵏ × value[t + k] up to the segment's end. Each row of values has a factor.
 
-        A row's sums also stop at each multiple of its entry in `cuts`.
+        A row's sums also stop at each multiple of its entry in `cuts`, counted from the start of
+        each of so many equal `pieces`. Not even NaN passes from one of those to another.
         """
-        times, rates = np.arange(self.steps), factors[:, None]
-        left = np.repeat(self.ends, self.lengths)[None] - times
+        left = (np.repeat(self.ends, self.lengths) - np.arange(self.steps)).reshape(1, pieces, -1)
         if cuts:
-            every = np.array(cuts)[:, None]
-            left = np.minimum(left, every - times % every)
-        sums, stride, longest = values.copy(), 1, left.max()
+            every = np.array(cuts)[:, None, None]
+            left = np.minimum(left, every - np.arange(left.shape[2]) % every)
+        sums, rates = values.reshape(len(values), pieces, -1).copy(), factors[:, None, None]
+        stride, longest = 1, left.max()
         # Doubling strides: log T array operations in place of T.
         while stride < longest:
-            sums[:, :-stride] += sums[:, stride:] * (rates * (left[:, :-stride] > stride))
+            sums[..., :-stride] += sums[..., stride:] * (rates * (left[..., :-stride] > stride))
             stride, rates = 2 * stride, rates * rates
-        return sums
+        return sums.reshape(values.shape)
 
 
 def terminal_steps(lengths: Array, truncated: Array) -> Array:

@@ -61,8 +61,8 @@ class Masked:
         body = self._body.tiled(count)
         return lambda rows: self._restricted(body(rows[:, : self._inputs]), rows)
 
-    def linearize(self, rows: Array) -> Linearized:
-        linear = self._body.linearize(rows[:, : self._inputs])
+    def linearize(self, rows: Array, pieces: int | None = None) -> Linearized:
+        linear = self._body.linearize(rows[:, : self._inputs], pieces)
         return linear._replace(out=self._restricted(linear.out, rows))
 
     def module(self) -> Any:

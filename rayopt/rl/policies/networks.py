@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, NamedTuple, Protocol
 import numpy as np
 
 from rayopt.core import Array, Json
+from rayopt.core.linear import product
 
 if TYPE_CHECKING:
     from torch import nn
@@ -37,7 +38,8 @@ class BoundNetwork(Protocol):
     def tiled(self, count: int) -> Callable[[Array], Array]:
         """The same function, for exactly `count` rows. It may be faster."""
 
-    def linearize(self, rows: Array) -> Linearized: ...
+    def linearize(self, rows: Array, pieces: int | None = None) -> Linearized:
+        """`pieces` is as for `linear.product`. A user's network takes only one."""
 
     def module(self) -> "nn.Module":
         """The same function as a torch module."""
@@ -93,10 +95,10 @@ class BoundMLP:
         self._network, self._layers = network, network.layers(parameters)
         self._tanh = network.activation == "tanh"
 
-    def _activations(self, rows: Array) -> list[Array]:
+    def _activations(self, rows: Array, pieces: int | None = None) -> list[Array]:
         values = [rows]
         for depth, (weights, biases) in enumerate(self._layers, start=1):
-            value = values[-1].dot(weights)
+            value = product(values[-1], weights, pieces)
             value += biases
             if depth < len(self._layers):
                 np.tanh(value, value) if self._tanh else np.maximum(value, 0, out=value)
@@ -125,20 +127,20 @@ class BoundMLP:
     def _slopes(self, values: list[Array]) -> list[Array]:
         return [1 - v * v if self._tanh else (v > 0).astype(np.float32) for v in values[1:-1]]
 
-    def _deltas(self, delta: Array, slopes: list[Array]) -> list[Array]:
+    def _deltas(self, delta: Array, slopes: list[Array], pieces: int | None) -> list[Array]:
         """A gradient by the outputs, carried back to each layer's sums."""
         deltas = [delta.astype(np.float32, copy=False)]
         for (weights, _), slope in zip(self._layers[:0:-1], slopes[::-1], strict=True):
-            deltas.append(deltas[-1].dot(weights.T))
+            deltas.append(product(deltas[-1], weights.T, pieces))
             deltas[-1] *= slope
         return deltas[::-1]
 
-    def linearize(self, rows: Array) -> Linearized:
-        values = self._activations(rows)
+    def linearize(self, rows: Array, pieces: int | None = None) -> Linearized:
+        values = self._activations(rows, pieces)
         slopes, ones = self._slopes(values), np.ones(len(rows), dtype=np.float32)
 
         def terms(delta: Array) -> list[tuple[Array, Array]]:
-            return list(zip(values[:-1], self._deltas(delta, slopes), strict=True))
+            return list(zip(values[:-1], self._deltas(delta, slopes, pieces), strict=True))
 
         def backward(delta: Array) -> Array:
             parts = []

@@ -117,7 +117,7 @@ class BoundModule:
     def tiled(self, count: int) -> "BoundModule":
         return self
 
-    def linearize(self, rows: Array) -> Linearized:
+    def linearize(self, rows: Array, pieces: int | None = None) -> Linearized:
         parameters = self._flat.parameters(self._module)
         with torch.enable_grad():
             out = self._module(torch.tensor(rows, dtype=self._flat.dtype))

@@ -163,7 +163,7 @@ def test_gradients_are_those_of_weighted_log_probabilities(name):
 
     direction = 5e-4 * rng.normal(size=x.size)
     expected = (objective(x + direction) - objective(x - direction)) / 2
-    found = natural_gradient.Scores(policy, rows, samples).gradients(weights) @ direction
+    found = natural_gradient.Scores(policy, rows, samples).gradients(weights)[:, 0] @ direction
     assert found == pytest.approx(expected, rel=0.02, abs=6e-4)
 
 
