@@ -19,7 +19,6 @@ from rayopt.rl.envs.tiles import Tiles
 from rayopt.rl.evaluation import Evaluation, Rules
 from rayopt.rl.kernel import classic, parity_check
 from rayopt.rl.kernel.dynamics import Dynamics
-from rayopt.rl.kernel.entry import announced
 from rayopt.rl.kernel.runner import Kernel
 from rayopt.rl.kernel.tiles import CompiledTiles
 from rayopt.rl.policies.architecture import Architecture
@@ -257,8 +256,7 @@ class PolicyProblem(Oracle):
         if self._kernel and self._FUSED:
             self._kernel.prepare(self.policy(self.x0))
         elif self._kernel:
-            with announced():
-                self._tiles(compiled=True).tile(0)
+            self._tiles(compiled=True).tile(0)
 
     def release(self) -> None:
         if self._compiled:

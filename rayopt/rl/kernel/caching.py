@@ -62,16 +62,21 @@ def _traits(value: Any, names: list[str], seen: set[int]) -> Iterator[bytes]:
             yield repr(value).encode()
 
 
+def digest(*depends_on: Any) -> str:
+    """Of this package, and of these values with all that they refer to."""
+    found = hashlib.sha256(_package())
+    for value in depends_on:
+        for trait in _traits(value, [], set()):
+            found.update(trait)
+    return found.hexdigest()[:20]
+
+
 def renamed(
     function: Callable[..., Any], *depends_on: Any, names: Mapping[str, Any] | None = None
 ) -> FunctionType:
     """A copy of `function`, with some global `names` set, whose cache entry follows its inputs."""
-    digest = hashlib.sha256(_package())
-    for value in depends_on:
-        for trait in _traits(value, [], set()):
-            digest.update(trait)
     copy = FunctionType(function.__code__, {**function.__globals__, **(names or {})})
-    copy.__qualname__ = f"{function.__name__}_{digest.hexdigest()[:20]}"
+    copy.__qualname__ = f"{function.__name__}_{digest(*depends_on)}"
     return copy
 
 

@@ -144,6 +144,11 @@ def _dynamics(key: str) -> Dynamics:
     return Dynamics(*functions, action_space=action_space)
 
 
+def is_stock(dynamics: Dynamics) -> bool:
+    functions = dynamics.reset, dynamics.step, dynamics.observe
+    return any(functions == own[:3] and dynamics.action_space == own[3] for own in _STOCK.values())
+
+
 def stock_dynamics(source: EnvSource) -> Dynamics | None:
     """The dynamics of an env that is Gymnasium's own, with no argument but its time limit."""
     spec = source.spec

@@ -152,7 +152,7 @@ def _jitted(value: Any, done: dict[Any, Any], used: frozenset[str] = frozenset()
     return done[value]
 
 
-def compile_lanes(dynamics: ScalarFunctions) -> Compiled:
+def compile_lanes(dynamics: ScalarFunctions, *, cache: bool = True) -> Compiled:
     action = OBSERVATION + dynamics.observation_size
     state, done = action + dynamics.action_size, dict[Any, Any]()
     user = {name: getattr(dynamics, name) for name in ("reset", "step", "observe")}
@@ -167,7 +167,8 @@ def compile_lanes(dynamics: ScalarFunctions) -> Compiled:
     try:
         templates = _reset_lanes, _step_lanes
         loops = [caching.renamed(f, shape, *user.values(), names=names) for f in templates]
-        return caching.cached(compiler, loops[0]), caching.cached(compiler, loops[1])
+        make = partial(caching.cached, compiler) if cache else compiler()
+        return make(loops[0]), make(loops[1])
     except numba.core.errors.NumbaError as error:
         raise SettingsError(
             "Numba cannot compile these dynamics; use numbers, tuples and math only, or "

@@ -10,6 +10,7 @@ from rayopt.core import Array, Conditions
 from rayopt.rl.envs.infos import InfoLog
 from rayopt.rl.envs.pool import EnvPool
 from rayopt.rl.envs.tiles import Tiles
+from rayopt.rl.kernel import machine_code
 from rayopt.rl.kernel.dynamics import Dynamics
 from rayopt.rl.kernel.layout import ALIVE, LANES, OBSERVATION, REWARD, aligned
 
@@ -33,7 +34,7 @@ class _Lanes:
 
 class _CompiledTile:
     def __init__(self, dynamics: Dynamics) -> None:
-        self._reset, self._step = (function.ctypes for function in dynamics.compiled)
+        self._reset, self._step = machine_code.loops(dynamics)
         self._lanes, self._scratch = _Lanes(dynamics), _Lanes(dynamics)
         edges = np.cumsum([OBSERVATION, dynamics.observation_size, dynamics.action_size])
         _, self._seen, self._actions, _ = np.split(self._lanes.cells, edges)

@@ -154,14 +154,16 @@ def test_dynamics_that_cannot_work_are_named():
 @pytest.mark.slow
 @pytest.mark.ray
 def test_a_cold_kernel_is_compiled_once_aloud_and_is_no_fault(tmp_path):
-    train = [sys.executable, "-m", "rayopt", "train", "Pendulum-v1", "--steps", "10"]
-    cache = {"NUMBA_CACHE_DIR": str(tmp_path / "cache"), "NUMBA_DEBUG_CACHE": "1"}
+    train = [sys.executable, "-m", "rayopt", "train", "Pendulum-v1", "--steps", "3"]
+    cache = {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
     printed = run([*train, "--shards", "2", "--out", "cold"], tmp_path, cache)
     assert printed.count("compiling the kernel") == 1
-    saved = [line for line in printed.splitlines() if "data saved to" in line]
-    assert len(saved) == 2  # reset and step
-    assert set(rayopt.load_result(tmp_path / "cold").cost.by_shard) == {"shard-0", "shard-1"}
-    assert "compiling" not in run(train, tmp_path, cache)
+    cold = rayopt.load_result(tmp_path / "cold")
+    assert set(cold.cost.by_shard) == {"shard-0", "shard-1"}
+    program = "import sys, rayopt; x = rayopt.train('Pendulum-v1', steps=3, shards=0).x; "
+    program += "print(x.tobytes().hex(), 'numba' in sys.modules)"
+    warm = run([sys.executable, "-c", program], tmp_path, cache)
+    assert warm.split() == [cold.x.tobytes().hex(), "False"]
 
 
 _UNUSUAL = """
