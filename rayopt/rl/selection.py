@@ -1,5 +1,6 @@
 """Scoring policies during `train`: when to stop, and which of them the user gets."""
 
+import itertools
 import math
 from dataclasses import dataclass
 from functools import partial
@@ -47,8 +48,6 @@ class SelectionConfig:
     #: In confirming a target: the episodes by the end of each stage, and the margin in standard
     #: errors that passes there. A stage that the allowance cuts short is the last.
     confirmation: tuple[tuple[int, float], ...] = ((32, 3.5), (100, 2.5))
-    #: After a target was not confirmed, the next try waits for so many times the episodes.
-    retry_growth: float = 1.5
     #: The closing score's share of what is left: as a rule, and where the checks hint that drawn
     #: actions do better. The rest is for the comparison with those.
     closing_shares: tuple[float, float] = (0.9, 0.5)
@@ -65,8 +64,6 @@ class TopK(Record):
     length: float = 0.0
     #: The `Sampler.stage` that the scores belong to.
     stage: int = 0
-    #: The episodes that the next check waits for, since the last had too few to confirm a target.
-    needed: int = 0
 
 
 class EvalCallback:
@@ -125,8 +122,12 @@ class EvalCallback:
         length = max(memory.length, step.row[LENGTH])
         left = self._left_for_checks(step.sampler, length)
         steps = min(earned, left) - self._replay(state)
-        due = steps >= fewest * length and work >= (1 + config.check_growth) * memory.paid
-        if due and (target is None or left >= memory.needed * length):
+        if target is not None and step.row.get("return", math.nan) >= target:
+            # Training itself is there, so a check comes as soon as a confirmation is affordable.
+            length = step.row[LENGTH]
+            if left - self._replay(state) >= config.confirmation[0][0] * length:
+                steps = max(steps, fewest * length)
+        if steps >= fewest * length and work >= (1 + config.check_growth) * memory.paid:
             memory = self._check(memory, state, step, _Allowance(steps, length, left), target)
         elif "score" not in step.row:
             step.record(score=math.nan)
@@ -163,29 +164,40 @@ class EvalCallback:
         config, x, sampler = self._config, _candidate(state), step.sampler
         found = self._play(x, state, sampler, allowed, self._most(allowed.length), step.index, 0)
         returns, length = found.returns, float(found.lengths.mean())
-        for stage, (total, margin) in enumerate(config.confirmation, start=1):
-            if target is None or not returns.mean() >= target:
-                break
-            more = _Allowance(self._left_for_checks(sampler, length), length)
-            if len(returns) < total and more.steps >= length:
-                played = self._play(
-                    x, state, sampler, more, total - len(returns), step.index, stage
-                )
-                returns = np.append(returns, played.returns)
-            if len(returns) < total:  # Student's t has wider tails
-                margin = config.confirmation[-1][1] * (1 + 2 / max(len(returns) - 1, 1))
-            enough = len(returns) >= 2 * config.fewest_episodes
-            if enough and returns.mean() - margin * _error(returns) >= target:
+        if target is not None:
+            returns, met = self._confirm(x, state, step, returns, length, target)
+            if met:
                 step.record(target_met=1)
                 step.reach_target()
-                break
         step.record(score=returns.mean())
         score = returns.mean() - _error(returns)
         scores, iterates = np.append(score, memory.scores), np.vstack([x, memory.iterates])
         best = np.argsort(-scores, kind="stable")[: config.top_k]  # of equals, the newest
-        unsure = target is not None and returns.mean() >= target
-        needed = int(unsure * config.retry_growth * min(len(returns), config.confirmation[0][0]))
-        return TopK(iterates[best], scores[best], step.cost.work, length, memory.stage, needed)
+        return TopK(iterates[best], scores[best], step.cost.work, length, memory.stage)
+
+    def _confirm(
+        self, x: Array, state: State, step: Step, returns: Array, length: float, target: float
+    ) -> tuple[Array, bool]:
+        """Double the episodes, for as long as all that can be afforded would pass at their mean."""
+        config, sampler = self._config, step.sampler
+        (early, strict), (most, usual) = config.confirmation
+        for stage in itertools.count(1):
+            left, count = self._left_for_checks(sampler, length), len(returns)
+            reach = max(min(count + int(left / length), most), count)
+            lead, error = returns.mean() - target, _error(returns)
+            margin = usual * (1 + 2 / max(reach - 1, 1))  # Student's t has wider tails
+            likely = lead >= margin * error * math.sqrt(count / reach)
+            if not likely or reach < 2 * config.fewest_episodes:
+                break
+            if count == reach or (count >= early and lead >= strict * error):
+                return returns, True
+            total = min(
+                reach, 2 * max(count, config.fewest_episodes), early if count < early else most
+            )
+            more = _Allowance(left, length)
+            played = self._play(x, state, sampler, more, total - count, step.index, stage)
+            returns = np.append(returns, played.returns)
+        return returns, False
 
     def select_best(
         self, memory: TopK, state: State, status: Status, sampler: Sampler
