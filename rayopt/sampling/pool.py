@@ -16,8 +16,11 @@ from rayopt.sampling.placement import Placement
 from rayopt.sampling.shard import Job, Output, Shard
 
 _log = logging.getLogger(__name__)
-#: Rough costs of Ray, in seconds: to start it with its shards, for a round, and for a byte of x.
-RAY_START, RAY_ROUND, RAY_BYTE = 4.0, 2e-3, 5e-9
+#: Rough costs of Ray, in seconds: to start and stop it with its shards, for a round, for each
+#: part that comes back by itself, and for a byte of a gradient.
+RAY_START, RAY_ROUND, RAY_PART, RAY_BYTE = 2.5, 2e-3, 1e-4, 5e-9
+#: The share of a round for which the average shard computes, as it waits for the slowest.
+_BUSY = 0.9
 
 
 class Pool(Protocol):
@@ -74,9 +77,9 @@ class AutoPool:
         outputs = self._pool.run(job, ledger)
         self._rounds += 1
         if self._rounds > 1 and not self._settled:  # the first round also imports
-            saved = (time.perf_counter() - start) * (1 - 1 / min(self._cores, len(job.parts)))
-            traffic = sum(query.x.nbytes for query in job.request.queries)
-            self._saving = max(0.0, self._saving + saved - RAY_ROUND - RAY_BYTE * traffic)
+            shards = _BUSY * min(self._cores, len(job.parts))
+            saved = (time.perf_counter() - start) * (1 - 1 / shards) - _cost_on_ray(job)
+            self._saving = max(0.0, self._saving + saved)
         return outputs
 
     def stream(self, job: Job, ledger: Ledger) -> Iterator[Output]:
@@ -110,6 +113,11 @@ class AutoPool:
 
     def close(self) -> None:
         self._pool.close()
+
+
+def _cost_on_ray(job: Job) -> float:
+    traffic = job.groups * sum(query.x.nbytes for query in job.request.queries)
+    return RAY_ROUND + RAY_BYTE * traffic + RAY_PART * len(job.parts) * (job.returns != "sum")
 
 
 def _ray_pool(oracle: Oracle, placement: Placement) -> Pool:
