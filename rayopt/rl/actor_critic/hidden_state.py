@@ -29,8 +29,9 @@ _FAR = 5.0
 #: The past must explain this share of the variance, by so many standard errors.
 _GAIN, _SURE = 0.1, 4.0
 #: The most error that it may leave: of the reward or the mean entry, and of a single entry. Where a
-#: small network fits the dynamics poorly, the last change alone halves the error of some entry.
-_LEFT, _LEFT_OF_ONE = 0.8, 0.25
+#: small network fits the dynamics poorly, the last change alone halves the error of some entry,
+#: and it takes a third off that of a reward that follows from contacts.
+_LEFT, _LEFT_OF_ONE = 0.55, 0.25
 
 
 def note(findings: Findings, sample: Segments, design: Architecture, rng: Generator) -> None:
