@@ -110,9 +110,7 @@ def finish(result: Result, more: Mapping[str, Cell], tables: Iterable[Json] = ()
         print_table(table["rows"])
     print_summary(result, more)
     if result.folder:
-        from rayopt.runs.report import plots
+        from rayopt.cli import curve
 
-        left, right = plots.side_by_side(2)
-        plots.learning(result, ax=left)
-        plots.save(plots.eta(result, ax=right), result.folder / "curve.png")
+        curve.save(result.history, result.folder / "curve.png")
     return 130 if result.status is Status.INTERRUPTED else 0

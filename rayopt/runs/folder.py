@@ -82,6 +82,7 @@ def save(folder: Path, run: Checkpoint, oracle: Oracle) -> None:
     summary |= {"status": run.status, "steps": run.history.rows, "seconds": run.seconds}
     summary |= {"cost": dataclasses.asdict(run.cost()), "work_unit": oracle.work_unit}
     known = {name: v for name in ("objective", "limit") if (v := getattr(run, name)) is not None}
+    known |= {"shard_seconds": run.ledger.seconds} if run.ledger.seconds else {}
     storage.write_json(folder / SUMMARY, summary | {"faults": run.ledger.faults} | known)
 
 

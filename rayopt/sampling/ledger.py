@@ -24,16 +24,19 @@ def _plain(work: Work) -> float:
 class Cost:
     """What a run cost. Costs compare equal when all that the seed determines is equal."""
 
-    #: ΣB, Ση and ΣηB over accepted steps, as in the paper.
+    #: ΣB over accepted steps, as in the paper.
     samples: int = 0
+    #: Ση, likewise.
     eta: float = 0
+    #: ΣηB, likewise.
     eta_batch: float = 0
     #: All that the shards did for the solver: rejected levels and calibration included.
     work: float = 0
     #: The part of `work` that went into measuring the bias.
     calibration: float = 0
-    #: Work outside `work`: scoring, and building the oracle.
+    #: Scoring, which is outside `work`.
     evaluation: float = 0
+    #: Building and checking the oracle, which is outside `work` too.
     setup: float = 0
     #: Non-finite blocks that the median outvoted.
     outvoted: int = 0
@@ -58,6 +61,8 @@ class Ledger:
     by_shard: dict[str, Work] = field(default_factory=dict)
     #: One JSON object for each fault that a pool survived.
     faults: list[Json] = field(default_factory=list)
+    #: By Ray shard, its seconds of "computing", and of waiting for "shards" and for the "driver".
+    seconds: dict[str, dict[str, float]] = field(default_factory=dict)
 
     @property
     def work(self) -> float:
@@ -71,6 +76,12 @@ class Ledger:
     def charge(self, shard: str, work: Work) -> None:
         self.by_shard[shard] = self.by_shard.get(shard, 0) + work
 
+    def clock(self, shard: str, **seconds: float) -> None:
+        before = self.seconds.get(shard, {})
+        self.seconds[shard] = {
+            name: before.get(name, 0) + max(seconds[name], 0) for name in seconds
+        }
+
     def accept(self, eta: float | Fraction, batch_size: int) -> None:
         """Count an accepted step in the paper's three measures."""
         self.samples += batch_size
@@ -78,10 +89,12 @@ class Ledger:
         self.eta_batch += exact(eta) * batch_size
 
     def copy(self) -> "Ledger":
+        """It shares `seconds`, which have passed whatever becomes of the copy."""
         return replace(self, by_shard=dict(self.by_shard), faults=list(self.faults))
 
     def _totals(self) -> dict[str, Work]:
-        return {name: v for name, v in vars(self).items() if name not in ("by_shard", "faults")}
+        others = ("by_shard", "faults", "seconds")
+        return {name: value for name, value in vars(self).items() if name not in others}
 
     def cost(self) -> Cost:
         totals: Json = {name: _plain(value) for name, value in self._totals().items()}
@@ -93,6 +106,7 @@ class Ledger:
             "totals": {name: str(value) for name, value in self._totals().items()},
             "by_shard": {name: str(work) for name, work in self.by_shard.items()},
             "faults": list(self.faults),
+            "seconds": self.seconds,
         }
 
     @classmethod
@@ -100,5 +114,5 @@ class Ledger:
         def parse(texts: Mapping[str, str]) -> Json:
             return {name: (Fraction if "/" in t else int)(t) for name, t in texts.items()}
 
-        by_shard = parse(stored["by_shard"])
-        return cls(**parse(stored["totals"]), by_shard=by_shard, faults=list(stored["faults"]))
+        others: Json = {"by_shard": parse(stored["by_shard"]), "faults": list(stored["faults"])}
+        return cls(**parse(stored["totals"]) | others, seconds=stored.get("seconds", {}))

@@ -102,14 +102,16 @@ def test_reports_open_offline_with_no_error_and_markup_stays_text(tmp_path):
         callback=lambda s: s.record(**{MARKUP: 1}),
     )
     compare(out=tmp_path / "comparison")
+    rayopt.train("Pendulum-v1", steps=8, shards=0, eval_episodes=1, out=tmp_path / "policy")
     with sync_playwright() as driver:
         browser = driver.chromium.launch(executable_path=shutil.which("chromium"))
         page, trouble = browser.new_context(offline=True).new_page(), []
         for event in ("console", "pageerror", "dialog", "requestfailed"):
             page.on(event, lambda happening: trouble.append(happening))
         page.on("request", lambda r: r.url.startswith(("file:", "data:")) or trouble.append(r.url))
-        for source, text in [(folder, folder.name), (tmp_path / "comparison", MARKUP)]:
-            page.goto(rayopt.report(source).as_uri())
+        pages = {folder.name: folder.name, "comparison": MARKUP, "policy": "Why did η move?"}
+        for name, text in pages.items():
+            page.goto(rayopt.report(tmp_path / name, picture=False).as_uri())
             assert text in page.inner_text("body")
             assert (
                 page.evaluate("[...document.images].filter(image => image.naturalWidth).length")

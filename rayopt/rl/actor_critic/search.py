@@ -10,6 +10,8 @@ from rayopt.rl.actor_critic.config import ActorCriticConfig
 
 #: An update takes the gradient at η and at so many halvings of it.
 PREFIXES = 2
+#: The largest ratio of h² to ‖g‖² that the history shows.
+_LARGEST = 10.0
 
 
 class Search(Record, prefix="search."):
@@ -27,6 +29,15 @@ class Search(Record, prefix="search."):
         sums = [self.bias, self.signal, self.bias_below, self.signal_below]
         found = (config.bias_memory * np.array(sums) + squares).tolist()
         return Search(self.level, self.updates + 1, *found)
+
+    def columns(self) -> dict[str, float]:
+        """The ratios that `moved` goes by. A signal that is lost in noise counts as the largest."""
+        pairs = {"bias_share": (self.bias, self.signal)}
+        pairs["bias_share_below"] = self.bias_below, self.signal_below
+        return {
+            name: max(bias, 0) / signal if bias < _LARGEST * signal > 0 else _LARGEST
+            for name, (bias, signal) in pairs.items()
+        }
 
     def moved(self, top: int, episode: float, config: ActorCriticConfig) -> "Search":
         """To the smallest level that will do, one level at a time. An `episode` is in updates.

@@ -156,7 +156,7 @@ class ActorCritic(Solver[ActorCriticState, ActorCriticOracle]):
         update = Update(oracle, pieces, state.x, fisher, config)
         signal = bool(np.ptp(endings.rewards) or (endings.rewards[0] and endings.final.any()))
         halves = update.gradients(state.x, etas, how) * signal
-        state = self._searched(state, halves, fisher.solve, endings, eta, oracle.horizon)
+        state, shares = self._searched(state, halves, fisher.solve, endings, eta, oracle.horizon)
 
         ascent, worth = halves[:, 0].sum(axis=0), config.worth(steps)
         share, age = state.noise.share_at(steps), state.effective_updates
@@ -180,7 +180,7 @@ class ActorCritic(Solver[ActorCriticState, ActorCriticOracle]):
         tracking.look_for_hidden_state(state, sampler)
         stalled = state.progress.stalled and not self._will_restart(state, oracle)
         columns |= {"kl": divergence, "overruled": update.overruled, "mix": state.mix.weight}
-        columns |= {"attempt": state.attempt, "stalled": float(stalled)} | new.columns
+        columns |= {"attempt": state.attempt, "stalled": float(stalled)} | shares | new.columns
         noise = float(np.sum((halves[0, 0] - halves[1, 0]) ** 2))
         bias = float(np.linalg.norm(ascent - halves[:, 1].sum(axis=0)))
         sample, norm = Sample(-ascent, eta, envs, noise, None, bias), float(np.linalg.norm(ascent))
@@ -248,21 +248,26 @@ class ActorCritic(Solver[ActorCriticState, ActorCriticOracle]):
         endings: Endings,
         eta: int,
         horizon: int,
-    ) -> ActorCriticState:
-        """With the next update's η and mix, from gradients by half of the batch and by query."""
+    ) -> tuple[ActorCriticState, dict[str, float]]:
+        """With the next update's η and mix, from gradients by half of the batch and by query.
+
+        The history's columns that say why come with it.
+        """
         config, envs = self._config, len(state.returns.totals)
         top = len(self._levels(envs)) - 1
         size = eta * envs / config.noisiest(envs)
         *squares, whole = search.measure(halves[:, :-1], solve, size).tolist()
         if whole <= 0:
-            return state.replace(search=state.search.raised(top))
+            unknown = dict.fromkeys(state.search.columns(), math.nan)
+            return state.replace(search=state.search.raised(top)), unknown
         lifetime = eta * envs / max(float(np.sum(endings.kinds == TERMINATED)), 1e-9)
         episode = min(lifetime, horizon, config.patience) / eta
         found = state.search.including(np.array(squares) / whole, config)
         age = state.effective_updates
         mix = state.mix.after(halves[:, 0], halves[:, -1], solve, age, config)
         noise = state.noise.including(squares[1] / whole, eta * envs)
-        return state.replace(search=found.moved(top, episode, config), mix=mix, noise=noise)
+        moved = found.moved(top, episode, config)
+        return state.replace(search=moved, mix=mix, noise=noise), found.columns()
 
     def _rescaling(self, state: ActorCriticState, oracle: ActorCriticOracle) -> Array:
         """The move of x that brings its scaling up to date."""

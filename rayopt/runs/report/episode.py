@@ -25,7 +25,11 @@ def report(folder: File, *, out: File | None = None, picture: bool = True) -> Pa
     """Write the page of a run or comparison folder, by default as its report.html.
 
     Args:
+        out: Another file to write.
         picture: Play an episode of the policy, which makes the env that the folder names.
+
+    Returns:
+        The path of the page.
     """
     from rayopt.runs.report import page  # it loads matplotlib
 

@@ -20,6 +20,13 @@ def findings(result: Result) -> list[Finding]:
     return [*result.findings, *([silent] if silent and silent.code not in known else [])]
 
 
+def headline(runs: list[History]) -> str:
+    """The column that best shows progress."""
+    names = ("score", "objective", "discounted_return", "return")
+    known = {name for run in runs for name in run if np.isfinite(run[name]).any()}
+    return next((name for name in names if name in known), "stationarity")
+
+
 def _ends(history: History, name: str) -> tuple[float, float, bool] | None:
     """A column's level at the start and at the end, and whether those differ beyond noise."""
     values = history[name] if name in history else np.zeros(0)

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from rayopt.core import Cell, File, Finding, Json, storage
 from rayopt.runs.folder import RUN, SUMMARY
 from rayopt.runs.history import INFO
-from rayopt.runs.report import markup, outcome, plots
+from rayopt.runs.report import markup, outcome, plots, recipe
 from rayopt.runs.report.markup import heading, paragraph
 from rayopt.runs.result import COLUMNS, Result
 from rayopt.runs.trials import COMPARISON, Comparison
@@ -38,9 +38,13 @@ def report(folder: File, *, out: File | None = None, episode: bytes | str | None
     parts += [heading("Is it learning?"), by_axis("learning", plots.learning)]
     parts += [heading("How were η and the batch chosen?"), by_axis("choices", plots.choices)]
     if isinstance(source, Result):
+        parts += recipe.why_eta_moved(source, stored.get("tuning", {}).get("actor_critic", {}))
+        parts += recipe.where_the_median_overruled(source)
         parts += [heading("Where did the work and the time go?"), *_spending(source, summary)]
+        parts += _waiting(summary.get("shard_seconds", {}))
     runs = [run for group in plots.histories(source).values() for run in group]
     shown = (*COLUMNS, plots.headline(source), "return", *stored["notes"].get("bookkeeping", ()))
+    shown += recipe.COLUMNS
     others = [n for n in dict.fromkeys(n for run in runs for n in run) if n not in shown]
     if own := [name for name in others if name.startswith(INFO)]:
         figures = {name.removeprefix(INFO): plots.progress(source, name) for name in own}
@@ -103,6 +107,18 @@ def _spending(result: Result, summary: Json) -> list[str]:
     if result.faults:
         parts.append(markup.folded(f"{len(result.faults)} faults", markup.table(result.faults)))
     return parts
+
+
+def _waiting(seconds: Json) -> list[str]:
+    if not (total := sum(sum(own.values()) for own in seconds.values())):
+        return []
+    share = {key: sum(own[key] for own in seconds.values()) / total for key in ("shards", "driver")}
+    words = (
+        f"Once they had started, shards waited {share['shards']:.0%} of their time for one another "
+        f"and for Ray, and {share['driver']:.0%} for the driver."
+    )
+    figure = markup.figure(plots.waiting(seconds))
+    return [heading("How long did shards wait?"), paragraph(words), figure]
 
 
 def _ranking(comparison: Comparison) -> list[str]:

@@ -18,6 +18,7 @@ from rayopt.bias.estimator import BiasState
 from rayopt.core import Array, File, SettingsError, storage
 from rayopt.runs.folder import load_result
 from rayopt.runs.history import History
+from rayopt.runs.report import outcome
 from rayopt.runs.result import Result
 from rayopt.runs.trials import COMPARISON, Comparison
 
@@ -35,7 +36,7 @@ AXES = {
     "eta_batch": "ΣηB",
 }
 # Okabe and Ito's colours, which stay apart under colour blindness.
-_COLOURS = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#888888"]
+COLOURS = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#888888"]
 
 
 def load(source: Source) -> Result | Comparison:
@@ -63,7 +64,7 @@ def histories(source: Result | Comparison) -> dict[str, list[History]]:
 
 
 def _axes(ax: Axes | None, x: str, y: str) -> Axes:
-    ax = ax or Figure(figsize=(4.8, 3.4), layout="constrained").subplots()
+    ax = ax or _row(1, 4.8, 3.4)[0]
     # Labels may be users' text, in which a dollar sign is a dollar sign.
     ax.set_xlabel(x, parse_math=False)
     ax.set_ylabel(y, parse_math=False)
@@ -72,12 +73,17 @@ def _axes(ax: Axes | None, x: str, y: str) -> Axes:
     return ax
 
 
-def _legend(ax: Axes, lines: Mapping[str, Artist]) -> None:
+def wide_axes(x: str, y: str, height: float = 2.6) -> Axes:
+    """On a new figure as wide as the page."""
+    return _axes(Figure(figsize=(9.2, height), layout="constrained").subplots(), x, y)
+
+
+def legend(ax: Axes, lines: Mapping[str, Artist]) -> None:
     if any(lines):
-        legend = ax.legend(
+        box = ax.legend(
             list(lines.values()), [f" {label}" for label in lines], fontsize=8, frameon=False
         )
-        for text in legend.get_texts():
+        for text in box.get_texts():
             text.set_parse_math(False)
 
 
@@ -108,7 +114,7 @@ def progress(
             raise SettingsError(f"the history has no column {name!r}")
     ax, lines, bands = _axes(ax, AXES.get(x, x), "η" if y == "eta" else y), {}, []
     for number, (label, runs) in enumerate(curves.items()):
-        band, colour = _band(runs, y, x), _COLOURS[number % len(_COLOURS)]
+        band, colour = _band(runs, y, x), COLOURS[number % len(COLOURS)]
         if band is None:
             (lines[label],) = ax.plot([], [], color=colour)
             continue
@@ -127,7 +133,7 @@ def progress(
             ax.set_xscale("log")
         elif max(ends) > 1e4:
             ax.xaxis.set_major_formatter(EngFormatter(sep=""))
-    _legend(ax, lines)
+    legend(ax, lines)
     return ax
 
 
@@ -139,22 +145,22 @@ def eta(source: Source, *, ax: Axes | None = None) -> Axes:
 def learning(source: Source, x: str = "work", *, ax: Axes | None = None) -> Axes:
     """The column that best shows progress. For a policy, its scores beside its training returns."""
     source = load(source)
-    ax = ax or Figure(figsize=(9.2, 3.6), layout="constrained").subplots()
+    ax = ax or _row(1, 9.2, 3.6)[0]
     if not (isinstance(source, Result) and "return" in source.history):
         return progress(source, headline(source), x, ax=ax) if _has_steps(source) else ax
     lines = {"in training, with noise": progress(source, "return", x, ax=ax).lines[0]}
     if (band := _band([source.history], "score", x)) is not None:
         (lines["scored on fresh episodes"],) = ax.plot(
-            band[0], band[2], "o", color=_COLOURS[1], ms=4
+            band[0], band[2], "o", color=COLOURS[1], ms=4
         )
     ax.set_yscale("linear")
-    _legend(ax, lines)
+    legend(ax, lines)
     return ax
 
 
 def choices(source: Source, x: str = "work") -> Axes:
     """η and the batch, side by side. It returns the axes of η."""
-    source, (left, right) = load(source), side_by_side(2)
+    source, (left, right) = load(source), _row(2, 4.6, 3.3)
     if _has_steps(source):
         progress(source, "eta", x, ax=left)
         if isinstance(source, Result) and "kl" in (run := source.history):  # the recipe's unit
@@ -183,7 +189,7 @@ def spending(source: Source, unit: str = "work") -> Axes:
     for ax, parts, name in zip(axes, (work, time), (unit, "seconds"), strict=True):
         parts = {label: value for label, value in parts.items() if value}
         bars = _axes(ax, name, "").barh(
-            list(parts), list(parts.values()), color=_COLOURS[0], height=0.6
+            list(parts), list(parts.values()), color=COLOURS[0], height=0.6
         )
         ax.bar_label(bars, [f" {value / sum(parts.values()):.0%}" for value in parts.values()])
         ax.invert_yaxis()
@@ -203,9 +209,9 @@ def _by_level(
         if 0 < len(levels := np.unique(etas)) <= 60:
             medians = [np.median(found[etas == level]) for level in levels]
             (lines[label],) = ax.loglog(
-                levels, medians, "o-", color=_COLOURS[number % len(_COLOURS)], ms=4
+                levels, medians, "o-", color=COLOURS[number % len(COLOURS)], ms=4
             )
-    _legend(ax, lines)
+    legend(ax, lines)
     return ax
 
 
@@ -215,14 +221,14 @@ def _tracked(source: Source, field: str, name: str, ax: Axes | None) -> Axes | N
     if isinstance(source, Result) and np.any(source.state.get(key, 0)):
         ax, values = _axes(ax, "η", name), source.state[key]
         etas, known = np.array(source.settings["solver"]["eta"]), values > 0
-        ax.loglog(etas[known], values[known], "o-", color=_COLOURS[0], ms=4)
+        ax.loglog(etas[known], values[known], "o-", color=COLOURS[0], ms=4)
         return ax
     return None
 
 
 def _with_errors(ax: Axes | None, name: str, etas: Array, values: Array, errors: Array) -> Axes:
     ax = _axes(ax, "η", name)
-    ax.errorbar(etas, values, errors, fmt="o", color=_COLOURS[0], ms=4, capsize=2)
+    ax.errorbar(etas, values, errors, fmt="o", color=COLOURS[0], ms=4, capsize=2)
     ax.set_xscale("log")
     if (values > 0).all():
         ax.set_yscale("log")
@@ -234,7 +240,7 @@ def bias(source: Source | Calibration, *, ax: Axes | None = None) -> Axes:
     if isinstance(source, Calibration):
         ax = _with_errors(ax, "bias", source.etas, source.bias, source.bias_error)
         etas = np.geomspace(source.etas[0], source.etas[-1], 100)
-        _legend(ax, {str(source.model): ax.plot(etas, source.model(etas), color=_COLOURS[1])[0]})
+        legend(ax, {str(source.model): ax.plot(etas, source.model(etas), color=COLOURS[1])[0]})
         return ax
     source = load(source)
     return _tracked(source, "h", "bias against η̄", ax) or _by_level(
@@ -259,16 +265,47 @@ def variance(source: Source | Calibration, *, ax: Axes | None = None) -> Axes:
 def shards(source: Source, *, ax: Axes | None = None) -> Axes:
     """Work by shard, of one run."""
     ax, by_shard = _axes(ax, "", "real work"), _one_run(source).cost.by_shard
-    ax.bar(range(len(by_shard)), list(by_shard.values()), color=_COLOURS[0], width=0.6)
+    ax.bar(range(len(by_shard)), list(by_shard.values()), color=COLOURS[0], width=0.6)
     if len(by_shard) <= 8:
         ax.set_xticks(range(len(by_shard)), list(by_shard), parse_math=False)
     ax.yaxis.set_major_formatter(EngFormatter(sep=""))
     return ax
 
 
+def waiting(seconds: Mapping[str, Mapping[str, float]]) -> Axes:
+    """What each shard did with its time, from a summary's `shard_seconds`."""
+    ax, names = (
+        wide_axes("seconds", "", min(1.6 + 0.25 * len(seconds), 6)),
+        sorted(seconds, key=lambda n: (len(n), n)),
+    )
+    labels = {"computing": "computing", "shards": "waiting for other shards and for Ray"}
+    left, bars = np.zeros(len(names)), dict[str, Artist]()
+    for (key, label), colour in zip(
+        (labels | {"driver": "waiting for the driver"}).items(), COLOURS, strict=False
+    ):
+        values = [seconds[name][key] for name in names]
+        bars[label] = ax.barh(range(len(names)), values, 0.7, left, color=colour)[0]
+        left = left + values
+    if len(names) <= 16:
+        ax.set_yticks(range(len(names)), names, parse_math=False)
+    ax.invert_yaxis()
+    ax.figure.legend(bars.values(), bars, loc="outside upper center", ncols=3, frameon=False)
+    return ax
+
+
 def side_by_side(count: int) -> Array:
     """A row of empty axes on a new figure."""
     figure = Figure(figsize=(4.6 * count, 3.3), layout="constrained")
+    return figure.subplots(1, count, squeeze=False)[0]
+
+
+def _row(count: int, width: float, height: float) -> Array:
+    """Margins are fixed, in inches, since fitting them would double the time to draw."""
+    left, right, bottom, top = 0.95, 0.2, 0.55, 0.25
+    figure = Figure(figsize=(count * width, height))
+    across = {"left": left / width / count, "right": 1 - right / width / count}
+    down = {"bottom": bottom / height, "top": 1 - top / height}
+    figure.subplots_adjust(wspace=(left + right) / (width - left - right), **across, **down)
     return figure.subplots(1, count, squeeze=False)[0]
 
 
@@ -280,7 +317,4 @@ def save(ax: Axes, path: Path) -> None:
 
 def headline(source: Source) -> str:
     """The column that best shows a run's progress."""
-    runs = [run for group in histories(load(source)).values() for run in group]
-    names = ("score", "objective", "discounted_return")
-    known = {name for run in runs for name in run if np.isfinite(run[name]).any()}
-    return next((name for name in (*names, "return") if name in known), "stationarity")
+    return outcome.headline([run for group in histories(load(source)).values() for run in group])

@@ -48,6 +48,8 @@ class RayPool:
         #: Who holds the cached samples of each part of the last extendable request.
         self.holders: dict[int, str] = {}
         self.homes = Homes()
+        #: When the last round ended.
+        self._rested = math.inf
         self._cpu_kind, self.rounds = cpu_kind(), itertools.count()
         self._session, self._started = Session(placement), False
         try:
@@ -60,12 +62,22 @@ class RayPool:
 
     def run(self, job: Job, ledger: Ledger) -> list[Output]:
         timed = job.method in self.rates  # a first round also imports
+        start = time.monotonic()
         outputs = list(_Round(self, job, ledger, singly=False).run())
+        self._clock(ledger, outputs, start)
         if job.request.extendable:
             self.holders = {p: output.shard for output in outputs for p in output.positions}
         if timed:
             self.fleet.note_demand(len(job.parts), sum(output.seconds for output in outputs))
         return outputs
+
+    def _clock(self, ledger: Ledger, outputs: list[Output], start: float) -> None:
+        gap, self._rested = start - min(self._rested, start), time.monotonic()
+        busy = {member.name: 0.0 for member in self.fleet.members if not member.starting}
+        for output in outputs:
+            busy[output.shard] = busy.get(output.shard, 0.0) + output.seconds
+        for name, seconds in busy.items():
+            ledger.clock(name, computing=seconds, shards=self._rested - start - seconds, driver=gap)
 
     def stream(self, job: Job, ledger: Ledger) -> Iterator[Output]:
         return _Round(self, job, ledger, singly=True).run()

@@ -1,10 +1,14 @@
 """What the report and the terminal say of a good run and of a bad one."""
 
+import itertools
 import re
+from dataclasses import replace
 
 import pytest
 
 import rayopt
+from rayopt.runs.history import History
+from rayopt.runs.report import recipe
 
 
 @pytest.mark.slow
@@ -36,3 +40,27 @@ def test_the_reports_figures_are_public(tmp_path):
     rayopt.minimize(oracle, steps=5, out=tmp_path)
     for draw in (rayopt.plots.learning, rayopt.plots.choices, rayopt.plots.spending):
         assert draw(tmp_path).has_data()
+
+
+@pytest.mark.slow
+def test_each_move_of_eta_has_the_reason_that_the_rule_gives(tmp_path):
+    result = rayopt.train("Pendulum-v1", steps=25, shards=0, eval_episodes=1, out=tmp_path)
+    etas = result.history["eta"]
+    parts = "".join(recipe.why_eta_moved(result, {}))
+    moves = re.findall(r"<td>(\d+) to (\d+)</td><td>(.*?)</td>", parts)
+    assert [(int(a), int(b)) for a, b, _ in moves] == [
+        pair for pair in itertools.pairwise(etas) if pair[0] != pair[1]
+    ]
+    assert moves
+    for before, after, why in moves:
+        assert why.endswith("above 0.5" if int(after) > int(before) else "at most 0.25")
+
+
+def test_the_median_is_said_to_overrule_where_it_did():
+    result = rayopt.minimize(rayopt.FunctionOracle(lambda x, *_: x, [1.0], eta=1), steps=3)
+    for shares, words in [
+        ([0, 0.1, 0.02], "2 of 3 .* update 2, where 10.0%"),
+        ([0] * 3, "Nowhere"),
+    ]:
+        own = replace(result, history=History({**result.history, "overruled": shares}))
+        assert re.search(words, "".join(recipe.where_the_median_overruled(own)))
