@@ -4,7 +4,7 @@ PINS := pyproject.toml constraints.txt
 # The install leaves compiling to first use. Without a cache, every shard would compile all again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo quick test lint install
+.PHONY: demo quick test lint docs install
 
 demo: .venv/.core
 	$(BIN)/rayopt train Pendulum-v1 --target-return -200 --shards 2
@@ -20,6 +20,9 @@ lint: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: .venv/.dev
+	$(BIN)/mkdocs build --strict
 
 install: .venv/.dev
 

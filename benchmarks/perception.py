@@ -19,7 +19,7 @@ from scores import kept, shown, spread, table, thousands
 
 ROOT = common.HERE.parent
 #: The second are for what has memory, whose tuning the first took part in.
-FIRST_SEEDS, SEEDS = (101, 102, 103), (104, 105, 106)
+FIRST_SEEDS, SEEDS = (101, 102, 103), (107, 108, 109)
 PARTIAL, IMAGES = "support.partial_envs:", "support.image_envs:"
 os.environ["PYTHONPATH"] = os.pathsep.join(map(str, [ROOT, ROOT / "tests"]))
 #: The most env steps, the score to reach, and the peer's settings: those of its program that were

@@ -67,6 +67,14 @@ def calibrate(
 ) -> Calibration:
     """Measure the oracle at x (by default `oracle.x0`), with all levels on the same samples.
 
+    Args:
+        etas: At least two levels, such as a `Grid`.
+        batch_size: The samples at each level.
+        seed, shards, placement: As for `Sampler`.
+
+    Returns:
+        The bias, the variance and the coupling by level, a model of the bias, and a grid.
+
     >>> from rayopt import FunctionOracle
     >>> oracle = FunctionOracle(lambda x, eta, size, rng: x + 2 / eta, [9.0])
     >>> print(calibrate(oracle, etas=[1, 2, 4, 8, 16], batch_size=32).model)

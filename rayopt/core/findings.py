@@ -8,6 +8,8 @@ from typing import Any
 
 @dataclass(frozen=True)
 class Finding:
+    """Something suspect about a run, but not fatal."""
+
     #: A short name for the kind, which programs may rely on.
     code: str
     message: str

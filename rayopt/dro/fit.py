@@ -32,6 +32,8 @@ _log = logging.getLogger(__name__)
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Fit(Result):
+    """What `fit` returns: a `Result`, and the model."""
+
     #: The set, the losses on all rows, `gap`, `held_out`, `coefficients` and `notes`.
     figures: Json
     model: TableModel = field(repr=False)
@@ -62,6 +64,7 @@ def fit(
 
     Args:
         table: A data frame, or a file: CSV, TSV, xlsx, Parquet, NPZ or MNIST's IDX images.
+        target: The name of the column to predict.
         robust: "chi2:RHO", "cvar:ALPHA", "chi2-penalty:WEIGHT" or "none". By default a χ² radius is
             chosen on held-out rows.
         task: "classification" or "regression". By default text and few whole numbers are classes.
@@ -71,9 +74,12 @@ def fit(
         out: A run folder to write, or True for a new one under runs/.
         compare: Compare with the plain fit on held-out rows, which takes further fits.
         until_settled: Stop when the objective settles even under a budget, as happens without one.
-        callback: As for `minimize`.
+        shards, callback: As for `minimize`.
         options: Any solver or run flag of `rayopt fit`, such as `l1=0.01` or `seed=1`, and the
             placement arguments of `minimize`.
+
+    Returns:
+        The run's result, with the model and its `figures`. `predict` takes it.
     """
     flags = SolverOptions.__annotations__ | RunOptions.__annotations__
     require_known("fit", options, [*flags, *PlacementArguments.__annotations__])

@@ -20,13 +20,17 @@ def predict(
     decimal: str | None = None,
     dates: str | None = None,
 ) -> Predictions:
-    """Predict a table's rows. The result has `predictions`, `probabilities` and `scores`.
+    """Predict a table's rows.
 
     Args:
         fitted: The result of `fit`, or its run folder.
         table: A table with the columns that the model was fitted on.
         out: A CSV file to write.
         probabilities: Give that file a column for each class, as the result's `by_class` has.
+        encoding, decimal, dates: Of a text file, where it does not show them.
+
+    Returns:
+        The `predictions` and their `probabilities`, and `scores` if the table has the target.
     """
     files = [Path(one) for one in (out, table) if isinstance(one, str | os.PathLike)]
     if len(files) == 2 and all(map(Path.exists, files)) and files[0].samefile(files[1]):

@@ -195,9 +195,12 @@ class ConditionalComposition(_Composite):
     """The gradient of E_ξ f(E[g(x, ξ, ζ) | ξ], ξ), with η samples of ζ for each ξ of the batch.
 
     Args:
+        *functions: As for `Composition`: `outer`, `inner` and `x0`, which may also be keywords.
+        sample_outer: `(rng, n)` to ξ.
+
+    Keyword Args:
         outer: f(u, ξ), with a row of u and a value for each ξ.
         inner: g(x, ξ, ζ), of shape (n, k, m) for n samples of ξ and k of ζ each.
-        sample_outer: `(rng, n)` to ξ.
         sample_inner: `(rng, ξ, k)` to ζ, of shape (n, k, ...).
         outer_gradient: ∇f(u, ξ), with a row for each ξ.
         inner_vjp: `(x, ξ, ζ, v)` to the mean over all n × k samples of ∇g(x)ᵀ v, with a row of v

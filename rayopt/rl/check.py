@@ -35,6 +35,9 @@ def check_env(
 
     What cannot be right raises an error. Given a number of `shards`, or a cluster, each shard
     replays them too. The arguments are those of `train`.
+
+    Returns:
+        The findings, and how a run would treat the env.
     """
     objects = {"env_kwargs": env_kwargs, "wrappers": wrappers}
     oracle = ActorCriticOracle(**env_arguments(env, PolicyOptions(max_envs=max_envs), objects))

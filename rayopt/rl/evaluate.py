@@ -27,7 +27,7 @@ def evaluate(
     sampled: bool = False,
     max_envs: int | None = None,
 ) -> Evaluation:
-    """Score a run folder's policy on fresh episodes. The result has `mean`, `error` and `returns`.
+    """Score a run folder's policy on fresh episodes.
 
     Args:
         horizon: Stop episodes here. The default is the time limit, or 1000 without one.
@@ -35,6 +35,9 @@ def evaluate(
         env: Another env than the one that it was trained on.
         sampled: Draw the actions, in place of the most likely ones.
         max_envs: The most copies of the env to hold open. The default is that of the run.
+
+    Returns:
+        Each episode's return, with their `mean` and its standard `error`.
     """
     policy, folder = load_policy(folder), Path(folder).resolve()
     stored = storage.read_json(folder / RUN) if env is None or (folder / RUN).exists() else {}

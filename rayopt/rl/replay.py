@@ -31,12 +31,15 @@ def replay(
 ) -> int:
     """Play the seed and the actions of a run's first failed episode on a new copy of the env.
 
-    If it fails again, this raises the env's own error. Else it returns the steps that it played.
+    If it fails again, this raises the env's own error.
 
     Args:
         failure: A run folder, or a finding that has `details`.
         env, env_kwargs, wrappers: As for `train`. A folder knows an env that was given by name.
         step_timeout: By default, that of the run.
+
+    Returns:
+        The steps that it played without a failure.
     """
     details = (failure if isinstance(failure, Finding) else _finding(Path(failure))).details
     if details.get("seed") is None:

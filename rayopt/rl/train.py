@@ -58,8 +58,11 @@ class TrainOptions(PlacementArguments, total=False):
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Training(Result):
-    #: The best policy seen, and that of the last iterate.
+    """What `train` returns: a `Result`, and the policies."""
+
+    #: The best policy seen.
     policy: Policy
+    #: That of the last iterate.
     last_policy: Policy
     #: Of `policy`, on episodes that played no part in choosing it. None after a signal.
     evaluation: Evaluation | None
@@ -121,22 +124,51 @@ def train(
         env: An id, `module:Id`, a class, a factory or `Dynamics`. A factory that requires
             `index` gets a number that no other open copy has.
         max_work: Stop after so many steps of the env.
+        steps: Stop after so many updates.
+        max_seconds: Stop after so much time.
+        tolerance: Stop when the gradient's norm, and its bias, are at most this.
         target_return: Stop when fresh episodes reach this mean return.
+        seed: The same seed gives the same bits, on any shards.
+        sampled: Score drawn actions, and not the most likely ones.
+        eval_episodes: Of the closing score. By default it has what a quarter of the work allows.
         out: A run folder to write, or True for a new one under runs/.
+        resume: Go on with the run in `out`, if there is one.
+        checkpoint_seconds: The time between checkpoints.
+        tensorboard: Write each row of the history into `out`, for TensorBoard.
+        callback: Called with a `Step` after each update. It stops the run by returning True.
+        progress: Whether to draw a progress bar. By default, on a terminal and in a notebook.
         start_from: A run folder or a policy to go on from, scaling included.
+        hidden: The widths of the hidden layers: (64, 64).
         memory: Let the policy remember the episode so far. Call `policy.reset()` before each.
         convolution: False flattens images, in place of reading them with convolutions.
-        envs: B, the envs that are played side by side. The default is 32.
+        activation: Of the hidden layers: "tanh".
+        network: A torch module in their place, from flat observations to means or logits.
+        deviation: Of Box actions at the start: 0.6 half-widths of the Box.
+        learn_deviation: False keeps that deviation as it is.
+        squash: Pass the mean of Box actions through tanh.
+        normalize: False leaves observations unscaled.
+        env_kwargs: Arguments for the env.
+        wrappers: Functions that wrap the env, innermost first.
         max_envs: The most copies of the env that a process may hold open. It caps `envs`.
+        horizon: Stop episodes here, if the env has no earlier time limit. Else it is 1,000.
+        masks: Whether to keep to the legal actions, where the env names them.
         max_failure_rate: The share of episodes that NaN, an exception or a hang may end: 0.5.
         step_timeout: Seconds after which a step or a reset is given up: half of `block_timeout`.
         renew_envs: Remake a copy of the env once it has taken so many steps, between episodes.
-        eval_episodes: Of the closing score. By default it has what a quarter of the work allows.
-        sampled: Score drawn actions, and not the most likely ones.
-        callback, progress: As for `minimize`.
-        hidden, discount: As the flags of `rayopt train`, like every argument not named here.
-        env_kwargs, wrappers, network, dynamics, activation, squash: As for `PolicyGradient`.
-        options: The remaining flags, most of which choose the paper's methods, and placement.
+        engine: What steps the env. "auto" takes compiled dynamics wherever they are exact.
+        dynamics: Compiled dynamics to train on in place of `env`, which still gives the scores.
+        envs: B, the envs that are played side by side: 32.
+        batch_steps: About ηB, which fixes η.
+        discount: γ. By default a long one is mixed with a short one.
+        gae: λ, which otherwise follows η.
+        step_size: A constant bound on the KL divergence of an update.
+        damping: What is added to the Fisher matrix: 0.03.
+        shards: A number of Ray actors, 0 for this process, or "auto".
+        **options: The placement arguments of `minimize`, such as `address`, and the remaining flags
+            of `rayopt train`. Most of those choose the paper's methods, which have other defaults.
+
+    Returns:
+        The run's result, with the best `policy` and its `evaluation`.
     """
     given = dict(locals())
     require_known("train", options, [*given, *TrainOptions.__annotations__])

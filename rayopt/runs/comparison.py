@@ -63,6 +63,10 @@ def compare(
         points: How often a run is scored.
         out, resume: A folder that gets each trial as it ends, and whether to use those it holds.
         callback: Called with each finished `Trial`.
+        x0, blocks, aggregate, shards, notes, placement: As for `minimize`.
+
+    Returns:
+        All the trials, with a table of each solver at its best step size.
     """
     given = solvers if isinstance(solvers, Mapping) else {}
     sized = {name: solver for name, solver in given.items() if isinstance(solver, Sized)}

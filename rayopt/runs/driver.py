@@ -61,25 +61,33 @@ def minimize(
     result as `error.result`, with the last good iterate.
 
     Args:
+        oracle: The problem.
         solver: The default is `Auto()`, which needs no settings, and no budget either.
         x0: The starting point, in place of `oracle.x0`.
         bounds: (low, high), as `Auto` takes them. The oracle is never asked outside them.
         steps, max_work, max_seconds: Budgets, checked between steps. They count across resumes.
         tolerance: Stop when a step's stationarity, and its bias where known, are at most this.
+        seed: The same seed gives the same bits, on any shards.
         shards: A number of Ray actors, 0 for this process, or "auto".
         address: A Ray cluster. By default the caller's Ray, RAY_ADDRESS, or a private one.
         blocks: How many blocks a batch is cut into. Unlike `shards`, it changes the samples.
         aggregate: `MedianOfMeans()`, or None for the mean.
-        out: A run folder to write, with a checkpoint every `checkpoint_seconds`.
+        out: A run folder to write.
+        checkpoint_seconds: The time between its checkpoints.
         resume: Go on with the run in `out`, if there is one.
         callback: Called with a `Step` after each update. It stops the run by returning True.
         judge: Scores iterates and names the best, as `train` has one do.
         progress: Whether to draw a progress bar. By default, on a terminal and in a notebook.
         notes: Anything else to keep in the folder's run.json.
-        resources_per_shard, spread: What Ray reserves for a shard, and whether to use many nodes.
+        resources_per_shard: What Ray reserves for a shard. The default is one CPU.
+        spread: Spread shards over nodes, so that losing a node loses few of them.
         min_shards: Start although the cluster has room for only so many of `shards`.
-        block_timeout, retries: Seconds until a block counts as hung, and its further tries.
+        block_timeout: Seconds until a block counts as hung. Each retry doubles it.
+        retries: The further tries of a block that kills or hangs its shard.
         start_timeout: Seconds to wait while no shard at all is ready.
+
+    Returns:
+        The answer `x`, why the run stopped, what it cost, and its history and findings.
     """
     given = dict(locals())
     solver = Auto() if solver is None else solver

@@ -55,6 +55,8 @@ class Status(StrEnum):
 
 @dataclass(frozen=True, repr=False)
 class Result:
+    """What a run came to."""
+
     #: The last good iterate.
     x: Array
     #: The theorems' x_R: an earlier iterate, drawn with the weights that the theorem names.

@@ -18,6 +18,12 @@ def geometric_median(points: ArrayLike, *, tolerance: float = 1e-12) -> Array:
     With more dimensions than points, the iteration runs on coordinates taken from the Gram
     matrix, so its cost does not grow with the dimension.
 
+    Args:
+        tolerance: The relative accuracy at which the iteration stops.
+
+    Returns:
+        The point with the least sum of distances to the rows.
+
     >>> geometric_median([[0.0], [0.0], [0.0], [10.0], [20.0]])
     array([0.])
     """

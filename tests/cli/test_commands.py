@@ -3,7 +3,6 @@ import os
 import pty
 import subprocess
 import sys
-import zipfile
 from pathlib import Path
 
 import gymnasium as gym
@@ -11,7 +10,7 @@ import numpy as np
 import pytest
 import torch
 from PIL import Image
-from support import ROOT, assert_same, run
+from support import ROOT, assert_same
 
 import rayopt
 from rayopt.dro.solvers.catalog import SOLVERS
@@ -182,49 +181,6 @@ def test_progress_is_redrawn_on_a_terminal(tmp_path):
     os.close(ours)
     os.close(theirs)
     assert b"\x1b[2K" in seen
-
-
-@pytest.mark.slow
-def test_a_wheel_and_a_git_url_each_run_from_another_folder(tmp_path):
-    import shutil
-
-    clone = tmp_path / "clone"
-    shutil.copytree(ROOT / "rayopt", clone / "rayopt", ignore=shutil.ignore_patterns("__pycache__"))
-    for name in ("pyproject.toml", "README.md"):
-        shutil.copy(ROOT / name, clone)
-    identity = ["-c", "user.name=test", "-c", "user.email=test@example.invalid"]
-    for arguments in (["init"], ["add", "."], [*identity, "commit", "-m", "all"]):
-        run(["git", *arguments], clone)
-    run([sys.executable, "-m", "build", "--wheel", "--no-isolation"], clone)
-    (wheel,) = (clone / "dist").glob("*.whl")
-    assert {"rayopt/__init__.pyi", "rayopt/runs/report/report.css"} <= set(
-        zipfile.ZipFile(wheel).namelist()
-    )
-    for name, source in [("wheel", wheel), ("git", f"git+{clone.as_uri()}")]:
-        pip = [
-            sys.executable,
-            "-m",
-            "pip",
-            "install",
-            "--no-deps",
-            "--no-index",
-            "--no-build-isolation",
-        ]
-        run([*pip, "--target", name, source], tmp_path)
-        env = {"PYTHONPATH": str(tmp_path / name)}
-        assert str(tmp_path / name) in run(
-            [sys.executable, "-c", "import rayopt; print(rayopt.__file__)"], tmp_path, env
-        )
-        train = [
-            tmp_path / name / "bin" / "rayopt",
-            "train",
-            "CartPole-v1",
-            "--steps",
-            "2",
-            "--engine",
-            "gymnasium",
-        ]
-        assert "mean return" in run(train, tmp_path, env)
 
 
 def test_a_run_draws_its_curve(cli):

@@ -167,15 +167,6 @@ def test_a_split_sample_is_the_unsplit_one(monkeypatch):
     np.testing.assert_allclose(*found, atol=1e-13)
 
 
-class Inspected(rayopt.RobustRisk):
-    def chunk_losses(self, *arguments):
-        import ray
-
-        if ray.is_initialized() and ray.get_runtime_context().get_actor_id():
-            assert not self.features.flags.writeable, "the shard has a copy of the data"
-        return super().chunk_losses(*arguments)
-
-
 @pytest.mark.slow
 @pytest.mark.usefixtures("shared_ray")
 @pytest.mark.parametrize(
@@ -190,6 +181,15 @@ class Inspected(rayopt.RobustRisk):
     ids=["ProxABVSG", "PrimalDual", "LBFGS"],
 )
 def test_a_large_sample_splits_over_shards_that_share_the_data(solver):
+    # Defined here it travels by value, which spares the shards this module's imports.
+    class Inspected(rayopt.RobustRisk):
+        def chunk_losses(self, *arguments):
+            import ray
+
+            if ray.is_initialized() and ray.get_runtime_context().get_actor_id():
+                assert not self.features.flags.writeable, "the shard has a copy of the data"
+            return super().chunk_losses(*arguments)
+
     oracle = Inspected(*data(40_000), ChiSquare(1))
     here, there = (rayopt.minimize(oracle, solver, steps=4, shards=n) for n in (0, 2))
     assert_same(here, there)

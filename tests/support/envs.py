@@ -2,7 +2,6 @@
 
 import gymnasium as gym
 import numpy as np
-import torch
 from gymnasium import spaces
 
 import rayopt
@@ -63,6 +62,8 @@ def tabular_oracle(**options):
 
 def exact_gradient(x, eta):
     """Of minus the expected discounted return of η steps, by dynamic programming and autograd."""
+    import torch  # here, since every shard that plays one of these envs imports this module
+
     x = torch.tensor(x, requires_grad=True)
     policy = (x[:6].view(2, 3).T + x[6:]).softmax(dim=1)
     values = torch.zeros(3, dtype=torch.float64)

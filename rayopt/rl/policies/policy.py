@@ -58,7 +58,8 @@ class Policy:
     def __call__(
         self, observation: Any, mask: Any = None, *, rng: np.random.Generator | None = None
     ) -> Any:
-        """
+        """The action for one observation, or the actions for a batch.
+
         Args:
             mask: Which actions are legal, as the env gives it. One that is part of the
                 observation is found there.
@@ -194,6 +195,9 @@ def load_policy(folder: File, *, network: TorchModule | None = None, last: bool 
     Args:
         network: A new instance of your torch module, if torch could not export it.
         last: The policy of the last iterate in its place.
+
+    Returns:
+        A function from observations to actions.
     """
     path = Path(folder) / POLICY
     meta, arrays = storage.read_arrays(path)

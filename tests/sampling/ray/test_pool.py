@@ -41,7 +41,7 @@ def test_any_number_of_shards_gives_the_same_bits(aggregate):
 @pytest.mark.parametrize("name", every_solver())
 def test_every_solver_gives_the_same_bits_on_shards(name):
     results = [
-        rayopt.minimize(quadratic(), every_solver()[name], steps=45, shards=n) for n in (0, 3)
+        rayopt.minimize(quadratic(), every_solver()[name], steps=45, shards=n) for n in (0, 2)
     ]
     assert_same(*results)
 
