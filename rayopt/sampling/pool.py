@@ -95,10 +95,10 @@ class AutoPool:
             yield output
 
     def _pays(self, progress: float) -> bool:
-        # Runs may stop early at a target, so the forecast counts only once a fair part of
+        # Runs may stop early at a target, so the forecast counts only once half of
         # Ray's cost has been forgone.
         ahead = self._saving * (1 - progress) / progress
-        return ahead > RAY_START and self._saving > RAY_START / 4
+        return ahead > RAY_START and self._saving > RAY_START / 2
 
     def _move(self) -> None:
         self._settled = True
