@@ -45,8 +45,8 @@ class SelectionConfig:
     check_growth: float = 0.05
     #: How many of the checked policies are kept.
     top_k: int = 2
-    #: In confirming a target: the episodes by the end of each stage, and the margin in standard
-    #: errors that passes there. A stage that the allowance cuts short is the last.
+    #: In confirming a target: the episodes from which a wide margin passes, in standard errors,
+    #: and the most episodes with their margin. That also holds where the allowance ends sooner.
     confirmation: tuple[tuple[int, float], ...] = ((32, 3.5), (100, 2.5))
     #: The closing score's share of what is left: as a rule, and where the checks hint that drawn
     #: actions do better. The rest is for the comparison with those.

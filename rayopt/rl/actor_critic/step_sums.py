@@ -67,11 +67,12 @@ class StepSums:
         segments, count = stack[0].segments, len(stack)
         if count > 1:
             segments, rows = Segments.join([own.segments for own in stack]), slice(0, None)
-        if any(own.advantages is None for own in stack):
-            advantages = self._advantages(queries, how, segments, count)
-            for own, part in zip(stack, np.split(advantages, count, axis=1), strict=True):
+        advantages = [own.advantages for own in stack if own.advantages is not None]
+        if len(advantages) < count:
+            advantages = np.split(self._advantages(queries, how, segments, count), count, axis=1)
+            for own, part in zip(stack, advantages, strict=True):
                 own.advantages = part
-        weights = np.hstack([own.advantages[: len(queries), rows] for own in stack])  # type: ignore[index]
+        weights = np.hstack([part[: len(queries), rows] for part in advantages])
         scores_at = partial(self._scores, segments, stack[0].frames, rows, count)
         scores = scores_at(queries[0].x)
         if how.played is not None:
