@@ -43,7 +43,7 @@ def _control_groups(root: Path) -> Iterator[Path]:
 
 @cache
 def reuse_freed_memory() -> None:
-    """Spare each step the page faults of its temporary arrays, which take a tenth of its time.
+    """Spare each step the page faults of its temporary arrays, which take about 6% of a run.
 
     glibc hands freed memory back to the system at once, unless it has seen a larger block freed.
     """
