@@ -1,15 +1,11 @@
 """What a step of `minimize` costs in this process, beside the oracle's own work.
 
     python benchmarks/overheads.py [empty | default | torch]
-
-The first two need the git history, since they run a release side by side.
 """
 
 import copy
 import statistics
-import subprocess
 import sys
-import tempfile
 from functools import partial
 
 import common
@@ -46,15 +42,9 @@ def record_turns(name, **sides):
     common.record(name, **columns, ratio=[turn[0] / turn[-1] for turn in turns])
 
 
-def against(release, name, script):
-    def milliseconds(folder):
-        return float(common.process([sys.executable, "-c", script], cwd=folder).output)
-
-    root = common.HERE.parent
-    with tempfile.TemporaryDirectory() as old:
-        files = subprocess.check_output(["git", "archive", release, "rayopt"], cwd=root)
-        subprocess.run(["tar", "-x"], input=files, cwd=old, check=True)
-        record_turns(name, now=partial(milliseconds, root), released=partial(milliseconds, old))
+def record_script(name, script):
+    runs = [common.process([sys.executable, "-c", script]) for _ in range(TURNS)]
+    common.record(name, ms=[float(run.output) for run in runs])
 
 
 def torch_steps():
@@ -106,6 +96,6 @@ def torch_steps():
 
 
 if __name__ == "__main__":
-    empty = partial(against, "47ea523", "empty step", _EMPTY)
-    default = partial(against, "0f1fa60", "default run", _DEFAULT)
+    empty = partial(record_script, "empty step", _EMPTY)
+    default = partial(record_script, "default run", _DEFAULT)
     common.choose({"empty": empty, "default": default, "torch": torch_steps})

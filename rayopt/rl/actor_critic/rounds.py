@@ -94,7 +94,7 @@ class Kept:
     #: By level and step.
     advantages: Array | None = None
     #: Some queries, and their sums, which were taken along with an earlier block's.
-    waiting: tuple[object, Array] | None = None
+    summed_early: tuple[object, Array] | None = None
     #: By a share's first step, the log-probabilities of its actions as they were drawn.
     logs: dict[int, Array] = field(default_factory=dict)
     #: Likewise, the x that a probe has started from last, and its outputs.

@@ -43,14 +43,14 @@ class StepSums:
         found, steps = np.zeros((len(queries), size)), own.segments.steps
         if rows.start == rows.stop or not steps:
             return found
-        if own.waiting is None or own.waiting[0] is not queries:
+        if own.summed_early is None or own.summed_early[0] is not queries:
             alike = takewhile(lambda other: other.segments.steps == steps, blocks)
             most = min(regression.ROWS // steps, _CELLS // size) * self._stacks(how, steps)
             stack = [own, *islice(alike, max(most - 1, 0))]
             for one, sums in zip(stack, self._summed(queries, how, stack, rows), strict=True):
-                one.waiting = queries, sums
-        assert own.waiting
-        (_, sums), own.waiting = own.waiting, None
+                one.summed_early = queries, sums
+        assert own.summed_early
+        (_, sums), own.summed_early = own.summed_early, None
         found[:, : sums.shape[1]] = sums
         return found
 

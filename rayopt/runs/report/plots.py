@@ -274,15 +274,15 @@ def shards(source: Source, *, ax: Axes | None = None) -> Axes:
 
 def waiting(seconds: Mapping[str, Mapping[str, float]]) -> Axes:
     """What each shard did with its time, from a summary's `shard_seconds`."""
-    ax, names = (
-        wide_axes("seconds", "", min(1.6 + 0.25 * len(seconds), 6)),
-        sorted(seconds, key=lambda n: (len(n), n)),
-    )
-    labels = {"computing": "computing", "shards": "waiting for other shards and for Ray"}
+    ax = wide_axes("seconds", "", min(1.6 + 0.25 * len(seconds), 6))
+    names = sorted(seconds, key=lambda name: (len(name), name))
+    labels = {
+        "computing": "computing",
+        "shards": "waiting for other shards and for Ray",
+        "driver": "waiting for the driver",
+    }
     left, bars = np.zeros(len(names)), dict[str, Artist]()
-    for (key, label), colour in zip(
-        (labels | {"driver": "waiting for the driver"}).items(), COLOURS, strict=False
-    ):
+    for (key, label), colour in zip(labels.items(), COLOURS, strict=False):
         values = [seconds[name][key] for name in names]
         bars[label] = ax.barh(range(len(names)), values, 0.7, left, color=colour)[0]
         left = left + values
