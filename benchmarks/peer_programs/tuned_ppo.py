@@ -67,6 +67,18 @@ COPIES, NORMALISED, SETTINGS = {
             "policy_kwargs": {"log_std_init": -0.5},
         },
     ),
+    ("Ant-v5", "zoo"): (1, True, {"gamma": 0.99}),
+    ("Ant-v5", "wide"): (
+        16,
+        True,
+        {
+            "n_steps": 256,
+            "batch_size": 256,
+            "gamma": 0.99,
+            "learning_rate": 5e-4,
+            "policy_kwargs": {"log_std_init": -1},
+        },
+    ),
 }[ENV, KIND]
 
 
