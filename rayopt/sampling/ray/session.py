@@ -243,6 +243,9 @@ class Session:
                 _system_config={
                     "max_direct_call_object_size": _DIRECT_BYTES,
                     "enable_pipe_based_agent_to_parent_health_check": True,
+                    # A raylet that is ready before its own object store would sleep for a second.
+                    "raylet_client_connect_timeout_milliseconds": 10,
+                    "raylet_client_num_connect_attempts": 1000,
                 },
             )
         self._cleanup.enter_context(_janitor(home))
