@@ -1,8 +1,8 @@
 """From the command to a policy: `rayopt train` with its defaults, against tuned PPOs.
 
-    python benchmarks/whole_runs.py [pendulum | lander | hopper | steps | growth]
+    python benchmarks/whole_runs.py [pendulum | lander | hopper | ant | steps | growth]
 
-Each time is that of a whole process. The first three need `peers.py install`.
+Each time is that of a whole process. The first four need `peers.py install`.
 """
 
 import itertools
@@ -19,6 +19,7 @@ import rayopt
 
 #: The peers' settings are chosen on the first seed. Times are of the others.
 TRIAL, SEEDS = 40, (41, 42, 43, 44, 45)
+CHOICES = [(library, kind) for kind in ("wide", "zoo") for library in ("sbx", "stable_baselines3")]
 
 
 def command(env, score, seed, **variables):
@@ -70,18 +71,20 @@ def pendulum():
         record(f"Pendulum {name}", *zip(*pairs, strict=True), settings=str(best))
 
 
-def against_ppo(env, score):
-    def ppo(seed, *choice, seconds=900):
-        return peers.run("sb3", "tuned_ppo.py", env, score, seed, *choice, seconds)
+def against_ppo(env, score, seconds, choices=CHOICES, seeds=SEEDS):
+    """A peer is stopped after so many `seconds`, and then counts as if it had arrived."""
+
+    def ppo(seed, choice, limit=seconds):
+        return peers.run("sb3", "tuned_ppo.py", env, score, seed, *choice, limit)
 
     # Each further choice gets only as long as the best so far took.
-    best, least = None, 900
-    for kind, library in itertools.product(["wide", "zoo"], ["sbx", "stable_baselines3"]):
-        found = ppo(TRIAL, library, kind, seconds=least)
-        print(library, kind, found, flush=True)
+    best, least = choices[0], seconds
+    for choice in choices if len(choices) > 1 else ():
+        found = ppo(TRIAL, choice, least)
+        print(*choice, found, flush=True)
         if found["reached"] and found["process_seconds"] < least:
-            best, least = (library, kind), found["process_seconds"]
-    turns = [(command(env, score, seed), ppo(seed, *best)) for seed in SEEDS[:3]]
+            best, least = choice, found["process_seconds"]
+    turns = [(command(env, score, seed), ppo(seed, best)) for seed in seeds]
     record(f"{env} to {score}", *zip(*turns, strict=True), settings=" ".join(best))
 
 
@@ -119,8 +122,9 @@ if __name__ == "__main__":
     common.choose(
         {
             "pendulum": pendulum,
-            "lander": lambda: against_ppo("LunarLander-v3", 200),
-            "hopper": lambda: against_ppo("Hopper-v5", 2000),
+            "lander": lambda: against_ppo("LunarLander-v3", 200, 200),
+            "hopper": lambda: against_ppo("Hopper-v5", 2000, 200),
+            "ant": lambda: against_ppo("Ant-v5", 2000, 600, CHOICES[1:2], SEEDS[:3]),
             "steps": steps,
             "growth": growth,
         }

@@ -72,11 +72,12 @@ COPIES, NORMALISED, SETTINGS = {
         16,
         True,
         {
-            "n_steps": 256,
+            "n_steps": 128,
             "batch_size": 256,
-            "gamma": 0.99,
+            "gamma": 0.98,
+            "gae_lambda": 0.8,
             "learning_rate": 5e-4,
-            "policy_kwargs": {"log_std_init": -1},
+            "policy_kwargs": {"log_std_init": -1.5},
         },
     ),
 }[ENV, KIND]
