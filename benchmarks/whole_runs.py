@@ -123,7 +123,7 @@ if __name__ == "__main__":
         {
             "pendulum": pendulum,
             "lander": lambda: against_ppo("LunarLander-v3", 200, 200),
-            "hopper": lambda: against_ppo("Hopper-v5", 2000, 200),
+            "hopper": lambda: against_ppo("Hopper-v5", 2000, 300, seeds=SEEDS[:3]),
             "ant": lambda: against_ppo("Ant-v5", 2000, 600, CHOICES[1:2], SEEDS[:3]),
             "steps": steps,
             "growth": growth,

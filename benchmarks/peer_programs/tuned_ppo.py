@@ -60,9 +60,9 @@ COPIES, NORMALISED, SETTINGS = {
         16,
         True,
         {
-            "n_steps": 256,
+            "n_steps": 128,
             "batch_size": 256,
-            "gamma": 0.995,
+            "gamma": 0.99,
             "learning_rate": 1e-3,
             "policy_kwargs": {"log_std_init": -0.5},
         },
