@@ -4,6 +4,7 @@ import os
 import statistics
 import tempfile
 import time
+from functools import partial
 
 import common
 import numpy as np
@@ -69,16 +70,18 @@ def empty_round():
 
 
 def two_shards():
+    """By turns, since a shared machine's speed drifts by more than the figure's last digit."""
+    session = Session(Placement(shards=3))
     for name, oracle, eta, batch in [
         ("kernel", rayopt.PolicyGradient("Pendulum-v1", hidden=(10, 10)), 200, 32_768),
         ("LunarLander", rayopt.PolicyGradient("LunarLander-v3"), 100, 128),
     ]:
-        one, two = (
-            common.rates(oracle, eta=eta, batch_size=batch, shards=n, repeats=15) for n in (1, 2)
-        )
-        common.record(
-            f"two shards {name}", speed_up=[rate / statistics.median(one) for rate in two]
-        )
+        with rayopt.Sampler(oracle, shards=1) as one, rayopt.Sampler(oracle, shards=2) as two:
+            options = {"eta": eta, "batch_size": batch, "seed": 0}
+            calls = [partial(sampler.gradient, oracle.x0, **options) for sampler in (one, two)]
+            turns = [[common.timings(call, 1)[0] for call in calls] for _ in range(25)]
+        common.record(f"two shards {name}", speed_up=[alone / both for alone, both in turns])
+    session.close()
 
 
 def slow_shard():
