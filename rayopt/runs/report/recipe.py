@@ -31,7 +31,7 @@ def why_eta_moved(result: Result, tuning: dict[str, float]) -> list[str]:
         f"gradient. η doubles when its share is above {high:g}. It halves when the share of the "
         f"level below is at most {low:g}, once an episode has been played."
     )
-    table = markup.folded(f"The {len(moves):,} moves", markup.table(moves[-_ROWS:]))
+    table = markup.folded(f"Moves of η: {len(moves):,}", markup.table(moves[-_ROWS:]))
     return [*parts, paragraph(rule), markup.figure(_shares(result, high, low)), table]
 
 
