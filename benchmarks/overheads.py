@@ -1,6 +1,6 @@
 """What a step of `minimize` costs in this process, beside the oracle's own work.
 
-    python benchmarks/overheads.py [empty | default | torch]
+python benchmarks/overheads.py [empty | default | torch]
 """
 
 import copy
