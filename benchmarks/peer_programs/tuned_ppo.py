@@ -67,7 +67,6 @@ COPIES, NORMALISED, SETTINGS = {
             "policy_kwargs": {"log_std_init": -0.5},
         },
     ),
-    ("Ant-v5", "zoo"): (1, True, {"gamma": 0.99}),
     ("Ant-v5", "wide"): (
         16,
         True,
