@@ -127,11 +127,13 @@ def evaluate(
     rules: Rules = Rules(),  # noqa: B008
     shards: Shards | None = None,
     more: Callable[[Array], int] | None = None,
+    warn: bool = True,
 ) -> Evaluation:
     """Play the episodes here, or on shards.
 
     Args:
         more: From the lengths so far, how many episodes the next round may have.
+        warn: Whether failed episodes are warned of. They are among the findings in any case.
     """
     source = pool.source
     require_fit(source, policy)
@@ -170,7 +172,11 @@ def evaluate(
             f"{source.name} failed in {count} of the {len(returns)} episodes that were scored, "
             "and each counts as no better than the worst that finished"
         )
-        findings._put(failure.finding(source, "failed_in_score", count, message))
+        finding = failure.finding(source, "failed_in_score", count, message)
+        if warn:
+            findings._put(finding)
+        else:
+            findings.keep([finding])
     return replace(found, findings=tuple(findings), failed=int(failed.sum()))
 
 

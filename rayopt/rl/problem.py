@@ -213,10 +213,13 @@ class PolicyProblem(Oracle):
         rules: Rules,
         sampler: Sampler | None,
         more: Callable[[Array], int] | None = None,
+        warn: bool = True,
     ) -> Evaluation:
         policy, point = self.policy(x), np.array(x, float)
         shards = evaluation.Shards(sampler, PolicyProblem._play, point) if sampler else None
-        return evaluation.evaluate(self._pool, policy, episodes, seed, horizon, rules, shards, more)
+        return evaluation.evaluate(
+            self._pool, policy, episodes, seed, horizon, rules, shards, more, warn
+        )
 
     def _tiles(self, compiled: bool) -> Tiles:
         if compiled and self._kernel:

@@ -272,7 +272,7 @@ class EvalCallback:
             rules = Rules(rules.sampled, oracle._exact, state.bounds if state.heavy else None)
         more = allowed and partial(allowed.next_round, oracle.horizon)
         horizon = oracle.horizon if use else None
-        return oracle._score(x, most, int(seed[0]), horizon, rules, sampler, more)
+        return oracle._score(x, most, int(seed[0]), horizon, rules, sampler, more, warn=not use)
 
     def _most(self, length: float) -> int:
         return max(self._config.episodes, int(self._config.short_steps / length))

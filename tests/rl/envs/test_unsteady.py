@@ -226,6 +226,15 @@ def test_a_failure_is_no_way_out_of_penalties_in_training_or_in_the_score():
     assert "failed_in_score" in codes(fleeing)
 
 
+def test_failures_in_scoring_are_warned_of_once_and_not_at_each_check():
+    with pytest.warns(rayopt.FindingWarning) as caught:
+        result = train(partial(Unsteady, "raises", every=100), max_work=20_000)
+    assert np.isfinite(result.history["score"]).sum() > 1
+    warned = [str(one.message) for one in caught if "failed_in_score" in str(one.message)]
+    assert len(warned) == 1
+    assert finding(result, "failed_in_score").message in warned[0]
+
+
 class Crashing(Steering):
     """It ends its shard: after so many steps in that process, or in some episodes."""
 
