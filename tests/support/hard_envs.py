@@ -155,4 +155,6 @@ def true_score(name, policy, episodes=30):
         ours, its = (_return(Thermostat(), rule, 0) for rule in (policy, Thermostat.controller))
         return ours / its
     env = gym.make("Pendulum-v1" if name.startswith("pendulum") else name)
+    if env.spec.max_episode_steps is None:  # or a poor policy would play for ever
+        env = gym.wrappers.TimeLimit(env, 1000)
     return float(np.mean([_return(env, policy, seed) for seed in range(episodes)]))
