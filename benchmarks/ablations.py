@@ -58,7 +58,7 @@ PARTS = {
     "restarts": ({"restarts": 0}, "MountainCarContinuous-v0", 1_200_000, None),
     "the deviation's pace": ({"pace": 1e3}, "MountainCarContinuous-v0", 300_000, None),
     "that pace's growth": ({"exploring": math.inf}, "Reacher-v5", 300_000, None),
-    "the barrier, discrete": ({"barrier": 0}, "CliffWalking-v1", 150_000, None),
+    "the barrier, discrete": ({"barrier": 0}, "DiscreteReversal", 200_000, None),
     "the barrier, in a Box": ({"barrier": 0}, "Reversal", 400_000, None),
     "averaging": ({"averaging": 1}, "Hopper-v5", 200_000, None),
     "the shrinking KL bound": ({"halved": math.inf}, "Thermostat", 300_000, None),

@@ -132,6 +132,13 @@ class Reversal(gym.Env):
         return np.float32([self.side]), reward, False, False, {}
 
 
+class DiscreteReversal(Reversal):
+    action_space = spaces.Discrete(2)
+
+    def step(self, action):
+        return super().step([2 * int(action) - 1])
+
+
 def _return(env, policy, seed):
     (observation, info), total, over = env.reset(seed=seed), 0.0, False
     while not over:
@@ -149,8 +156,9 @@ def true_score(name, policy, episodes=30):
     """
     if name == "Jackpot":
         return 3.0 if policy(np.zeros(1, np.float32)) else 1.0
-    if name == "Reversal":
-        return -float(policy(np.float32([-1]))[0])
+    if name.endswith("Reversal"):
+        action = policy(np.float32([-1]))
+        return -float(action[0]) if name == "Reversal" else 1.0 - 2 * int(action)
     if name == "Thermostat":
         ours, its = (_return(Thermostat(), rule, 0) for rule in (policy, Thermostat.controller))
         return ours / its
