@@ -1,6 +1,6 @@
 """What each part of `rayopt train`'s recipe gains or costs, as Markdown tables.
 
-    python benchmarks/ablations.py [search | median | parts]
+    python benchmarks/ablations.py [search | median | parts | humanoid]
 
 Runs go side by side, one to a core. Finished ones are kept in benchmarks/results/.
 """
@@ -10,6 +10,7 @@ import dataclasses
 import math
 import statistics
 import warnings
+from functools import partial
 from unittest import mock
 
 import common
@@ -142,9 +143,15 @@ def median():
     scores.table(("env", "steps", *AGGREGATES), *rows)
 
 
-def parts():
-    cases = {name: [("default", *rest), (name, *rest)] for name, (_, *rest) in PARTS.items()}
-    runs = over_seeds(score, [case for pair in cases.values() for case in pair], TUNING_SEEDS)
+def parts(humanoid=False):
+    """Humanoid's runs take the longest, so they are a case of their own and have fewer seeds."""
+    cases = {
+        name: [("default", *rest), (name, *rest)]
+        for name, (_, *rest) in PARTS.items()
+        if (tuple(rest) == HUMANOID) == humanoid
+    }
+    seeds = TUNING_SEEDS[:3] if humanoid else TUNING_SEEDS
+    runs = over_seeds(score, [case for pair in cases.values() for case in pair], seeds)
     rows = [
         (name, pair[0][1], scores.thousands(pair[0][2]), *(scores.spread(runs[c]) for c in pair))
         for name, pair in cases.items()
@@ -153,4 +160,5 @@ def parts():
 
 
 if __name__ == "__main__":
-    common.choose({"search": search, "median": median, "parts": parts})
+    humanoid = partial(parts, humanoid=True)
+    common.choose({"search": search, "median": median, "parts": parts, "humanoid": humanoid})
