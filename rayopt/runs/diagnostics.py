@@ -13,7 +13,8 @@ _RUNAWAY, _GROWN = 1e8, 30
 _SILENT = 20
 
 
-def after_step(findings: Findings, run: Checkpoint, x0: Array, sample: Sample) -> None:
+def after_step(findings: Findings, run: Checkpoint, x0: Array | None, sample: Sample) -> None:
+    """Here and in `at_end`, x0 is None for a solver that cannot diverge."""
     steps = run.history.rows
     if steps == _SILENT:
         _zero_gradient(findings, run, sample)
@@ -21,7 +22,7 @@ def after_step(findings: Findings, run: Checkpoint, x0: Array, sample: Sample) -
         _divergence(findings, run, x0, _RUNAWAY)
 
 
-def at_end(findings: Findings, run: Checkpoint, x0: Array, sample: Sample) -> None:
+def at_end(findings: Findings, run: Checkpoint, x0: Array | None, sample: Sample) -> None:
     _zero_gradient(findings, run, sample)
     _divergence(findings, run, x0, _GROWN)
 
@@ -43,10 +44,10 @@ def zero_gradient(history: History) -> Finding | None:
 
 
 @np.errstate(over="ignore", invalid="ignore")
-def _divergence(findings: Findings, run: Checkpoint, x0: Array, factor: float) -> None:
+def _divergence(findings: Findings, run: Checkpoint, x0: Array | None, factor: float) -> None:
     first, last = run.history.row(0), run.history.last()
     start = np.fmax(first["stationarity"], first["noise"])
-    if not 0 < factor * start < last["stationarity"]:
+    if x0 is None or not 0 < factor * start < last["stationarity"]:
         return
     norms = run.history["stationarity"]
     # A gradient may also grow for good reasons, as a policy's does, but x then stays near.

@@ -119,7 +119,7 @@ class Loop:
         run.history.amend(metrics)
         self._score()
         self.report, tolerance = report, self.budget.tolerance
-        diagnostics.after_step(sampler.findings, run, self.x0, report.sample)
+        diagnostics.after_step(sampler.findings, run, self._origin, report.sample)
         # A biased gradient can vanish far from the optimum, so the bias must be small too.
         if tolerance and report.accuracy <= tolerance and not report.sample.bias > tolerance:
             run.status = Status.TOLERANCE
@@ -218,10 +218,15 @@ class Loop:
         run.seconds += time.monotonic() - start
         run.ledger.lost, run.ledger.faults = sampler.ledger.lost, sampler.ledger.faults
 
+    @property
+    def _origin(self) -> Array | None:
+        """Where divergence is measured from."""
+        return self.x0 if self.solver._can_diverge else None
+
     def _conclude(self) -> None:
         run, findings, tolerance = self.run, self.sampler.findings, self.budget.tolerance
         if report := self.report:
-            diagnostics.at_end(findings, run, self.x0, report.sample)
+            diagnostics.at_end(findings, run, self._origin, report.sample)
             for one in self.sampler.oracle.review(run.x, run.history.last()):
                 findings.add(one.code, one.message, one.remedy)
             beyond, top = report.sample.beyond, report.sample.eta in self.solver.levels[-1:]

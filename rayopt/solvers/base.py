@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, Generic, Self
+from typing import Any, ClassVar, Generic, Self
 
 from typing_extensions import TypeVar
 
@@ -41,6 +41,9 @@ class Report:
 
 class Solver(CheckedKwargs, ABC, Generic[StateT, OracleT]):
     """Immutable settings. All that changes lies in the state, which is a `Record`."""
+
+    #: Whether a gradient that grows many times over may mean that the steps are too long.
+    _can_diverge: ClassVar[bool] = True
 
     @abstractmethod
     def init(self, x: Array, sampler: Sampler[OracleT]) -> StateT:

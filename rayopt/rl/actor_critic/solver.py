@@ -57,6 +57,8 @@ class ActorCritic(Solver[ActorCriticState, ActorCriticOracle]):
     discount: float | None = None
     gae: float | None = None
     _config: ClassVar[ActorCriticConfig] = ActorCriticConfig()
+    #: Advantages are standardised, so the gradient grows as a good policy's returns become alike.
+    _can_diverge: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         if self.envs is not None:

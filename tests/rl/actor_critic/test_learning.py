@@ -2,7 +2,7 @@
 
 import json
 import shutil
-from itertools import pairwise
+from itertools import count, pairwise
 from pathlib import Path
 
 import gymnasium as gym
@@ -85,6 +85,18 @@ def test_every_step_is_held_to_its_true_kl_divergence(bound):
     ]
     assert result.history["kl"].max() <= bound
     assert 0.3 * bound < max(true) < 1.5 * bound
+
+
+def test_a_gradient_that_grows_is_not_called_divergence():
+    def env():
+        # Actions matter only in the second update, and the scaling takes x far from its start.
+        far, clock = spaces.Box(1000, 1001, (1,)), count()
+        return Toy(far, reward=lambda o, a: float(a if next(clock) > 2100 else o[0] > 1000.5))
+
+    result = train(env, steps=2, hidden=(), envs=8, batch_steps=16_000, horizon=10, discount=0.1)
+    norms = result.history["stationarity"]
+    assert norms[-1] > 30 * norms[0]
+    assert "diverged" not in [finding.code for finding in result.findings]
 
 
 def test_noise_widens_at_first_only_where_no_episode_ends():
