@@ -58,7 +58,8 @@ def _check(folder: Path, stored: Json, content: Json) -> None:
             "Only the budget and the shards may change"
         )
     changes = list(differences(stored.get("versions", {}), versions()))
-    if changes := changes + list(differences(stored.get("tuning", {}), content.get("tuning"))):
+    changes += differences(stored.get("tuning", {}), content.get("tuning", {}))
+    if changes:
         warnings.warn(
             f"the bits may differ from an unbroken run's: {'; '.join(changes)}", stacklevel=2
         )

@@ -45,6 +45,7 @@ def test_a_solver_that_always_diverges_stays_in_the_table_and_the_legend():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("error:the bits may differ")
 def test_a_comparison_resumes_without_running_a_trial_twice(tmp_path):
     def stop_after_four(trial):
         seen.append(trial)
