@@ -1,6 +1,6 @@
 """What each part of `rayopt train`'s recipe gains or costs, as Markdown tables.
 
-    python benchmarks/ablations.py [search | median | parts | humanoid]
+    python benchmarks/ablations.py [search | median | parts | humanoid | settling]
 
 Runs go side by side, one to a core. Finished ones are kept in benchmarks/results/.
 """
@@ -61,8 +61,6 @@ PARTS = {
     "that pace's growth": ({"exploring": math.inf}, "Reacher-v5", 300_000, None),
     "the barrier, discrete": ({"barrier": 0}, "DiscreteReversal", 200_000, None),
     "the barrier, in a Box": ({"barrier": 0}, "Reversal", 400_000, None),
-    "averaging": ({"averaging": 1}, "Hopper-v5", 200_000, None),
-    "the shrinking KL bound": ({"halved": math.inf}, "Thermostat", 300_000, None),
     "epochs": ({"epochs_from": math.inf}, "Hopper-v5", 600_000, 32_000),
     "the mean of the critics": ({"critic_averaging": 1}, *HUMANOID),
     "its smaller step on wide inputs": (
@@ -71,6 +69,21 @@ PARTS = {
     ),
     "the shorter λ where staying alive pays": ({"survival_reach": 1}, *HUMANOID),
     "the KL bound of a long action": ({"actions": 1000}, *HUMANOID),
+}
+#: These parts damp the noise late in a run, which no one env is special for.
+SETTLING = {
+    "default": {},
+    "no averaging": {"averaging": 1},
+    "a KL bound that does not shrink": {"halved": math.inf},
+}
+SETTLING_ENVS = {
+    "Pendulum-v1": 80_000,
+    "Thermostat": 300_000,
+    "LunarLander-v3": 300_000,
+    "Reacher-v5": 300_000,
+    "Hopper-v5": 500_000,
+    "HalfCheetah-v5": 500_000,
+    "Walker2d-v5": 1_000_000,
 }
 
 
@@ -88,7 +101,7 @@ def changed(changes):
 
 def score(changes, env, steps, batch, seed):
     """`changes` names an entry of the tables above."""
-    changes = AGGREGATES[changes] if changes in AGGREGATES else PARTS[changes][0]
+    changes = PARTS[changes][0] if changes in PARTS else (AGGREGATES | SETTLING)[changes]
     with changed(changes):
         made = getattr(hard_envs, env, env)
         policy = rayopt.train(made, max_work=steps, batch_steps=batch, seed=seed, shards=0).policy
@@ -130,17 +143,14 @@ def search():
     scores.table(head, *rows, ("over the env's best, geometric mean", "", *means))
 
 
-def median():
-    cases = {
-        env: [(name, env, steps, None) for name in AGGREGATES]
-        for env, steps in AGGREGATE_ENVS.items()
-    }
-    runs = over_seeds(score, [case for row in cases.values() for case in row])
+def on_each_env(variants, envs, seeds):
+    cases = {env: [(name, env, steps, None) for name in variants] for env, steps in envs.items()}
+    runs = over_seeds(score, [case for row in cases.values() for case in row], seeds)
     rows = [
-        (env, scores.thousands(AGGREGATE_ENVS[env]), *(scores.spread(runs[case]) for case in row))
+        (env, scores.thousands(envs[env]), *(scores.spread(runs[case]) for case in row))
         for env, row in cases.items()
     ]
-    scores.table(("env", "steps", *AGGREGATES), *rows)
+    scores.table(("env", "steps", *variants), *rows)
 
 
 def parts(humanoid=False):
@@ -160,5 +170,12 @@ def parts(humanoid=False):
 
 
 if __name__ == "__main__":
-    humanoid = partial(parts, humanoid=True)
-    common.choose({"search": search, "median": median, "parts": parts, "humanoid": humanoid})
+    common.choose(
+        {
+            "search": search,
+            "median": partial(on_each_env, AGGREGATES, AGGREGATE_ENVS, scores.SEEDS),
+            "parts": parts,
+            "humanoid": partial(parts, humanoid=True),
+            "settling": partial(on_each_env, SETTLING, SETTLING_ENVS, TUNING_SEEDS),
+        }
+    )
