@@ -97,9 +97,10 @@ class MedianEstimate(Estimate):
         bad = sum(root.outvoted for root in roots)
         _require_majority(request, bad, roots[-1].stop, f"{bad} blocks")
         sums = [root for root in roots if root.size]
-        return cls(
-            [Piece(r.total / r.size, 0, 0, r.sums, tree.stack_rows(r.rows)) for r in sums], bad
-        )
+        found = cls([Piece(r.total, 0, 0, r.sums, tree.stack_rows(r.rows)) for r in sums], bad)
+        # In place, since one more copy of large gradients costs the driver as much as their median.
+        found._values /= np.array([[root.size] for root in sums], dtype=float)
+        return found
 
     def _groups(self) -> Array:
         return self._values
