@@ -70,3 +70,4 @@ nav:
       - studies.md
       - architecture.md
       - contributing.md
+      - changelog.md

@@ -1,6 +1,6 @@
 """Policies that remember and policies that see, as Markdown tables.
 
-    python benchmarks/perception.py [peers | unseen | overhead | finding | breakout | pong]
+    python benchmarks/perception.py [peers | unseen | overhead | breakout | pong]
 
 These seeds and the unseen envs were not run until the settings were frozen. `peers` needs
 `peers.py install`, and the others the extra `benchmarks`.
@@ -10,7 +10,6 @@ import os
 import statistics
 import sys
 import tempfile
-import warnings
 
 import common
 import peers
@@ -124,23 +123,6 @@ def overhead():
     table(("env", "without", "with", "ratio"), *rows, ("geometric mean", "", "", mean))
 
 
-def needs_memory(env, seed):
-    import rayopt
-
-    warnings.simplefilter("ignore")
-    found = rayopt.train(env, steps=32, seed=seed, shards=0, eval_episodes=1, progress=False)
-    return any(finding.code == "needs_memory" for finding in found.findings)
-
-
-def finding():
-    whole = [*scores.GOALS, *scores.HARD, *scores.QUICK, *list(scores.UNSEEN)[:3], IMAGES + "Catch"]
-    hidden = [*list(GOALS)[:-1], *(env for env, own in UNSEEN.items() if "--memory" in own[1])]
-    for name, envs in [("fully observed", whole), ("partly observed", hidden)]:
-        found = scores.in_processes(needs_memory, [(env,) for env in envs], FIRST_SEEDS[:1])
-        given = [short(env) for (env,), (fired,) in found.items() if fired]
-        print(f"{name}: given on {len(given)} of {len(envs)}: {', '.join(given)}")
-
-
 def breakout():
     env = "MinAtar/Breakout-v1"
     runs = scores.over_seeds(
@@ -162,5 +144,5 @@ def pong():
 
 
 if __name__ == "__main__":
-    others = {case.__name__: case for case in (unseen, overhead, finding, breakout, pong)}
+    others = {case.__name__: case for case in (unseen, overhead, breakout, pong)}
     common.choose({"peers": against_peers} | others)

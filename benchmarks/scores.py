@@ -2,7 +2,7 @@
 
     python benchmarks/scores.py [goals | hard | quick | unseen]
 
-These seeds and the unseen envs were not run until the recipe's settings were frozen.
+These seeds and the unseen envs were not run until the settings were frozen.
 Runs go side by side, one to a core, since shards do not change their bits.
 Finished runs are kept in benchmarks/results/; delete those to measure again.
 """
@@ -21,9 +21,7 @@ from pathlib import Path
 import common
 import peers
 
-SEEDS = (94, 95, 96)
-#: For an env on which those took part in tuning.
-OTHER_SEEDS = {"Swimmer-v5": (97, 98, 99)}
+SEEDS = (194, 195, 196)
 #: The most env steps, and the score to reach.
 GOALS = {
     "Pendulum-v1": (80_000, -200),
@@ -97,17 +95,16 @@ def side_by_side(jobs):
     return {name: job.result() for name, job in started.items()}
 
 
-def over_seeds(cases, given=None):
+def over_seeds(cases, seeds=SEEDS):
     """From names to an env and its flags, to a run for each seed."""
-    seeds = {name: given or OTHER_SEEDS.get(env, SEEDS) for name, (env, *_) in cases.items()}
     runs = side_by_side(
         {
             (name, seed): (train, env, seed, *flags)
             for name, (env, *flags) in cases.items()
-            for seed in seeds[name]
+            for seed in seeds
         }
     )
-    return {name: [runs[name, seed] for seed in seeds[name]] for name in cases}
+    return {name: [runs[name, seed] for seed in seeds] for name in cases}
 
 
 def median(runs, key="score"):

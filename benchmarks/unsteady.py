@@ -69,6 +69,7 @@ def main(minutes):
             Everything,
             env_kwargs={"folder": folder, "driver": os.getpid()},
             max_seconds=60 * minutes,
+            reward_range=(-2, 0),
             shards=2,
             step_timeout=1,
             renew_envs=500,

@@ -110,7 +110,7 @@ print(np.median(np.diff(run.history["seconds"])[3:]), run.cost.work / 8)
 
 
 def growth():
-    """An update of the recipe, with ten times the envs, η or parameters."""
+    """An update of the actor-critic, with ten times the envs, η or parameters."""
     usual = {"envs": 32, "eta": 64, "width": 64}
     changes = {"usual": {}, "envs": {"envs": 320}, "eta": {"eta": 640}}
     for name, change in (changes | {"parameters": {"width": 208}}).items():

@@ -36,8 +36,8 @@ from .problems.torch_oracle import TorchOracle as TorchOracle
 from .rl.check import check_env as check_env
 from .rl.evaluate import evaluate as evaluate
 from .rl.kernel.dynamics import Dynamics as Dynamics
+from .rl.learners.reinforce.oracle import PolicyGradient as PolicyGradient
 from .rl.policies.policy import load_policy as load_policy
-from .rl.reinforce.oracle import PolicyGradient as PolicyGradient
 from .rl.replay import replay as replay
 from .rl.train import train as train
 from .runs.comparison import compare as compare

@@ -15,6 +15,7 @@ from rayopt.cli.main import app
 ROOT = Path(__file__).resolve().parents[2]
 #: Pages from outside docs/, by their place on the site.
 _OUTSIDE = {"index.md": ROOT / "README.md", "contributing.md": ROOT / "CONTRIBUTING.md"}
+_OUTSIDE["changelog.md"] = ROOT / "CHANGELOG.md"
 _LINK = re.compile(r"(?<=\]\()(?!http|#)([^)#]+)")
 _log = logging.getLogger("mkdocs.hooks")
 

@@ -16,7 +16,8 @@ from rayopt.runs.folder import SUMMARY
 from rayopt.runs.report import outcome
 from rayopt.runs.result import Result, Status, Step
 
-_SHOWN = {"score": "return", "return": "rollout return", "objective": "objective"}
+#: `reward` is known long before an episode ends, and `score` is that of the last check.
+_SHOWN = {"return": "training return", "reward": "reward a step", "score": "last score"}
 
 
 class Progress:
@@ -43,10 +44,9 @@ class Progress:
         if time.monotonic() < self._shown + (0.1 if self._live else 2.0):
             return
         parts = [f"step {step.index + 1}"]
-        name = next((name for name in _SHOWN if name in row), "stationarity")
-        parts.append(f"{_SHOWN.get(name, name)} {row[name]:.5g}")
-        if "reward" in row:  # it is known long before an episode ends
-            parts.append(f"reward a step {row['reward']:.3g}")
+        other = "objective" if "objective" in row else "stationarity"
+        shown = {label: row[name] for name, label in _SHOWN.items() if name in row}
+        parts += [f"{label} {value:.5g}" for label, value in (shown or {other: row[other]}).items()]
         parts += [f"eta {row['eta']:.5g}", f"work {number(row['work'])}"]
         if self._since:  # the first step also pays for starting the shards
             rate = (row["work"] - self._since["work"]) / (row["seconds"] - self._since["seconds"])

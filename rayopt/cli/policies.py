@@ -23,7 +23,9 @@ def train(
     env: str,
     /,
     *,
+    learner: str | None = None,
     target_return: float | None = None,
+    max_env_steps: int | None = None,
     sampled: Switch = False,
     eval_episodes: int | None = None,
     policy: PolicyFlags = PolicyOptions(),
@@ -35,6 +37,8 @@ def train(
 
     Args:
         env: An env id, MODULE:ID, or MODULE:NAME of an env class, a factory or Dynamics.
+        learner: actor-critic, the default, or reinforce, which --solver implies.
+        max_env_steps: A hard cap on the env's steps: in training, in its check and in scoring.
         target_return: Stop when fresh episodes reach this mean return. Without a budget, the
             default is the env's registered threshold, and the run also stops when it stalls.
         sampled: Score drawn actions, and not the most likely ones.
@@ -45,7 +49,8 @@ def train(
     options = vars(policy) | vars(method) | vars(run) | placement.arguments()
     with output.Progress() as progress:
         options |= {"out": run.out or True, "callback": progress, "progress": False}
-        options |= {"eval_episodes": eval_episodes}
+        options |= {"eval_episodes": eval_episodes, "learner": learner}
+        options |= {"max_env_steps": max_env_steps}
         result = rayopt.train(env, target_return=target_return, sampled=sampled, **options)
     return output.finish(result, _facts(result, target_return is not None))
 
@@ -56,18 +61,13 @@ def _facts(result: "Training", own_target: bool) -> dict[str, Cell]:
         facts |= _scores(result.evaluation)
     if result.target_return is not None and result.status != "interrupted":
         origin = "" if own_target else ", the env's registered threshold,"
-        outcome = "was reached" if result.status == "target" else "was not confirmed"
+        outcome = "was reached" if result.target_met else "was not confirmed"
         facts["target"] = f"{result.target_return:g}{origin} {outcome}"
     return facts
 
 
 def _scores(found: "Evaluation") -> dict[str, str]:
-    episodes = f"{len(found.returns)} fresh Gymnasium episodes"
-    drawn = ", with drawn actions" if found.sampled else ""
-    digits = 1 if abs(found.mean) >= 10 else 3
-    mean = f"{found.mean:.{digits}f} +- {found.error:.{digits}f}"
-    failed = f", of which {found.failed} failed" if found.failed else ""
-    scores = {"mean return": f"{mean} over {episodes}{failed}{drawn}"}
+    scores = {"mean return": found._summed_up()}
     rate = found.success_rate
     return scores | ({} if rate is None else {"success rate": f"{rate:.0%}"})
 
@@ -121,7 +121,7 @@ def evaluate(
     horizon: int | None = None,
     gif: Path | None = None,
     env: str | None = None,
-    sampled: Switch = False,
+    sampled: bool | None = None,
     max_envs: int | None = None,
     as_json: Annotated[bool, Parameter(name="--json", negative="")] = False,
 ) -> None:
@@ -134,7 +134,7 @@ def evaluate(
         horizon: Stop episodes here. The default is the time limit, or 1000 without one.
         gif: Also record one episode to this file.
         env: Another env than the one that it was trained on.
-        sampled: Draw the actions, in place of the most likely ones.
+        sampled: Draw the actions, in place of the most likely ones. The default is the run's.
         max_envs: The most copies of the env to hold open. The default is that of the run.
         as_json: Print JSON.
     """

@@ -31,7 +31,7 @@ def study_oracle(problem: str, policy: PolicyOptions) -> tuple[Oracle, PolicyOpt
     """The oracle of an env id or of a user's factory, and the options that built it."""
     if _is_factory(problem):
         return user_problem(problem)[0], policy
-    from rayopt.rl.reinforce.options import policy_oracle, with_paper_defaults
+    from rayopt.rl.learners.reinforce.options import policy_oracle, with_paper_defaults
 
     policy = with_paper_defaults(policy)
     return policy_oracle(problem, policy, 0, {}), policy
@@ -40,7 +40,7 @@ def study_oracle(problem: str, policy: PolicyOptions) -> tuple[Oracle, PolicyOpt
 def study_solver_options(problem: str, options: SolverOptions, oracle: Oracle) -> SolverOptions:
     if _is_factory(problem):
         return user_solver_options(options, oracle)
-    from rayopt.rl.reinforce.options import PolicyGradient, policy_solver_options
+    from rayopt.rl.learners.reinforce.options import PolicyGradient, policy_solver_options
 
     assert isinstance(oracle, PolicyGradient)
     return policy_solver_options(options, oracle)

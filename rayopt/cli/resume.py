@@ -25,6 +25,7 @@ def resume(
     steps: int | None = None,
     max_work: float | None = None,
     max_seconds: float | None = None,
+    max_env_steps: int | None = None,
     max_failure_rate: float | None = None,
     step_timeout: float | None = None,
     renew_envs: int | None = None,
@@ -37,6 +38,7 @@ def resume(
         steps: A new budget of updates, counted from the start. A new budget replaces the old.
         max_work: A new budget of work.
         max_seconds: A new budget of time.
+        max_env_steps: A new hard cap on train's env steps.
         max_failure_rate: For train, in place of the run's own.
         step_timeout: The same.
         renew_envs: The same.
@@ -69,7 +71,9 @@ def resume(
             raise SettingsError(f"--{next(iter(given)).replace('_', '-')} is only for train's runs")
         arguments["policy"] = dataclasses.replace(arguments["policy"], **given)
     budget = {"steps": steps, "max_work": max_work, "max_seconds": max_seconds}
-    renewed = any(limit is not None for limit in budget.values())
+    renewed = any(limit is not None for limit in (*budget.values(), max_env_steps))
+    if max_env_steps is not None and notes["command"] != "train":
+        raise SettingsError("--max-env-steps is only for train's runs")
     if "run" not in arguments:
         if renewed:
             raise SettingsError(
@@ -80,7 +84,14 @@ def resume(
         if renewed:
             arguments.pop("until_settled", None)
         else:
-            budget = checkpoint.budget if (checkpoint := restore(folder)) else {}
+            stored_budget: Arguments = checkpoint.budget if (checkpoint := restore(folder)) else {}
+            budget = {
+                name: stored_budget[name] for name in stored_budget.keys() - {"max_env_steps"}
+            }
+            first = None if checkpoint else arguments.get("max_env_steps")
+            max_env_steps = stored_budget.get("max_env_steps", first)
+        if notes["command"] == "train":
+            arguments["max_env_steps"] = max_env_steps
         changes: Arguments = budget | {"out": folder, "resume": True}
         arguments["run"] = dataclasses.replace(arguments["run"], **changes)
     with original_directory(notes):

@@ -16,7 +16,7 @@ Arguments = dict[str, Any]
 @dataclass(frozen=True, kw_only=True)
 class PolicyOptions:
     discount: float | None = None
-    "The discount factor."
+    "The discount factor. The actor-critic searches for one, since its objective has none."
     discount_weight: bool | None = None
     "Weigh step t by discount^t, as the paper does."
     gae: float | None = None
@@ -28,7 +28,7 @@ class PolicyOptions:
     convolution: bool | None = None
     "Read images with a small convolutional network, which is the default, or else flatten them."
     deviation: float | None = None
-    "The first deviation of Box actions, in half-widths of the Box."
+    "The first standard deviation of Box actions, in half-widths of the Box."
     learn_deviation: bool | None = None
     "Train that deviation."
     normalize: bool | None = None
@@ -36,15 +36,17 @@ class PolicyOptions:
     baseline: Literal["state", "network", "time", "none"] | None = None
     "The baseline: a quadratic in the state, a small network, or a mean by time."
     envs: int | None = None
-    "B, the envs that train's default recipe plays side by side: 32. For more shards, give more."
+    "B, the envs that the actor-critic plays side by side: 32. For more shards, give more."
     batch_steps: int | None = None
-    "Env steps in a batch of that recipe, which fixes eta."
+    "Env steps in a batch of the actor-critic, which fixes eta."
     start_from: Path | None = None
     "A run folder, whose policy this run starts as."
     max_envs: int | None = None
     "The most copies of the env that a process may hold open."
     horizon: int | None = None
     "Stop episodes here, if the env has no earlier time limit. Without either, it is 1000."
+    reward_range: tuple[float, float] | None = None
+    "LOW HIGH: clip every reward to these, for an env whose sensors glitch."
     max_failure_rate: float | None = None
     "The share of episodes in which the env may fail before it counts as broken: 0.5."
     step_timeout: float | None = None

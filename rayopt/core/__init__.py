@@ -1,7 +1,7 @@
 """The oracle protocol, records, findings, errors, storage and random streams."""
 
 from rayopt.core.errors import BlockError, FolderError, NonFiniteError, OracleError, RayoptError
-from rayopt.core.errors import CacheMiss, SettingsError, ShardError
+from rayopt.core.errors import CacheMiss, OutOfWork, SettingsError, ShardError
 from rayopt.core.findings import Finding, Findings
 from rayopt.core.linear import conjugate_gradients
 from rayopt.core.oracle import Array, Arrays, Block, Cache, Conditions, Json, Levels, Piece, Sums

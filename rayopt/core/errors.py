@@ -47,3 +47,7 @@ class FolderError(RayoptError):
 
 class CacheMiss(RayoptError):
     """A shard lacks what it was to keep, and needs `Request.backups`. No user sees it."""
+
+
+class OutOfWork(Exception):
+    """The next step does not fit into a hard cap, so the run ends before it. No user sees it."""

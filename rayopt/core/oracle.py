@@ -259,6 +259,9 @@ class Oracle(CheckedKwargs, ABC):
         """By name, what the problem reads and shards do not follow. A callback must leave it."""
         return {}
 
+    def _admit(self, method: str, request: Request, ledger: Any) -> None:
+        """On the driver, before a round: raise `OutOfWork` if it might go beyond a hard cap."""
+
     def _share_indices(self, claims: Claims | None) -> None:
         """From now on other processes run this oracle too, or with None no longer."""
 

@@ -6,8 +6,8 @@ from typing import Any, Unpack
 
 from rayopt.config.options import PolicyOptions
 from rayopt.core import Finding
-from rayopt.rl.actor_critic.oracle import ActorCriticOracle
 from rayopt.rl.envs.source import EnvLike, Wrapper
+from rayopt.rl.learners.actor_critic.oracle import ActorCriticOracle
 from rayopt.rl.options import env_arguments
 from rayopt.sampling.placement import PlacementArguments
 from rayopt.sampling.sampler import Sampler
@@ -40,7 +40,9 @@ def check_env(
         The findings, and how a run would treat the env.
     """
     objects = {"env_kwargs": env_kwargs, "wrappers": wrappers}
-    oracle = ActorCriticOracle(**env_arguments(env, PolicyOptions(max_envs=max_envs), objects))
+    oracle = ActorCriticOracle(
+        **env_arguments(env, PolicyOptions(max_envs=max_envs), objects), hidden=()
+    )
     facts = _facts(oracle)
     with Sampler(oracle, shards=shards, **placement) as sampler:
         if sampler.try_shards():
@@ -53,7 +55,12 @@ def _facts(oracle: ActorCriticOracle) -> dict[str, str]:
     places = {"method": "action_masks()", "info": "info", "observation": "the observation"}
     replays = "yes, once its own generators are seeded too" if source.reseed else "yes"
     replays = "yes, on a new copy for each episode" if source.renew else replays
-    limit = f"{source.horizon:,} steps{'' if source.time_limit else ', for want of a time limit'}"
+    limit = f"at most {source.horizon:,} steps"
+    limit += "" if source.time_limit else ", for want of a time limit"
+    if length := oracle.check.length:
+        limit += f"; under random actions the env ended one after {length:,}"
+    if length := oracle.check.time_limit:
+        limit = f"{length:,} steps, where the env truncated one"
     eyes = perception.eyes if (perception := oracle.architecture.perception) else ()
     frames = [" x ".join(map(str, eye.image.frame)) for eye in eyes]
     return {
@@ -62,7 +69,7 @@ def _facts(oracle: ActorCriticOracle) -> dict[str, str]:
         **({"images": f"read by convolutions as {', '.join(frames)}"} if frames else {}),
         "actions": " ".join(str(source.action_space).split())[:100],
         "action mask": f"in {places[source.mask_place]}" if source.mask_place else "none",
-        "episodes": f"at most {limit}",
+        "episodes": limit,
         "replays": replays if source.replays else "no",
         "open copies": f"at most {source.cap} in a process" if source.cap else "any number",
         "engine": f"{oracle.engine} ({oracle.engine_reason})",

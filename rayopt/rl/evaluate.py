@@ -13,7 +13,7 @@ from rayopt.rl.envs.source import EnvLike, EnvSource
 from rayopt.rl.evaluation import Evaluation
 from rayopt.rl.options import env_arguments, stored_env
 from rayopt.rl.policies.policy import load_policy
-from rayopt.runs.folder import RUN, restore
+from rayopt.runs.folder import RUN, SUMMARY, restore
 
 
 def evaluate(
@@ -24,7 +24,7 @@ def evaluate(
     horizon: int | None = None,
     gif: File | None = None,
     env: EnvLike | None = None,
-    sampled: bool = False,
+    sampled: bool | None = None,
     max_envs: int | None = None,
 ) -> Evaluation:
     """Score a run folder's policy on fresh episodes.
@@ -33,7 +33,7 @@ def evaluate(
         horizon: Stop episodes here. The default is the time limit, or 1000 without one.
         gif: Also record one episode to this file.
         env: Another env than the one that it was trained on.
-        sampled: Draw the actions, in place of the most likely ones.
+        sampled: Draw the actions, in place of the most likely ones. The default is the run's.
         max_envs: The most copies of the env to hold open. The default is that of the run.
 
     Returns:
@@ -42,12 +42,16 @@ def evaluate(
     policy, folder = load_policy(folder), Path(folder).resolve()
     stored = storage.read_json(folder / RUN) if env is None or (folder / RUN).exists() else {}
     notes, trained = stored.get("notes", {}), stored.get("settings", {}).get("oracle", {})
+    if sampled is None:
+        summary = storage.read_json(folder / SUMMARY) if (folder / SUMMARY).exists() else {}
+        said = notes.get("arguments", {}) | notes | summary.get("evaluation", {})
+        sampled = bool(said.get("sampled"))
     own, design, gif = env is None, policy.architecture, gif and Path(gif).resolve()
     with original_directory(notes) if own and "directory" in notes else nullcontext():
         given = None if env is None else env_arguments(env, PolicyOptions(), {})
         arguments = given or stored_env(folder, stored)
         arguments |= {"max_envs": max_envs or trained.get("max_envs"), "masks": design.masked}
-        source = EnvSource(**arguments)
+        source = EnvSource(**arguments | {"reward_range": trained.get("reward_range")})
         evaluation.require_fit(source, policy)
         EnvCheck(source, design.random_actions, design.masked)
         pool = EnvPool(source)

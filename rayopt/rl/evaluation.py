@@ -21,7 +21,6 @@ from rayopt.core import (
     SettingsError,
     checks,
 )
-from rayopt.rl import outliers
 from rayopt.rl.envs import seeding, spaces
 from rayopt.rl.envs.batch import SEEDS
 from rayopt.rl.envs.failures import Failure
@@ -41,7 +40,7 @@ _STREAM = 2**31
 _COPIES = 16
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Evaluation:
     """The undiscounted return and the length of each episode."""
 
@@ -61,6 +60,7 @@ class Evaluation:
 
     @property
     def mean(self) -> float:
+        """The mean return."""
         return float(self.returns.mean())
 
     @property
@@ -69,7 +69,18 @@ class Evaluation:
         count = len(self.returns)
         return float(self.returns.std(ddof=1)) / math.sqrt(count) if count > 1 else math.nan
 
+    def _summed_up(self) -> str:
+        digits = 1 if abs(self.mean) >= 10 else 3
+        mean = f"{self.mean:.{digits}f} +- {self.error:.{digits}f}"
+        failed = f", of which {self.failed} failed" if self.failed else ""
+        drawn = ", with drawn actions" if self.sampled else ""
+        return f"{mean} over {len(self.returns)} fresh Gymnasium episodes{failed}{drawn}"
+
+    def __repr__(self) -> str:
+        return f"Evaluation({self._summed_up()})"
+
     def summary(self) -> Json:
+        """The mean, its error, some quantiles and the settings, as JSON."""
         levels = (0, 5, 25, 50, 75, 95, 100)
         quantiles = {f"{level}%": float(np.percentile(self.returns, level)) for level in levels}
         found: Json = {"mean": self.mean, "error": self.error, "quantiles": quantiles}
@@ -85,8 +96,8 @@ class Rules(NamedTuple):
     sampled: bool = False
     #: On compiled dynamics, and not on the real env.
     compiled: bool = False
-    #: What rewards are clipped to, as `outliers.clipped` takes it.
-    bounds: Array | None = None
+    #: Whether the steps of a vector env's idle lanes are reported, as lost.
+    count_idle: bool = False
 
 
 class Scored(NamedTuple):
@@ -105,8 +116,10 @@ class Shards(NamedTuple):
 
 
 def require_fit(source: EnvSource, policy: Policy) -> None:
+    """Refuse an env whose observations or actions are not this policy's."""
     design, inputs = policy.architecture, spaces.width(source.observation_space)
-    same = spaces.alike(source.action_space, policy.head.space)
+    own = source.action_space, source.stated_actions
+    same = any(spaces.alike(space, policy.head.space) for space in own)
     if design.sees:  # a turned image has as many entries
         ours, its = (_shapes(one.observation_space) for one in (design, source))
         same = same and ours == its
@@ -235,7 +248,7 @@ def play(
 def _episodes(
     tiles: Tiles, policy: Policy, request: Request[Rules], parts: dict[int, Block]
 ) -> list[Piece[Scored]]:
-    (sampled, _, bounds), horizon = request.shared, int(request.queries[0].eta)
+    (sampled, _, count_idle), horizon = request.shared, int(request.queries[0].eta)
     tile, count = tiles.tile(0), tiles.slots * tiles.lanes
     rngs = {slot: request.rng(part.number, _STREAM) for slot, part in parts.items()}
     rows = {slot: tiles.rows(slot)[: part.size] for slot, part in parts.items()}
@@ -268,8 +281,6 @@ def _episodes(
                 failures[slot] = tiles.fail(slot, error, actions)
                 totals[4, [lane for lane in (*errors, *tile.alive) if lane in own]] = 1
                 tile.alive = [lane for lane in tile.alive if lane not in own]
-            if bounds is not None:
-                rewards[alive] = outliers.clipped(rewards[alive], tile.terminated[alive], bounds)
             totals[0] += rewards
             if len(tile.alive) < len(alive):
                 totals[1, alive], rewards[:] = t + 1, 0
@@ -278,7 +289,9 @@ def _episodes(
             tiles.stop(slot)
     totals[1:3, tile.alive] = [[horizon], [1]]
     totals[3] = [math.nan if totals[4, lane] else tile.success(lane) for lane in range(count)]
-    return [
-        Piece(Scored(totals[:, lanes], failures.get(slot)), int(totals[1, lanes].sum()))
-        for slot, lanes in rows.items()
-    ]
+    pieces = []
+    for slot, lanes in rows.items():
+        work = int(totals[1, lanes].sum())
+        idle = int(totals[1, lanes].max()) * tiles.lanes - work
+        pieces.append(Piece(Scored(totals[:, lanes], failures.get(slot)), work, idle * count_idle))
+    return pieces

@@ -1,31 +1,32 @@
 """From the options of a policy to the arguments of its oracle."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 from rayopt.config.notation import assignments, imported, module_part, numbers
 from rayopt.config.options import Arguments, PolicyOptions, with_defaults
 from rayopt.core import Json, SettingsError
 from rayopt.rl.envs.source import EnvLike
-from rayopt.rl.problem import PolicyProblem
 
+_OF_THE_ENV = ("max_envs", "horizon", "masks", "reward_range")
 _UPKEEP = ("max_failure_rate", "step_timeout", "renew_envs")
 
 
 def with_policy_defaults(
-    options: PolicyOptions, oracle: type[PolicyProblem], defaults: Arguments
+    options: PolicyOptions, hidden: Sequence[int], deviation: float | None, defaults: Arguments
 ) -> PolicyOptions:
-    """A warm start brings its own network."""
-    network = {"hidden": ",".join(map(str, oracle._HIDDEN)), "deviation": oracle._DEVIATION}
+    """The options with a learner's defaults filled in. A warm start brings its own network."""
+    network = {"hidden": ",".join(map(str, hidden)), "deviation": deviation}
     return with_defaults(options, defaults | (network if options.start_from is None else {}))
 
 
 def env_arguments(env: EnvLike, options: PolicyOptions, objects: Arguments) -> Arguments:
-    """`objects` may hold `env_kwargs` and `wrappers` as Python gives them."""
+    """What `EnvSource` takes. `objects` may hold Python's `env_kwargs` and `wrappers`."""
     kwargs = assignments("--env-arg", options.env_arg) | dict(objects.get("env_kwargs") or {})
     return objects | {
         "env": module_part(env) if isinstance(env, str) else env,
         "env_kwargs": kwargs,
-        **{name: getattr(options, name) for name in ("max_envs", "horizon", "masks", *_UPKEEP)},
+        **{name: getattr(options, name) for name in (*_OF_THE_ENV, *_UPKEEP)},
         "wrappers": [*map(imported, options.wrapper), *objects.get("wrappers", ())],
     }
 
@@ -35,10 +36,14 @@ def stored_env(folder: Path, stored: Json) -> Arguments:
     notes, trained = stored["notes"], stored["settings"]["oracle"]
     if notes.get("command") == "train":
         given = notes["arguments"]
-        return env_arguments(given["env"], PolicyOptions(**given["policy"]), {})
+        found = env_arguments(given["env"], PolicyOptions(**given["policy"]), {})
+        return found | {"reward_range": trained.get("reward_range")}
     if trained["env_id"] and not trained["wrappers"]:
         found = {"env": trained["env_id"], "env_kwargs": trained["env_kwargs"]}
-        return found | {"horizon": trained.get("time_limit")}
+        return found | {
+            "horizon": trained.get("time_limit"),
+            "reward_range": trained.get("reward_range"),
+        }
     raise SettingsError(f"{folder} was trained on an env built in Python; name it with --env")
 
 

@@ -1,14 +1,16 @@
 """What every policy oracle has: an env, a policy to train on it, an engine, and scoring."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from gymnasium.spaces import Box
 from numpy.typing import ArrayLike
 
-from rayopt.core import Array, Block, Cache, Claims, File, SettingsError, checks
+from rayopt.core import Array, Block, Cache, Claims, File, SettingsError, checks, storage
 from rayopt.core.oracle import Conditions, Json, Oracle, Piece, Request, TorchModule
 from rayopt.rl import evaluation, filming
 from rayopt.rl.envs import spaces
@@ -25,20 +27,39 @@ from rayopt.rl.policies.architecture import Architecture
 from rayopt.rl.policies.composite import make_head
 from rayopt.rl.policies.networks import MLP, Network
 from rayopt.rl.policies.perception import Perception
-from rayopt.rl.policies.policy import Policy, load_policy
+from rayopt.rl.policies.policy import POLICY, Policy, load_policy
+from rayopt.rl.step_cap import StepCap
 from rayopt.sampling.sampler import Sampler
 
 #: The history's column for the mean length of the training episodes.
 LENGTH = "length"
+#: Its column for the rewards of an update that lay outside `reward_range`.
+CLIPPED = "clipped"
+
+
+class EpisodeStats(NamedTuple):
+    """What a learner's training has seen of the episodes."""
+
+    #: The returns of those that its last update finished.
+    returns: Array = np.zeros(0)
+    #: The recent means of the return and of the length, or NaN.
+    mean: float = math.nan
+    length: float = math.nan
+    #: From the lowest reward to the highest, and what a failure costs beyond its rewards.
+    reward_span: float = 0.0
+    failure_fine: float = 0.0
+    #: The steps that it would take to rebuild the envs that are in mid-episode.
+    rebuild_steps: int = 0
 
 
 class PolicyProblem(Oracle):
-    """`PolicyGradient` describes the arguments."""
+    """`PolicyGradient` describes the arguments.
+
+    Without a `deviation`, d Box actions get d to the `std_power`. `_steps` is `max_env_steps`, and
+    what an earlier part of the run has left of it.
+    """
 
     work_unit = "environment steps"
-    #: The built-in network's widths and the first deviation, where neither is given.
-    _HIDDEN: Sequence[int]
-    _DEVIATION: float
     #: Whether it runs the fused kernel, and not only the compiled dynamics.
     _FUSED = True
 
@@ -64,6 +85,9 @@ class PolicyProblem(Oracle):
         max_failure_rate: float | None = None,
         step_timeout: float | None = None,
         renew_envs: int | None = None,
+        reward_range: Sequence[float] | None = None,
+        std_power: float = 0.0,
+        _steps: tuple[int, float] | None = None,
     ) -> None:
         checks.choice("activation", activation, ["tanh", "relu"])
         checks.choice("engine", engine, ["auto", "compiled", "gymnasium"])
@@ -77,7 +101,18 @@ class PolicyProblem(Oracle):
             max_failure_rate=max_failure_rate,
             step_timeout=step_timeout,
             renew_envs=renew_envs,
+            reward_range=reward_range,
+            max_setup=_steps[1] if _steps else math.inf,
         )
+        self.cap = StepCap(_steps[0] if _steps else None, source.horizon * (source.lanes or 1))
+        boxes = [one for one in spaces.leaves(source.action_space) if isinstance(one, Box)]
+        if boxes == spaces.leaves(source.action_space) and all(
+            (b.low == b.high).all() for b in boxes
+        ):
+            raise SettingsError(
+                f"{source.name} leaves a policy nothing to choose, since its action space has the "
+                "same low and high in every entry; give it the actions' real range"
+            )
         self.findings = source.findings
         self._pool = EnvPool(source)
         if hidden is not None:
@@ -91,13 +126,14 @@ class PolicyProblem(Oracle):
                 start_from = load_policy(start_from, network=network)
             self._take(_restarted(start_from, hidden, deviation, learn_deviation))
         else:
-            deviation = deviation or self._DEVIATION
+            deviation = deviation or max(sum(box.low.size for box in boxes), 1) ** std_power
             options = {"deviation": deviation, "learn_deviation": learn_deviation, "squash": squash}
-            self._design(self._HIDDEN if hidden is None else hidden, activation, network, options)
+            self._design(hidden or (), activation, network, options)
             weights = self.architecture.initial(checks.whole("seed", seed, least=0))
             self.x0 = np.concatenate([weights, self.architecture.head.initial])
         self._wanted = engine, dynamics
-        self.setup_work = self._examine()
+        #: The steps of the env's check, with which `setup_work` starts.
+        self.setup_work = self.check_work = self._examine()
 
     def _design(
         self, hidden: Sequence[int], activation: str, network: TorchModule | None, options: Json
@@ -154,6 +190,8 @@ class PolicyProblem(Oracle):
             self.engine_reason = "the kernel runs only the built-in network"
         elif self.architecture.masked:
             self.engine_reason = "the kernel knows no action masks"
+        elif self.source.reward_range and self._FUSED:
+            self.engine_reason = "the kernel does not clip rewards"
         elif wanted == "gymnasium":
             self.engine_reason = "it was asked for"
         else:
@@ -173,6 +211,11 @@ class PolicyProblem(Oracle):
     def engine(self) -> str:
         """The engine in use: "compiled" or "gymnasium". `engine_reason` says why."""
         return "compiled" if self._kernel else "gymnasium"
+
+    @property
+    def fused(self) -> bool:
+        """Whether training steps are the fused kernel's, and so cost far less than scoring's."""
+        return self._FUSED and bool(self._compiled)
 
     @property
     def horizon(self) -> int:
@@ -280,6 +323,14 @@ class PolicyProblem(Oracle):
         own = {"engine": engine, "network": design.network.describe(), **design.head_settings}
         own |= {"perception": design.perception.describe()} if design.perception else {}
         return super().describe() | self.source.describe() | own
+
+    def resume_from(self, folder: Path) -> None:
+        # The stored x means what it did only with the bounds on the actions that it was trained on.
+        if (folder / POLICY).exists():
+            space = spaces.from_json(storage.read_arrays(folder / POLICY)[0]["action_space"])
+            head = make_head(space, **self.architecture.head_settings)
+            if isinstance(space, Box) and head.width == self.architecture.head.width:
+                self.architecture = replace(self.architecture, head=head)
 
     def save(self, folder: Path, x: Array) -> None:
         self.policy(x).save(folder)

@@ -1,5 +1,6 @@
 """Rollouts as arrays, and playing them on Gymnasium envs with one policy call a time step."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -54,6 +55,8 @@ class Wave:
         self.policy, self._pool, self._rng = policy, pool, rng
         self.batch = pool.start(count, rng, policy.architecture.masked)
         self._steps = 0
+        #: The times of the rewards that lay outside `reward_range`.
+        self.clipped: list[int] = []
         self._noise = np.zeros(0)
         self.rollouts = Rollouts(
             np.zeros((0, *self.batch.observations.shape), dtype=np.float32),
@@ -76,7 +79,7 @@ class Wave:
     def _extend(self, horizon: int) -> None:
         batch, policy = self.batch, self.policy
         observations, samples, rewards, lengths = self.rollouts
-        count = len(lengths)
+        count, ranged = len(lengths), self._pool.source.reward_range
         network, head = policy.network.tiled(count), policy.head.tiled(count)
         t, scaled = self._steps, policy.architecture._tiled(count)
         while t < horizon and (alive := batch.alive):
@@ -91,6 +94,8 @@ class Wave:
             observations[t] = rows = scaled(batch.observations)
             samples[t] = sample = head.sample(network(rows), self._noise[t % NOISE_STEPS])
             batch.step(head.action(sample), rewards[t])
+            finite = [lane for lane in alive if math.isfinite(rewards[t, lane])] if ranged else []
+            self.clipped += [t] * len(self._pool.source.clip_rewards(rewards[t], finite))
             t += 1
             if len(batch.alive) < len(alive):
                 lengths[alive] = t

@@ -9,20 +9,18 @@ from typing import Any, Literal, Unpack
 
 from rayopt.bias.models import BiasFunction
 from rayopt.config.launch import in_folder, launch
-from rayopt.config.notes import notes_of, stored_arguments, stored_run
+from rayopt.config.notes import notes_of
 from rayopt.config.options import PolicyOptions, RunOptions, SolverOptions, picked, with_defaults
-from rayopt.config.solvers import build_solver
-from rayopt.core import File, Json, TorchModule, checks, require_known
-from rayopt.rl import selection
-from rayopt.rl.actor_critic import options as actor_critic
-from rayopt.rl.actor_critic.oracle import ActorCriticOracle
+from rayopt.core import File, Json, SettingsError, TorchModule, checks, require_known
 from rayopt.rl.envs.source import EnvLike, Wrapper
 from rayopt.rl.evaluation import Evaluation
 from rayopt.rl.kernel.dynamics import Dynamics
+from rayopt.rl.learners import catalog
+from rayopt.rl.learners.base import Job, Learner
 from rayopt.rl.policies.policy import Policy
-from rayopt.rl.problem import PolicyProblem
-from rayopt.rl.reinforce import options as reinforce
-from rayopt.runs.folder import add_to_summary, restore
+from rayopt.rl.resuming import EarlierRun
+from rayopt.rl.selection import BOOKKEEPING, Selection
+from rayopt.runs.folder import add_to_summary
 from rayopt.runs.loop import Callback
 from rayopt.runs.result import Result
 from rayopt.sampling.placement import PlacementArguments
@@ -31,11 +29,13 @@ from rayopt.solvers.parts.schedules import AutoStep, GrowingBatch, Schedule
 _log = logging.getLogger(__name__)
 #: Arguments of the oracle that only Python can give.
 _OBJECTS = ("env_kwargs", "wrappers", "network", "dynamics", "activation", "squash")
-#: Where the paper's methods stop if they have no budget.
-_PAPER_STEPS = 200
+#: The lowest `max_env_steps`. The env's check takes up to half of it.
+_FEWEST_STEPS = 2000
 
 
 class TrainOptions(PlacementArguments, total=False):
+    """The further keywords of `train`."""
+
     solver: str | None
     eta: str | float | Iterable[float] | None
     batch_size: str | int | GrowingBatch | None
@@ -64,15 +64,23 @@ class Training(Result):
     policy: Policy
     #: That of the last iterate.
     last_policy: Policy
-    #: Of `policy`, on episodes that played no part in choosing it. None after a signal.
+    #: Of `policy`, on episodes that played no part in choosing it. None after a signal, or if
+    #: `max_env_steps` has left no room for an episode.
     evaluation: Evaluation | None
     target_return: float | None
+    #: Whether fresh episodes have confirmed that target, now or before a resume.
+    target_met: bool
+
+    def _answer(self) -> dict[str, Any]:
+        return {"score": self.evaluation and self.evaluation._summed_up()}
 
 
 def train(
     env: EnvLike,
     *,
+    learner: str | None = None,
     max_work: float | None = None,
+    max_env_steps: int | None = None,
     steps: int | None = None,
     max_seconds: float | None = None,
     tolerance: float | None = None,
@@ -100,6 +108,7 @@ def train(
     wrappers: Sequence[Wrapper] | None = None,
     max_envs: int | None = None,
     horizon: int | None = None,
+    reward_range: tuple[float, float] | None = None,
     masks: bool = PolicyOptions.masks,
     max_failure_rate: float | None = None,
     step_timeout: float | None = None,
@@ -115,7 +124,7 @@ def train(
     shards: int | str = "auto",
     **options: Unpack[TrainOptions],
 ) -> Training:
-    """Train a policy on a Gymnasium env.
+    """Train a policy to maximise the expected sum of a Gymnasium env's rewards in an episode.
 
     With no budget, the run stops at the env's registered reward threshold, or when it has stopped
     improving.
@@ -123,11 +132,13 @@ def train(
     Args:
         env: An id, `module:Id`, a class, a factory or `Dynamics`. A factory that requires
             `index` gets a number that no other open copy has.
-        max_work: Stop after so many steps of the env.
+        learner: "actor-critic", the default, or "reinforce", which `solver` implies.
+        max_work: Stop after so many steps of the env in training.
+        max_env_steps: A hard cap on all its steps: in training, in its check and in scoring.
         steps: Stop after so many updates.
         max_seconds: Stop after so much time.
-        tolerance: Stop when the gradient's norm, and its bias, are at most this.
-        target_return: Stop when fresh episodes reach this mean return.
+        tolerance: For "reinforce": stop when the gradient's norm, and its bias, are at most this.
+        target_return: Stop when fresh episodes confirm this mean return.
         seed: The same seed gives the same bits, on any shards.
         sampled: Score drawn actions, and not the most likely ones.
         eval_episodes: Of the closing score. By default it has what a quarter of the work allows.
@@ -140,10 +151,10 @@ def train(
         start_from: A run folder or a policy to go on from, scaling included.
         hidden: The widths of the hidden layers: (64, 64).
         memory: Let the policy remember the episode so far. Call `policy.reset()` before each.
-        convolution: False flattens images, in place of reading them with convolutions.
+        convolution: False flattens images. True reads whatever has an image's shape as one.
         activation: Of the hidden layers: "tanh".
         network: A torch module in their place, from flat observations to means or logits.
-        deviation: Of Box actions at the start: 0.6 half-widths of the Box.
+        deviation: The standard deviation of d Box actions at the start: d^-0.6 half-widths.
         learn_deviation: False keeps that deviation as it is.
         squash: Pass the mean of Box actions through tanh.
         normalize: False leaves observations unscaled.
@@ -151,6 +162,8 @@ def train(
         wrappers: Functions that wrap the env, innermost first.
         max_envs: The most copies of the env that a process may hold open. It caps `envs`.
         horizon: Stop episodes here, if the env has no earlier time limit. Else it is 1,000.
+        reward_range: The lowest and the highest reward, for an env whose sensors glitch. Any other
+            is clipped to them, in scores too.
         masks: Whether to keep to the legal actions, where the env names them.
         max_failure_rate: The share of episodes that NaN, an exception or a hang may end: 0.5.
         step_timeout: Seconds after which a step or a reset is given up: half of `block_timeout`.
@@ -159,13 +172,13 @@ def train(
         dynamics: Compiled dynamics to train on in place of `env`, which still gives the scores.
         envs: B, the envs that are played side by side: 32.
         batch_steps: About ηB, which fixes η.
-        discount: γ. By default a long one is mixed with a short one.
+        discount: γ, in place of the search for one.
         gae: λ, which otherwise follows η.
         step_size: A constant bound on the KL divergence of an update.
         damping: What is added to the Fisher matrix: 0.03.
         shards: A number of Ray actors, 0 for this process, or "auto".
         **options: The placement arguments of `minimize`, such as `address`, and the remaining flags
-            of `rayopt train`. Most of those choose the paper's methods, which have other defaults.
+            of `rayopt train`. Of those the actor-critic takes `eta`, `median` and `blocks`.
 
     Returns:
         The run's result, with the best `policy` and its `evaluation`.
@@ -173,62 +186,70 @@ def train(
     given = dict(locals())
     require_known("train", options, [*given, *TrainOptions.__annotations__])
     given |= options
-    run = picked(RunOptions, given)
-    objects = {name: given[name] for name in _OBJECTS if given[name] is not None}
-    # A run goes on with the defaults that it started with, whatever today's are.
-    stored = stored_arguments("train", out) if resume else {}
-    policy = with_defaults(picked(PolicyOptions, given), stored.get("policy", {}))
-    settings = stored_run(out).get("settings") if resume else None
-    if settings and "perception" not in settings["oracle"]:  # any images were flattened
-        policy = with_defaults(policy, {"convolution": False})
-    if patience := options.get("block_timeout"):  # a hang should cost an episode, and not a shard
-        half = checks.positive("block_timeout", patience) / 2
-        policy = with_defaults(policy, {"step_timeout": half})
-    method = with_defaults(picked(SolverOptions, given), stored.get("method", {}))
+    earlier = EarlierRun(out if resume else None)
+    job = earlier.completed(_job(given, earlier))
     if target_return is not None:
         target_return = checks.finite("target_return", target_return)
     if eval_episodes is not None:
         eval_episodes = checks.whole("eval_episodes", eval_episodes)
-    oracle: PolicyProblem
-    if cause := actor_critic.paper_option(policy, method, run):
-        policy = reinforce.with_paper_defaults(policy)
-        oracle = reinforce.policy_oracle(env, policy, seed, objects)
-        method = reinforce.policy_solver_options(method, oracle)
-        solver, how = build_solver(method), f"{method.solver} on the paper's estimator, for {cause}"
-    else:
-        policy, method = actor_critic.with_recipe_defaults(policy, method)
-        oracle, solver = actor_critic.build(env, policy, method, seed, objects)
-        how = "the default recipe"
-    name, endless = oracle.source.name, not run.bounded
+    chosen = catalog.choose(learner or earlier.learner, job).build(job)
+    oracle, run, endless = chosen.oracle, job.run, not (job.run.bounded or max_env_steps)
+    if endless:
+        usual = earlier.arguments.get("run", {}).get("steps") or chosen.usual_steps
+        run = dataclasses.replace(run, steps=usual if chosen.usual_steps else None)
     if endless and target_return is None:
-        target_return = stored.get("target_return", oracle.source.threshold)
-    if target_return is not None and isinstance(oracle, ActorCriticOracle):
-        oracle.goal = target_return
-    if endless and cause:
-        run = dataclasses.replace(run, steps=stored.get("run", {}).get("steps") or _PAPER_STEPS)
-    run = in_folder(run, out, name)
-    _log.info("%s: %s; %s engine (%s)", name, how, oracle.engine, oracle.engine_reason)
-    arguments: Json = {"env": env, "target_return": target_return, "policy": policy}
-    arguments |= {"method": method, "run": run, "sampled": sampled, "eval_episodes": eval_episodes}
-    notes = {} if objects else notes_of("train", arguments)
-    if run.out and notes:
-        oracle.source.replay_command = f"`rayopt replay {shlex.quote(str(run.out))}`"
-    fused = bool(cause) and oracle.engine == "compiled"
-    scorer = selection.EvalCallback(
-        oracle, target_return, endless, fused, sampled, eval_episodes, run.max_work
+        target_return = earlier.arguments.get("target_return", oracle.source.threshold)
+    run = in_folder(run, out, name := oracle.source.name)
+    _log.info(
+        "%s: %s; %s engine (%s)", name, chosen.description, oracle.engine, oracle.engine_reason
     )
-    if run.resume and run.out and (earlier := restore(run.out)) and not earlier.memory:
-        scorer.inherited = earlier.x
-    notes |= {"bookkeeping": selection.BOOKKEEPING}
+    selection = Selection(chosen, target_return, endless, sampled, eval_episodes)
+    earlier.hand_over(selection)
+    earlier.compare(oracle)
+    notes = _notes(chosen, run, given | {"target_return": target_return})
+    if run.out and "command" in notes:
+        oracle.source.replay_command = f"`rayopt replay {shlex.quote(str(run.out))}`"
     names = {"shards", "progress", *PlacementArguments.__annotations__}
     passed = {name: given[name] for name in names & given.keys()}
-    result = launch(oracle, solver, run, passed, notes, [callback], scorer)
-    if result.folder and scorer.closing:
-        add_to_summary(result.folder, {"evaluation": scorer.closing.summary()})
+    run = dataclasses.replace(run, median=run.median and not chosen.aggregates)
+    result = launch(oracle, chosen.solver, run, passed, notes, [callback], selection)
+    if result.folder and selection.closing:
+        add_to_summary(result.folder, {"evaluation": selection.closing.summary()})
     return Training(
         **vars(result),
         policy=oracle.policy(result.x if result.x_best is None else result.x_best),
         last_policy=oracle.policy(result.x),
-        evaluation=scorer.closing,
+        evaluation=selection.closing,
         target_return=target_return,
+        target_met=target_return is not None and selection.target_met,
     )
+
+
+def _job(given: Json, earlier: EarlierRun) -> Job:
+    """`train`'s arguments, sorted by what they are for."""
+    policy = picked(PolicyOptions, given)
+    objects = {name: given[name] for name in _OBJECTS if given[name] is not None}
+    if patience := given.get("block_timeout"):  # a hang should cost an episode, and not a shard
+        half = checks.positive("block_timeout", patience) / 2
+        policy = with_defaults(policy, earlier.arguments.get("policy", {}))
+        policy = with_defaults(policy, {"step_timeout": half})
+    if given["max_env_steps"] is not None:
+        cap = checks.whole("max_env_steps", given["max_env_steps"], least=_FEWEST_STEPS)
+        if cap < earlier.env_steps + _FEWEST_STEPS:
+            raise SettingsError(
+                f"this run has taken {earlier.env_steps:,.0f} env steps; to go on, it needs a "
+                f"--max-env-steps of at least {_FEWEST_STEPS:,} more"
+            )
+        objects["_steps"] = cap, cap - earlier.env_steps
+    method, run = picked(SolverOptions, given), picked(RunOptions, given)
+    return Job(given["env"], policy, method, run, objects)
+
+
+def _notes(learner: Learner, run: RunOptions, given: Json) -> Json:
+    """What the folder keeps beside the settings, with the command if one can repeat the run."""
+    job, own = learner.job, ("target_return", "max_env_steps", "sampled", "eval_episodes")
+    arguments: Json = {"env": job.env, "learner": learner.name} | {n: given[n] for n in own}
+    arguments |= {"policy": job.policy, "method": job.method, "run": run}
+    notes = {} if job.objects.keys() & _OBJECTS else notes_of("train", arguments)
+    notes |= {"bookkeeping": BOOKKEEPING, "sampled": given["sampled"]}
+    return notes | {"check_rewards": learner.oracle.check.rewards}

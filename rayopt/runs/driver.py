@@ -14,10 +14,11 @@ from rayopt.runs.budget import Budget
 from rayopt.runs.checkpoint import Checkpoint
 from rayopt.runs.loop import Callback, Loop
 from rayopt.runs.progress import Bar
-from rayopt.runs.result import Judge, Result, Status, Tuned
+from rayopt.runs.result import Goal, Judge, Result, Status, Tuned
 from rayopt.runs.settings import as_json, run_settings
 from rayopt.runs.signals import Interrupts
 from rayopt.sampling.aggregate import MedianOfMeans
+from rayopt.sampling.ledger import exact
 from rayopt.sampling.placement import Placement, PlacementArguments
 from rayopt.sampling.sampler import Sampler
 from rayopt.solvers.auto import Auto
@@ -120,6 +121,8 @@ def minimize(
             if stored := folders.restore(folder):
                 run = dataclasses.replace(stored, state=records.restore(run.state, stored.state))
                 oracle.resume_from(folder)
+                if isinstance(judge, Goal) and judge._caps():  # both are done again
+                    run.ledger.lost += oracle.setup_work + exact(run.closing)
         oracle.set_conditions(run.conditions)
         sampler.conditions = run.conditions
         sampler.findings.keep([*oracle.findings, *run.findings])

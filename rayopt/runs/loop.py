@@ -11,13 +11,21 @@ from typing import Any
 
 import numpy as np
 
-from rayopt.core import Array, Entries, FolderError, FunctionOracle, NonFiniteError, RayoptError
+from rayopt.core import (
+    Array,
+    Entries,
+    FolderError,
+    FunctionOracle,
+    NonFiniteError,
+    OutOfWork,
+    RayoptError,
+)
 from rayopt.runs import audit, diagnostics
 from rayopt.runs import folder as folders
 from rayopt.runs.budget import Budget
 from rayopt.runs.checkpoint import Checkpoint
 from rayopt.runs.progress import Bar
-from rayopt.runs.result import Judge, Result, Status, Step
+from rayopt.runs.result import Goal, Judge, Result, Status, Step
 from rayopt.runs.signals import Interrupts
 from rayopt.sampling.ledger import exact
 from rayopt.sampling.machine import one_thread
@@ -56,6 +64,9 @@ class Loop:
         run, budget = self.run, vars(self.budget)
         # A run that had met its goal stays finished, unless it is given a new budget.
         met = run.status in (Status.TARGET, Status.SETTLED, Status.CALLBACK, Status.TOLERANCE)
+        if isinstance(self.judge, Goal):
+            budget = budget | self.judge._caps()
+            met &= run.status is not Status.TARGET or self.judge._met(run.memory)
         if not (met and run.budget == budget):
             run.status, run.budget = Status.RUNNING, budget
             run.objective, run.closing, run.closing_findings, run.limit = None, 0, [], None
@@ -86,6 +97,8 @@ class Loop:
             else:
                 try:
                     self._advance()
+                except OutOfWork:
+                    run.status = Status.MAX_ENV_STEPS
                 finally:
                     run.seconds = time.monotonic() - origin
                     run.findings = list(self.sampler.findings)

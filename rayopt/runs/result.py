@@ -26,6 +26,7 @@ class Status(StrEnum):
 
     STEPS = "steps"
     MAX_WORK = "max_work"
+    MAX_ENV_STEPS = "max_env_steps"
     MAX_SECONDS = "max_seconds"
     TOLERANCE = "tolerance"
     TARGET = "target"
@@ -41,6 +42,7 @@ class Status(StrEnum):
         return {
             "steps": "took all its steps; resume with more to go on",
             "max_work": "spent its work budget; resume with a larger one to go on",
+            "max_env_steps": "spent its env steps; resume with more to go on",
             "max_seconds": "ran out of time; resume with more to go on",
             "tolerance": "the stationarity measure fell to the tolerance",
             "target": "reached its target",
@@ -84,12 +86,15 @@ class Result:
     #: Where a solver has settled by itself: what kept it from doing better.
     limit: str | None = None
 
-    def __repr__(self) -> str:
+    def _answer(self) -> dict[str, Any]:
         x = np.array2string(self.x, precision=4, threshold=6, max_line_width=200)
+        x = x if self.x.size <= 6 else f"{x}, {self.x.size:,} in all"
+        return {"x": x, "objective": self.objective}
+
+    def __repr__(self) -> str:
         facts = {
             "status": f"{self.status}: {self.limit or self.status.advice}",
-            "x": x if self.x.size <= 6 else f"{x}, {self.x.size:,} in all",
-            "objective": self.objective,
+            **self._answer(),
             "work": f"{number(self.cost.work)} in {self.steps:,} steps and {self.seconds:.1f} s",
             "folder": self.folder,
         }
@@ -162,7 +167,7 @@ class Judge(Protocol[MemoryT, StateT]):
 
     def select_best(
         self, memory: MemoryT, state: StateT, status: Status, sampler: Sampler
-    ) -> tuple[Array, float]:
+    ) -> tuple[Array, float | None]:
         """At the end of a run: the best iterate, and its objective."""
 
 
@@ -170,3 +175,14 @@ class Judge(Protocol[MemoryT, StateT]):
 class Tuned(Protocol):
     def _tuning(self) -> Json:
         """As `Solver._tuning`."""
+
+
+@runtime_checkable
+class Goal(Protocol):
+    """A judge that has a target or a cap of its own, which a resumed run may change."""
+
+    def _caps(self) -> Json:
+        """Its part of the budget. Those count all work: scoring, set-up and what was lost."""
+
+    def _met(self, memory: Any) -> bool:
+        """Whether a run that has ended at a target has met the present one."""

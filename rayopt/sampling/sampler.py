@@ -194,6 +194,7 @@ class Sampler(Generic[OracleT]):
             job = replace(job, conditions=self.conditions)
         if not job.parts:
             return []
+        self.oracle._admit(job.method, job.request, self.ledger)
         outputs = self.pool.run(job, self.ledger)
         if job.joint or not job.homes:  # other rounds only follow those to their shards
             parts = () if self._starting else job.parts

@@ -6,6 +6,7 @@ import pickle
 import re
 import shutil
 
+import gymnasium as gym
 import numpy as np
 import pytest
 from support import ROOT, every_solver, quadratic, run, script
@@ -108,9 +109,9 @@ def test_a_folder_of_the_second_release_opens_whole_and_resumes(name, tmp_path, 
 
     stored = rayopt.load_result(name)
     before, after = stored.state, resume(stored.steps).state
-    if name == "train":  # the earlier recipe's critic and its ladder of discounts are dropped
+    if name == "train":  # the earlier recipe's critic, discounts and average are dropped
         kept = {key for key in before if key in after and not key.startswith("value.")}
-        assert {"x", "average", "k", "clock", "observations.mean", "progress.best"} <= kept
+        assert {"x", "k", "observations.mean", "progress.best"} <= kept
         before, after = ({key: state[key] for key in kept} for state in (before, after))
     if name == "solvers/Auto":  # it measures its curvature anew, in its metric
         dropped = {key for key in before if key.startswith("curvature.")} | {"eta", "reach"}
@@ -122,3 +123,32 @@ def test_a_folder_of_the_second_release_opens_whole_and_resumes(name, tmp_path, 
     if name == "solvers/Auto":
         fresh = rayopt.minimize(quadratic(), every_solver()["Auto"], steps=200, shards=0)
         np.testing.assert_allclose(resume(200).x, fresh.x, atol=0.1)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:the bits may differ")
+@pytest.mark.parametrize("name", ["1/train", "2/train", "3/train", "3/wrapped"])
+def test_a_training_run_of_any_release_resumes_with_its_policy_history_and_cost(name, cli):
+    shutil.copytree(ROOT / "tests" / "support" / f"release_{name}", "old")
+    stored, policy = rayopt.load_result("old"), rayopt.load_policy("old", last=True)
+
+    def resume(steps):
+        if name == "3/wrapped":  # its program gave objects, so the folder has no command
+            options = {"wrappers": [gym.wrappers.ClipAction], "hidden": 4, "envs": 4, "shards": 0}
+            rayopt.train(
+                "Pendulum-v1", batch_steps=120, steps=steps, out="old", resume=True, **options
+            )
+        else:
+            cli("resume", "old", "--steps", steps, "--shards", 0)
+        return rayopt.load_result("old")
+
+    rows = np.random.default_rng(0).normal(size=(20, len(policy.architecture.shift)))
+    assert resume(stored.steps).x.tobytes() == stored.x.tobytes()
+    np.testing.assert_array_equal(rayopt.load_policy("old", last=True)(rows), policy(rows))
+    resumed = resume(stored.steps + 2)
+    assert (resumed.steps, resumed.findings) == (stored.steps + 2, [])
+    assert not np.array_equal(resumed.x, stored.x)
+    for column, values in stored.history.items():
+        np.testing.assert_array_equal(resumed.history[column][: stored.steps], values)
+    assert resumed.cost.work == resumed.history["work"][-1] > stored.cost.work
+    assert "Is it learning?" in rayopt.report("old", picture=False).read_text()

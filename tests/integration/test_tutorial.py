@@ -42,7 +42,7 @@ def test_it_runs_from_a_wheel_and_a_git_url_installs_the_same(tmp_path):
         for name in ("here", "glitches", "big")
     )
     assert here["cost"]["work"] == here["cost"]["eta_batch"]
-    assert {"env_failed", "heavy_tails"} <= {one["code"] for one in glitches["findings"]}
+    assert {"env_failed", "rewards_clipped"} <= {one["code"] for one in glitches["findings"]}
     assert len(big["cost"]["by_shard"]) == 2
     page = (work / "shards" / "report.html").read_text()
     assert "Why did η move?" in page

@@ -96,7 +96,9 @@ def test_drawn_actions_show_a_policy_that_needs_chance(shards, cli):
     assert (result.evaluation.mean, codes(result)) == (0, ["needs_chance"])
     assert json.loads(cli("evaluate", "run", "--sampled", "--json"))["mean"] > 7
     assert plain_score(sims.Alternate(), partial(result.policy, rng=np.random.default_rng(0))) > 7
-    assert train(sims.Alternate, shards, steps=1, sampled=True).evaluation.mean > 7
+    assert train(sims.Alternate, shards, steps=1, sampled=True, out="drawn").evaluation.mean > 7
+    assert rayopt.evaluate("drawn", env=sims.Alternate).mean > 7
+    assert rayopt.evaluate("drawn", env=sims.Alternate, sampled=False).mean < 2
 
 
 def test_old_gym_spaces_and_time_limits_are_understood():

@@ -1,5 +1,6 @@
 """The check before training: does the env replay, on which copies, and what does it take."""
 
+import math
 from collections.abc import Iterator
 from functools import partial
 from itertools import zip_longest
@@ -11,6 +12,10 @@ from rayopt.rl.envs.source import EnvSource
 
 #: By how much another kind of CPU may round differently, and a used Box2D world may differ.
 _ROUNDING, _USED_WORLD = 1e-5, 0.5
+#: The steps of an episode within which such rounding stays small.
+_ALIKE = 25
+#: Under `max_env_steps` a shard replays only the shortest episodes, in at most so many steps.
+BRIEF_STEPS = 8
 _SAME_BITS = "the same seed will not give the same bits"
 
 
@@ -22,6 +27,12 @@ class EnvCheck:
         self._before = source.external_state.picture()
         source.replays, source.reseed, source.built_alike = True, False, False
         self._run(actor)
+        #: Where the env states no time limit: after how many steps it ended an episode, and the
+        #: same if that was a truncation.
+        self.length: int | None = None
+        self.time_limit: int | None = None
+        if self._replay.episodes and not (source.time_limit or source.lanes):
+            self._find_end(actor)
         self._forget_state()
         self._before = source.external_state.picture()
         if failed := self._replay.failures:
@@ -34,6 +45,13 @@ class EnvCheck:
         return self._replay.steps
 
     @property
+    def rewards(self) -> list[float] | None:
+        """Their sum over the start of each episode, by which a resume tells a changed env."""
+        starts = (episode.moments[:_ALIKE] for episode in self._replay.episodes)
+        sums = [sum(float(moment["the reward"].sum()) for moment in start) for start in starts]
+        return sums if self._source.replays and not self._replay.failures else None
+
+    @property
     def outdated(self) -> bool:
         """Whether something that the env reads has been changed since."""
         return self._source.external_state.picture() != self._before
@@ -41,6 +59,8 @@ class EnvCheck:
     def verify(self, pool: EnvPool) -> None:
         """On a shard: refuse a copy that behaves unlike the driver's, and does so twice."""
         source = self._source
+        if source.max_setup < math.inf:
+            self._replay.episodes = [e for e in self._replay.episodes if len(e.actions) <= 2][:2]
         subject = Subject(partial(pool.take, pool.conditions), pool.discard, source.renew)
         compare = partial(self._replay.difference, subject, rounding=_ROUNDING)
         try:
@@ -97,6 +117,14 @@ class EnvCheck:
                 f"({found['turns']})",
                 "keep all its state on self, which trains faster",
             )
+
+    def _find_end(self, actor: Actor) -> None:
+        subject = self._subject()
+        try:
+            if end := self._replay.first_end(subject, actor):
+                self.length, self.time_limit = end[0], end[0] if end[1] else None
+        finally:
+            subject.drop()
 
     def _give_up_replay(self, found: dict[str, str]) -> None:
         source = self._source

@@ -20,6 +20,8 @@ from rayopt.rl.envs.source import EnvSource
 Actor = Callable[[Array, np.random.Generator], Any]
 #: The most steps of each episode. They are fixed, since what the check finds decides a run's bits.
 _LENGTHS = (2, 2, 112, 24, 24)
+#: The most steps of a further one, which shows where an env with no stated time limit ends.
+_PROBE = 256
 #: The most entries of an observation that are kept, beside the sum of all.
 _ENTRIES = 64
 
@@ -94,6 +96,22 @@ class ReplayCheck:
             if episode.moments:
                 self.episodes.append(episode)
 
+    def first_end(self, subject: Subject, actor: Actor) -> tuple[int, bool] | None:
+        """The length of a random episode and whether it was truncated, if it ends soon."""
+        rng, longest = np.random.default_rng(1), max(self.episodes, key=lambda e: len(e.moments))
+        moments = longest.moments
+        if not (moments[-1]["terminated"] | moments[-1]["truncated"]).any():
+            try:
+                length = min(_PROBE, self.source.horizon)
+                moments = [
+                    *self._play(subject, longest.seed, lambda rows: actor(rows, rng), length)
+                ]
+            except Exception as error:
+                if not failures.survivable(error):
+                    raise
+        terminated, truncated = (moments[-1][name].any() for name in ("terminated", "truncated"))
+        return (len(moments) - 1, bool(truncated)) if terminated or truncated else None
+
     def _play(
         self, subject: Subject, seed: int, act: Callable[[Array], Any], length: int
     ) -> Generator[dict[str, Array]]:
@@ -125,7 +143,8 @@ class ReplayCheck:
             if t == length or not batch.alive:
                 self.source.draws_globally |= batch.global_seed.used
                 return
-            self.steps += len(batch.alive)
+            self.source.spend_on_setup(count)
+            self.steps += count
             with batch.global_seed:  # the env may write into its action
                 batch.step(copy.deepcopy(act(rows)), rewards)
 

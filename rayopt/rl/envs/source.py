@@ -11,7 +11,16 @@ from typing import Any
 import gymnasium as gym
 from gymnasium.envs.registration import EnvSpec
 
-from rayopt.core import Claims, Findings, Json, RayoptError, SettingsError, checks, loading_on_shard
+from rayopt.core import (
+    Array,
+    Claims,
+    Findings,
+    Json,
+    RayoptError,
+    SettingsError,
+    checks,
+    loading_on_shard,
+)
 from rayopt.rl.envs import atari, legacy, makers, masks, pooled, seeding, spaces, step_api, wrappers
 from rayopt.rl.envs.copies import Copies, Upkeep
 from rayopt.rl.envs.external_state import ExternalState, frozen
@@ -44,7 +53,13 @@ class EnvSource:
         max_failure_rate: float | None = None,
         step_timeout: float | None = None,
         renew_envs: int | None = None,
+        reward_range: Sequence[float] | None = None,
+        max_setup: float = math.inf,
     ) -> None:
+        #: What every reward is clipped to.
+        self.reward_range = None if reward_range is None else _checked_range(reward_range)
+        #: The steps that checking and measuring it may still take, under `max_env_steps`.
+        self.max_setup = max_setup
         self.upkeep = Upkeep.checked(max_failure_rate, step_timeout, renew_envs)
         self.copies = Copies(self.upkeep)
         #: How the user can play a failed episode again.
@@ -69,9 +84,13 @@ class EnvSource:
         for seed in range(_TRIES):
             sample, failed = self.lend() if self.given is not None else self.make(), False
             try:
+                # Some envs settle their spaces only as they are reset.
+                first = (
+                    None if isinstance(sample, gym.vector.VectorEnv) else self._reset(sample, seed)
+                )
                 self._inspect(sample, horizon)
                 #: Where the env keeps its action mask, if it has one.
-                self.mask_place = self._find_mask(sample, seed) if masks else None
+                self.mask_place = self._find_mask(sample, seed, first) if masks else None
                 #: Whether each episode needs a new copy.
                 self.renew = not (self.lent or self.lanes) and _keeps_its_world(sample)
                 break
@@ -128,6 +147,9 @@ class EnvSource:
         else:
             self.observation_space = sample.observation_space
             self.action_space = sample.action_space
+        #: As the env states it. `action_space` has the bounds that a ClipAction hides.
+        self.stated_actions = self.action_space
+        self.action_space = wrappers.action_space_within(parts, self.action_space)
         self._leave_out_text()
         if self.max_envs and self.cap:
             if self.max_envs < (self.lanes or 1):
@@ -182,12 +204,14 @@ class EnvSource:
             )
         self.close(second)
 
-    def _find_mask(self, sample: Env, seed: int) -> str | None:
+    def _reset(self, sample: Env, seed: int) -> Any:
+        with seeding.GlobalSeed(0):
+            return self.copies.of(sample).call(partial(sample.reset, seed=seed))
+
+    def _find_mask(self, sample: Env, seed: int, answer: Any) -> str | None:
         if not masks.choices(self.action_space):
             return None
-        with seeding.GlobalSeed(0):
-            answer = self.copies.of(sample).call(partial(sample.reset, seed=seed))
-        observation, info = answer if self.lanes else step_api.of_reset(answer)
+        observation, info = self._reset(sample, seed) if self.lanes else step_api.of_reset(answer)
         if place := masks.place_of(sample, observation, info := step_api.by_key(sample, info)):
             reader = masks.Masks(self.action_space)
             try:
@@ -197,6 +221,23 @@ class EnvSource:
                 self.findings.add("mask_unused", message, "mend it, or illegal actions will come")
                 return None
         return place
+
+    def spend_on_setup(self, steps: int) -> None:
+        """Before so many steps of a check or a measurement: refuse those beyond the cap."""
+        self.max_setup -= 0 if self.sent else steps
+        if self.max_setup < 0:
+            raise SettingsError(
+                f"--max-env-steps leaves too few steps for the check of {self.name}; raise it"
+            )
+
+    def clip_rewards(self, rewards: Array, lanes: list[int]) -> list[int]:
+        """Bring these lanes' rewards within `reward_range`, and return the lanes that were not."""
+        if self.reward_range is None:
+            return []
+        low, high = self.reward_range
+        if outside := [lane for lane in lanes if rewards[lane] < low or rewards[lane] > high]:
+            rewards[outside] = rewards[outside].clip(low, high)
+        return outside
 
     def one_at_a_time(self, code: str, cause: str, remedy: str) -> None:
         self.cap = 1
@@ -267,7 +308,18 @@ class EnvSource:
         ]
         found: Json = {"env": self.name, "env_id": self.spec and self.spec.id}
         found |= {"env_kwargs": self.kwargs, "wrappers": wrappers}
+        found |= {"reward_range": self.reward_range}
         return found | {"max_envs": self.max_envs, "time_limit": self.time_limit}
+
+
+def _checked_range(given: Any) -> tuple[float, float]:
+    try:
+        low, high = map(float, given)
+    except (TypeError, ValueError):
+        low = high = math.nan
+    if isinstance(given, str) or not low < high:
+        raise SettingsError(f"reward_range must be two numbers, the lower first, got {given!r}")
+    return low, high
 
 
 def _keeps_its_world(env: Env) -> bool:

@@ -47,6 +47,8 @@ class Tiles:
         self.lanes, self.slots = pool.source.lanes or 1, 1 if pool.source.lanes else SLOTS
         #: By copy, its failures since they were last taken from here.
         self.failures: dict[int, list[Failure]] = {}
+        #: By lane of a tile, likewise, the rewards that lay outside `reward_range`.
+        self.clipped = np.zeros(self.slots * self.lanes, dtype=int)
         self._episodes: dict[int, tuple[int, Conditions]] = {}
 
     @property
@@ -139,6 +141,8 @@ class Tiles:
         if errors:
             tile.errors, tile.alive = {}, [lane for lane in tile.alive if lane not in errors]
             rewards[list(errors)], alive = 0, [lane for lane in alive if lane not in errors]
+        if outside := self.source.clip_rewards(rewards, alive):
+            self.clipped[outside] += 1
         tolerance.steps += len(alive)
         tolerance.episodes += len(alive) - len(tile.alive)
         return errors

@@ -21,6 +21,17 @@ def layers(env: Env) -> list[Env]:
     return [env]
 
 
+def action_space_within(parts: list[Env], stated: Any) -> Any:
+    """The Box that one of these layers clips actions to, where it states one without bounds."""
+    for layer in parts:
+        if isinstance(layer, gym.wrappers.ClipAction) and layer.action_space == stated:
+            return layer.env.action_space
+        if isinstance(layer, gym.wrappers.vector.ClipAction):
+            inner = layer.env.single_action_space
+            return inner if layer.single_action_space == stated else stated
+    return stated
+
+
 def _inner(env: Env) -> SyncVectorEnv | AsyncVectorEnv | FromVecEnv | None:
     """The vector env that passes calls on to single envs, if this is one."""
     inner = env.unwrapped

@@ -121,6 +121,7 @@ def difference(
     """Where a stock env departs from its twin, and the steps taken from all over `reach`."""
     if source.action_space != twin.action_space:
         return f"its actions are {source.action_space}", 0
+    source.spend_on_setup(_PROBES)
     env, rng = source.make(), np.random.default_rng(0)
     env.action_space.seed(0)
     try:

@@ -18,6 +18,8 @@ from rayopt.rl.envs.spaces import Space
 _LONGEST = 96
 #: The shortest side of an image: with channels, and without, where it might be a table.
 _SHORTEST, _SHORTEST_PLAIN = 5, 16
+#: The bounds that an image of floats has, and its shortest side if it has no channels.
+_BRIGHTNESS, _SHORTEST_FLOATS = ([0, 1], [-1, 1], [0, 255]), 32
 
 
 @dataclass(frozen=True)
@@ -66,10 +68,11 @@ def _added(pixels: Array, factor: int, xp: Any) -> Array:
     return reduce(add, [pixels[:, :, i::factor] for i in range(factor)])
 
 
-def find_images(space: Space) -> Iterator[Image]:
+def find_images(space: Space, *, plainly: bool) -> Iterator[Image]:
+    """The parts that have an image's shape and, if they must be `plainly` one, its values."""
     start = 0
     for leaf in spaces.leaves(space):
-        if shape := _image_shape(leaf):
+        if (shape := _image_shape(leaf)) and (not plainly or _has_pixels(leaf)):
             factors = tuple(math.ceil(side / _LONGEST) for side in shape[1:3])
             flags = _binary(leaf) or leaf.dtype == bool
             yield Image(start, shape, factors, flags or leaf.dtype == np.uint8, flags)
@@ -78,6 +81,15 @@ def find_images(space: Space) -> Iterator[Image]:
 
 def _binary(space: Space) -> bool:
     return isinstance(space, gym_spaces.MultiBinary)
+
+
+def _has_pixels(space: Space) -> bool:
+    if not isinstance(space, gym_spaces.Box):
+        return True
+    bounds = np.unique([space.low, space.high]).tolist()
+    if np.dtype(space.dtype).kind != "f":
+        return space.dtype in (np.uint8, bool) or bounds in _BRIGHTNESS
+    return bounds in _BRIGHTNESS and (len(space.shape) > 2 or min(space.shape) >= _SHORTEST_FLOATS)
 
 
 def _image_shape(space: Space) -> tuple[int, ...] | None:

@@ -54,10 +54,10 @@ class Memory:
 
     @property
     def lasting(self) -> Array:
-        """Which entries hardly change within an episode: the first observation and the traces."""
+        """Which entries tell the episode or the time: the count, the first one and the traces."""
         n, actions = self.inputs, self.action_lags * self.actions
-        sizes = 1 + self.lags * n, self.first * n, actions, len(self.decays) * n
-        return np.repeat([False, True, False, True], sizes)
+        sizes = 1, self.lags * n, self.first * n, actions, len(self.decays) * n
+        return np.repeat([True, False, True, False, True], sizes)
 
     def _parts(self, state: Array, seen: Array, xp: Any) -> list[Array]:
         """Before an episode's start, the first observation stands for all."""

@@ -102,9 +102,11 @@ class Perception:
 
     @classmethod
     def suiting(
-        cls, space: Space, action_space: Space, *, memory: bool, convolution: bool
+        cls, space: Space, action_space: Space, *, memory: bool, convolution: bool | None
     ) -> "Perception | None":
-        eyes = tuple(Eye.suiting(image, memory) for image in find_images(space) if convolution)
+        """None where neither is needed. By default only what is plainly an image gets eyes."""
+        images = () if convolution is False else find_images(space, plainly=not convolution)
+        eyes = tuple(Eye.suiting(image, memory) for image in images)
         found = cls(space, eyes, None)
         if memory:
             return cls(space, eyes, Memory.suiting(len(found.numbers), spaces.width(action_space)))

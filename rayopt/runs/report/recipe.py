@@ -1,4 +1,4 @@
-"""The report's answers on `train`'s recipe: why η moved, and where the median overruled."""
+"""The report's answers on the actor-critic: why η moved, and where the median overruled."""
 
 from collections.abc import Iterator
 
@@ -12,18 +12,16 @@ from rayopt.runs.result import Result
 
 #: The history's columns that are explained here.
 COLUMNS = ("bias_share", "bias_share_below", "overruled")
-#: The limits of those two shares, for a folder that does not store its own.
-_LIMITS = {"bias_share": 0.5, "descent_margin": 2.0}
 #: The most rows of a table, and the share of the weight that counts as overruled.
 _ROWS, _NOTABLE = 200, 1e-3
 
 
 def why_eta_moved(result: Result, tuning: dict[str, float]) -> list[str]:
-    history, limits = result.history, _LIMITS | tuning
+    history = result.history
     if "bias_share" not in history:
         return []
-    high = limits["bias_share"]
-    low, parts = high / limits["descent_margin"], [heading("Why did η move?")]
+    high = tuning.get("bias_share", 0.5)  # the paper's
+    low, parts = high**2, [heading("Why did η move?")]
     if not (moves := list(_moves(result, high, low))):
         return [*parts, paragraph(f"It stayed at {history['eta'][-1]:g} throughout.")]
     rule = (
@@ -39,16 +37,14 @@ def _moves(result: Result, high: float, low: float) -> Iterator[dict[str, Cell]]
     history = result.history
     etas, own, below = (history[name] for name in ("eta", *COLUMNS[:2]))
     for row in np.flatnonzero(np.diff(etas)).tolist():
-        if history["attempt"][row + 1] != history["attempt"][row]:
-            why = "the run started afresh"
-        elif etas[row + 1] > etas[row] and own[row] > high:
+        if etas[row + 1] > etas[row] and own[row] > high:
             why = f"its bias share was {_share(own[row])}, above {high:g}"
         elif etas[row + 1] < etas[row] and below[row] <= low:
             why = f"the level below had a bias share of {_share(below[row])}, at most {low:g}"
         elif etas[row + 1] > etas[row] and history["stationarity"][row] == 0:
             why = "no reward or ending told one step from another"
         else:
-            why = "it was not recorded, or the number of envs changed"
+            why = "the discount or the number of envs changed, or the steps ran out"
         move = f"{etas[row]:g} to {etas[row + 1]:g}"
         yield {"after update": row + 1, "work": int(history["work"][row]), "η": move, "why": why}
 

@@ -40,10 +40,12 @@ def finding(result, code="env_failed"):
 @on_ray
 def test_rare_faults_of_all_kinds_do_little_harm_and_leave_the_same_bits_anywhere():
     env = partial(Unsteady, "nan infinite raises hangs wild far")
-    here, there = (train(env, n, max_work=30_000, step_timeout=0.25) for n in (0, 2))
+    here, there = (
+        train(env, n, max_work=30_000, step_timeout=0.25, reward_range=(-2, 0)) for n in (0, 2)
+    )
     assert clean_score(here.policy) > -4
     assert 0.5 < here.policy.architecture.scale[0] < 10
-    assert {"env_failed", "heavy_tails"} <= set(codes(here))
+    assert {"env_failed", "rewards_clipped"} <= set(codes(here))
     assert finding(here).details["count"] == here.history["failures"][-1] > 15
     assert here.cost.work == here.cost.eta_batch
     assert_same(there, here)

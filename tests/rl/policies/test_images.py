@@ -14,8 +14,8 @@ from support.image_envs import Catch, Reach
 from support.simulators import Sign, codes, plain_score, train
 
 import rayopt
-from rayopt.rl.actor_critic.natural_gradient import Scores
-from rayopt.rl.actor_critic.oracle import ActorCriticOracle
+from rayopt.rl.learners.actor_critic.natural_gradient import Scores
+from rayopt.rl.learners.actor_critic.oracle import ActorCriticOracle
 from rayopt.rl.policies.images import find_images
 
 
@@ -146,15 +146,15 @@ def test_a_game_is_learnt_from_its_pixels(tmp_path):
 def test_frames_stay_bytes_on_their_shard_and_the_bits_are_the_same(tmp_path, monkeypatch):
     run, kept = partial(train, Reach, batch_steps=64, envs=4, blocks=None), []
     assert_same(run(2, steps=3), whole := run(steps=3))
-    play_on = ActorCriticOracle.play_on
+    collect = ActorCriticOracle.collect
 
     def spy(oracle, request, blocks, cache):
-        pieces = play_on(oracle, request, blocks, cache)
+        pieces = collect(oracle, request, blocks, cache)
         kept.append((cache[0].frames, pieces[0].value.segments))
         return pieces
 
-    spy.__name__ = "play_on"
-    monkeypatch.setattr(ActorCriticOracle, "play_on", spy)
+    spy.__name__ = "collect"
+    monkeypatch.setattr(ActorCriticOracle, "collect", spy)
     run(steps=1, out=tmp_path)
     frames, sent = kept[0]
     assert (frames.dtype, frames.shape) == (np.uint8, (16, 60 * 80))

@@ -1,0 +1,1 @@
+"""The default learner: the paper's step on a policy gradient with a critic. Start in `solver`."""

@@ -1,0 +1,127 @@
+"""The actor-critic's tuned numbers, and the sizes that follow from them."""
+
+import math
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class ActorCriticConfig:
+    """A run folder keeps it. docs/performance.md has what each rule gains."""
+
+    #: B, and the usual batch in env steps. Other batches scale what is stated for that one.
+    envs: int = 32
+    batch: int = 2048
+    #: What an update keeps of a running measurement: the bias, the noise, a spread, a forfeit.
+    memory: float = 0.85
+
+    #: The grid of η doubles from the shortest to the longest. A run starts at the first.
+    shortest: int = 32
+    longest: int = 256
+    first: int = 128
+    #: The paper's test: a level will do if h² ≤ this × ‖g‖². A descent needs the square of it.
+    bias_share: float = 0.5
+    #: Its slack, as a share of ‖g‖² with its noise. Where noise hides both sides, a level passes.
+    slack: float = 0.02
+    #: The updates at a level before a climb. A descent waits for an episode, or so many steps.
+    patience: int = 3
+    episode: int = 1000
+    #: The groups of the median-of-means.
+    groups: int = 8
+
+    #: 1 / (1 − γ) at first, after the discount has misranked episodes once, and at least for each
+    #: step that an env has taken. After a second misranking, γ is 1.
+    horizon: float = 300.0
+    long_horizon: float = 1200.0
+    horizon_growth: float = 0.004
+    #: It misranks if discounted and true returns have a correlation below this, on B / 2 to B.
+    misranking: float = -0.8
+    #: Credit reaches so many times √η steps ahead: in advantages, and in the critic's targets.
+    gae_reach: float = 1.0
+    critic_reach: float = 3.0
+
+    #: The width of the two hidden layers, in the policy and in the critic.
+    width: int = 64
+    #: The critic learns from the last so many steps, in minibatches of so many, with Adam.
+    window: int = 8192
+    minibatch: int = 256
+    critic_step: float = 5e-3
+    #: Beyond this ℓ₁ norm of its inputs, its first layer's step shrinks, or most units would die.
+    critic_norm: float = 32.0
+    #: A larger batch shows the driver more than a window, up to so many steps or numbers.
+    sample_steps: int = 32768
+    sample_cells: int = 2**20
+
+    #: The bound on a step's KL divergence, and the most that the gradient's signal may take.
+    target_kl: float = 0.02
+    max_kl: float = 0.12
+    #: The entries of an action that share that bound. A longer action gets more in proportion.
+    actions: int = 8
+    #: The share of the bound that a step aims at, and what each further try keeps of the step.
+    backtrack: float = 0.75
+    #: What is added to the Fisher matrix, and the share of that behind convolutions. Their features
+    #: are much alike, and what tells states apart lies in the small differences.
+    damping: float = 0.03
+    feature_damping: float = 0.1
+    #: A step has an epoch for each so many usual batches' worth of signal.
+    epoch_batches: float = 1.6
+    #: Until the envs have finished two episodes each, late rewards are unknown. A step must then
+    #: keep to its bound in every state, if one has so many times the mean divergence.
+    concentration: float = 15.0
+
+    #: An event is rare if its square is so many times that of the rest of its batch. An update
+    #: keeps this much of the size of the gradients that such events have given.
+    rare_ratio: float = 4.0
+    rare_memory: float = 0.99
+
+    #: The weight of the log barrier, beside the median advantage's size. Under an entropy bonus, an
+    #: action that looked bad at first would become too rare to try again (Agarwal et al. 2021).
+    barrier: float = 0.04
+    #: The first standard deviation of d Box actions is d to this power, in half-widths of the Box.
+    std_power: float = -0.6
+    #: The factor on its natural gradient, since the network's noise uses up the KL bound.
+    std_gain: float = 3.0
+    #: After n episodes of each env, its log has fallen by at most this × n². Less noise nearly
+    #: always pays at once, so a free one is gone before it has found anything.
+    std_pace: float = 0.04
+
+    def grid(self, envs: int) -> list[int]:
+        """The levels of η. Fewer envs play longer, and many get a level below the shortest."""
+        half = self.shortest // 2
+        low = half if half * envs >= self.envs * self.longest else self.shortest
+        levels = [low << k for k in range((self.longest // low).bit_length())]
+        return [round(level * max(self.envs / envs, 1)) for level in levels]
+
+    def first_level(self, levels: list[int], envs: int) -> int:
+        """The position of the level whose batch is nearest to that of the first η."""
+        gaps = [abs(math.log(eta * envs / (self.first * self.envs))) for eta in levels]
+        return gaps.index(min(gaps))
+
+    def gae_lambda(self, reach: float, eta: int, envs: int) -> float:
+        """λ. It follows the batch, whose size decides how much noise a long view may bring."""
+        level = min(eta * envs / self.envs, max(eta, self.batch / self.envs))
+        return math.exp(-1 / (reach * math.sqrt(level)))
+
+    def sample_size(self, width: int) -> int:
+        """The most steps of one batch that the driver gets, where a row has this width."""
+        return min(max(self.sample_cells // width, self.window), self.sample_steps)
+
+    def critic_steps(self, new: int) -> list[float]:
+        """Adam's step size in each pass over the window, after so many new steps.
+
+        They fall, since all blocks share the critic's noise, and no batch averages it out.
+        """
+        passes = math.ceil(min(new / self.batch, math.sqrt(2 * new / self.batch)))
+        return [self.critic_step * (left / passes) ** 2 for left in range(passes, 0, -1)]
+
+    def kl_bound(self, steps: int, signal: float, actions: int) -> float:
+        """The bound for so many steps, of whose ‖g‖² this share is `signal`.
+
+        Where noise limits a step, k times the batch allows k times the divergence.
+        """
+        bound = min(self.target_kl * steps / self.batch, self.max_kl / max(signal, 1e-9))
+        return bound * max(actions / self.actions, 1)
+
+    def epochs(self, steps: int, signal: float) -> int:
+        """The epochs of a step. Only signal counts, since further ones fit the noise too."""
+        batches = signal * min(steps, self.sample_steps) / self.batch
+        return round(batches / self.epoch_batches) if batches * self.batch > self.window else 1

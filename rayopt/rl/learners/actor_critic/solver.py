@@ -1,0 +1,301 @@
+"""`ActorCritic`: one update of the default learner."""
+
+import math
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+from numpy.random import Generator
+
+from rayopt.core import Array, Json, Record, SettingsError, checks
+from rayopt.rl.collect.collector import Collector, CollectorState, Rollout
+from rayopt.rl.collect.config import CollectorConfig
+from rayopt.rl.collect.segments import TRUNCATED, Segments
+from rayopt.rl.learners.actor_critic.config import ActorCriticConfig
+from rayopt.rl.learners.actor_critic.critic import Critic
+from rayopt.rl.learners.actor_critic.discount import DiscountSearch
+from rayopt.rl.learners.actor_critic.endings import Endings
+from rayopt.rl.learners.actor_critic.frame_fisher import FrameFisher
+from rayopt.rl.learners.actor_critic.gradient import Advantages
+from rayopt.rl.learners.actor_critic.natural_gradient import Fisher
+from rayopt.rl.learners.actor_critic.oracle import ActorCriticOracle
+from rayopt.rl.learners.actor_critic.policy_step import PolicyStep, TrustRegion
+from rayopt.rl.learners.actor_critic.rare_events import RareEvents, has_rare_event
+from rayopt.rl.learners.actor_critic.search import NoiseScale, Search, Squares, measure
+from rayopt.rl.policies.scaling import CLIP
+from rayopt.sampling.aggregate import MedianOfMeans
+from rayopt.sampling.batch import Batch
+from rayopt.sampling.sampler import Sampler
+from rayopt.solvers.base import Report, Solver
+from rayopt.solvers.parts.estimators import Sample
+
+_START_STREAM, _LEARNING_STREAM = 4, 5
+#: The most numbers in the observations that the driver holds.
+_CELLS = 2**24
+Shards = Sampler[ActorCriticOracle]
+
+
+class ActorCriticState(Record):
+    """All that it carries from one update to the next. What a checkpoint lacks starts afresh."""
+
+    x: Array
+    collected: CollectorState
+    critic: Critic
+    #: The newest steps that the driver has got.
+    window: Segments
+    search: Search
+    discount: DiscountSearch
+    endings: Endings
+    noise: NoiseScale
+    rare: RareEvents
+    #: How many episodes each env has played, where a long one counts as several.
+    generations: float = 0.0
+    k: int = 0
+
+
+@dataclass(frozen=True, kw_only=True)
+class ActorCritic(Solver[ActorCriticState, ActorCriticOracle]):
+    """Natural-gradient steps on B envs, each played for the smallest η that will do.
+
+    Args:
+        envs: B.
+        eta: The levels of η, in place of the usual grid.
+        batch_steps: About ηB, which fixes η.
+        median: Take the geometric median of the groups, and add none of their pull.
+        step_size: The most KL divergence of a step. None suits it to the batch.
+        damping: What is added to the Fisher matrix.
+        discount, gae: γ and λ, which otherwise are searched for and follow η.
+    """
+
+    envs: int | None = None
+    eta: tuple[int, ...] | None = None
+    batch_steps: int | None = None
+    median: bool = False
+    step_size: float | None = None
+    damping: float = ActorCriticConfig.damping
+    discount: float | None = None
+    gae: float | None = None
+    _config: ClassVar[ActorCriticConfig] = ActorCriticConfig()
+    _collecting: ClassVar[CollectorConfig] = CollectorConfig()
+    #: Advantages are standardised, so the gradient grows as a good policy's returns become alike.
+    _can_diverge: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        if self.envs is not None:
+            checks.whole("envs", self.envs)
+        if self.batch_steps is not None:
+            checks.whole("batch_steps", self.batch_steps, least=2)
+        if self.eta and self.batch_steps:
+            raise SettingsError("--batch-steps and --eta both fix eta; leave one out")
+        checks.positive("damping", self.damping)
+        if self.step_size is not None:
+            checks.positive("step_size", self.step_size)
+        for name, share in [("discount", self.discount), ("gae", self.gae)]:
+            if share is not None:
+                checks.fraction(name, share)
+
+    def _tuning(self) -> Json:
+        return {"actor_critic": self._config, "collector": self._collecting}
+
+    def init(self, x: Array, sampler: Shards) -> ActorCriticState:
+        config, design = self._config, sampler.oracle.architecture
+        collected = (collector := self.collector(sampler)).start(self._copies(collector))
+        return ActorCriticState(
+            x,
+            collected,
+            Critic.start(design.first_gains, config.width, sampler.rng(_START_STREAM)),
+            Segments.none(design.width, design.head.width),
+            Search(config.first_level(self._levels(collected.envs), collected.envs)),
+            DiscountSearch.start(collected.envs),
+            Endings(),
+            NoiseScale(),
+            RareEvents(),
+        )
+
+    def step(self, state: ActorCriticState, sampler: Shards) -> tuple[ActorCriticState, Report]:
+        oracle, config, rng = sampler.oracle, self._config, sampler.rng(_LEARNING_STREAM, state.k)
+        before, (state, rollout) = state, self._collect(state, sampler)
+        eta, envs = rollout.plan.eta, state.collected.envs
+        etas, steps = [eta, max(eta // 2, 1), max(eta // 4, 1)], eta * envs
+        state, how, rare = self._fit_critic(state, oracle, rollout, etas, rng)
+        x, rescaling = state.x, self._rescaling(state, oracle)
+        if not (state.k or oracle.warm):  # it played blind, as the observations' units were unknown
+            how, x, rescaling = how._replace(played=x), x + rescaling, 0 * rescaling
+
+        # The paper's step: nested gradients from the shards, their median-of-means, the next η.
+        pieces = rollout.batch._finer(steps, how.shares, MedianOfMeans(blocks=config.groups))
+        fisher = self._fisher(oracle, x, rollout.sample, pieces, how, rng)
+        # A rare event is real, and any other wild group gets its full pull as the samples grow.
+        pull = math.inf if rare else math.sqrt(max(sampler.ledger.work / config.batch, 1))
+        update = PolicyStep(oracle, pieces, x, fisher, 0 if self.median else pull, config)
+        halves = update.gradients(x, etas, how) * _informative(state.window, rollout)
+        squares = measure(halves, fisher.solve, steps / config.batch, config.slack)
+        state, columns = self._searched(state, squares, rollout)
+
+        ascent, signal = halves[:, 0].sum(axis=0), state.noise.signal_share(steps)
+        remembered, factor = state.rare.after(squares.whole * how.std**2, rare, steps, config)
+        region = self._trust_region(before, state, oracle, steps, factor)
+        # Where episodes can end early, one long move leads over an edge that the batch has not
+        # shown. Elsewhere it beats several epochs, which fit more of the batch's noise.
+        epochs = config.epochs(steps, signal) if state.critic.hazard and state.k else 1
+        kl = 0.0
+        # With no signal the barrier alone searches more widely, but not away from a good policy.
+        if ascent.any() or not (state.noise.signal or state.noise.noise or oracle.warm):
+            x, kl = update.take(ascent, how, rescaling, region, epochs if ascent.any() else 1)
+
+        columns |= {"kl": kl, "overruled": update.overruled, "discount": state.critic.discount}
+        noise = float(np.sum((halves[0, 0] - halves[1, 0]) ** 2))
+        bias = float(np.linalg.norm(ascent - halves[:, 1].sum(axis=0)))
+        sample, norm = Sample(-ascent, eta, envs, noise, None, bias), float(np.linalg.norm(ascent))
+        columns = rollout.columns | columns
+        report = Report(sample, region.kl, norm, 1.0, columns, converged=rollout.stalled)
+        return state.replace(x=x, rare=remembered, k=state.k + 1), report
+
+    def collector(self, sampler: Shards) -> Collector:
+        """What plays its envs."""
+        return Collector(sampler, self._collecting)
+
+    def _copies(self, collector: Collector) -> int:
+        """B, counted in copies of the env, each of which may be a vector env."""
+        config, steps = self._config, self.batch_steps
+        envs = self.envs or max(config.envs, collector.sampler.oracle.source.envs)
+        if steps and not self.envs:  # so that η lies near the grid
+            envs = max(min(envs, 4 * steps // config.shortest), steps // config.first, 1)
+        return collector.copies(envs, asked=bool(self.envs))
+
+    def _levels(self, envs: int) -> list[int]:
+        if self.batch_steps:
+            return [max(round(self.batch_steps / envs), 1)]
+        return list(self.eta or self._config.grid(envs))
+
+    def _collect(
+        self, state: ActorCriticState, sampler: Shards
+    ) -> tuple[ActorCriticState, Rollout]:
+        """Play η steps in each env, and take them into the window."""
+        config, collector = self._config, self.collector(sampler)
+        sampler.try_shards()  # B may follow their number
+        collected = collector.renewed(state.collected, self._copies(collector))
+        width, levels = sampler.oracle.architecture.width, self._levels(collected.envs)
+        search = state.search if state.search.level < len(levels) else Search(len(levels) - 1)
+        rows = min(config.sample_size(width), max(_CELLS // width, 1))
+        collected, rollout = collector.collect(collected, state.x, levels[search.level], rows)
+        window, new = rollout.sample, rollout.sample.steps
+        room = min(new * config.window // config.batch, config.window, rows)
+        window = window if new >= room else Segments.join([state.window, window]).newest(room)
+        played = len(collected.returns.latest) / collected.envs
+        played = max(played, len(rollout.log.rewards) / (config.envs * config.episode))
+        state = state.replace(collected=collected, window=window, search=search)
+        return state.replace(generations=state.generations + played), rollout
+
+    def _fit_critic(
+        self,
+        state: ActorCriticState,
+        oracle: ActorCriticOracle,
+        rollout: Rollout,
+        etas: list[int],
+        rng: Generator,
+    ) -> tuple[ActorCriticState, Advantages, bool]:
+        """Also how the shards are to judge the new steps, and whether those have a rare event."""
+        config, collected, design = self._config, state.collected, oracle.architecture
+        envs, limit, new = collected.envs, rollout.time_limit, rollout.sample.steps
+        search = state.discount.after(rollout.log, envs, limit, config)
+        horizon = search.horizon(collected.positions.clock, config)
+        discount = self.discount or 1 - 1 / horizon
+        endings = state.endings.after(state.window, new, config).replace(
+            failure=collected.failure_cost.reward, discount=discount, limit=limit or 0
+        )
+        scaling = collected.moments.scaling(design)
+        if (perception := design.perception) and perception.memory:
+            # These tell one episode from another, so the critic would learn each one's luck.
+            scaling[1][len(perception.numbers) + np.flatnonzero(perception.memory.lasting)] = 0
+        window = endings.applied(state.window, oracle.horizon)
+        critic = state.critic.suited(window, discount, limit)
+        window = critic.with_clock(window.scaled(design.rescaled(*scaling, CLIP).scaled))
+        # A late reward must travel back before the policy has settled against it.
+        reach = config.critic_reach * search.proven(config) / config.horizon
+        for size in config.critic_steps(new):
+            critic = critic.fit(window, config.gae_lambda(reach, etas[0], envs), size, config, rng)
+
+        newest, rewards = window.newest(new), rollout.log.rewards
+        mean = float((errors := critic.td_errors(newest)[0]).mean())
+        decays = [
+            discount * (self.gae or config.gae_lambda(config.gae_reach, e, envs)) for e in etas
+        ]
+        advantages = newest.sum_ahead(errors - mean, decays[:1])
+        std = float(advantages.std()) or 1.0
+        typical = float(np.median(np.abs(advantages))) / std or 1.0
+        errors[newest.ends[newest.over & ~newest.ended_early(limit)]] = mean  # a limit is no event
+        rewards = np.delete(
+            rewards, rollout.log.lengths.cumsum()[rollout.log.kinds >= TRUNCATED] - 1
+        )
+        surprises = errors - mean, rewards - np.median(rollout.log.rewards)
+        shares = min(math.ceil(config.envs / rollout.plan.blocks), etas[0])
+        how = Advantages(
+            rollout.plan, critic.frozen(), scaling, endings, decays, mean, std, typical, shares
+        )
+        state = state.replace(critic=critic, discount=search, endings=endings)
+        return state, how, any(has_rare_event(values, config) for values in surprises)
+
+    def _rescaling(self, state: ActorCriticState, oracle: ActorCriticOracle) -> Array:
+        """The move of x that brings its scaling up to date."""
+        move = np.zeros_like(state.x)
+        if oracle.normalize:
+            wanted = np.concatenate(state.collected.moments.scaling(oracle.architecture))
+            move[-len(wanted) :] = wanted - state.x[-len(wanted) :]
+        return move
+
+    def _fisher(
+        self,
+        oracle: ActorCriticOracle,
+        x: Array,
+        sample: Segments,
+        pieces: Batch,
+        how: Advantages,
+        rng: Generator,
+    ) -> Fisher | FrameFisher:
+        config, sees = self._config, oracle.architecture.sees
+        some = rng.permutation(sample.steps)[: config.batch]
+        steps, dense_x = (sample.observations[some], sample.actions[some]), x[oracle.encoder_size :]
+        damping = self.damping * (config.feature_damping if sees else 1)
+        dense = Fisher(oracle.dense_policy, dense_x, *steps, damping)
+        return FrameFisher(dense, pieces, x, how, self.damping, config) if sees else dense
+
+    def _searched(
+        self, state: ActorCriticState, squares: Squares, rollout: Rollout
+    ) -> tuple[ActorCriticState, dict[str, float]]:
+        """With the next update's η, and the history's columns that say why."""
+        config, eta, envs = self._config, rollout.plan.eta, state.collected.envs
+        grid = self._levels(envs)
+        # A longer discount needs longer rollouts.
+        levels = range(config.first_level(grid, envs) if state.discount.level else 0, len(grid))
+        if squares.whole <= 0:
+            unknown = dict.fromkeys([*state.search.columns(), "noise_scale"], math.nan)
+            return state.replace(search=state.search.raised(levels)), unknown
+        search = state.search.including(squares, config)
+        noise = state.noise.including(squares, eta * envs, config)
+        lifetime = 1 / max(state.critic.hazard, 1 / config.episode)
+        episode = min(lifetime, rollout.time_limit or rollout.plan.time.horizon) / eta
+        state = state.replace(search=search.moved(levels, episode, config), noise=noise)
+        return state, search.columns() | {"noise_scale": noise.steps}
+
+    def _trust_region(
+        self,
+        before: ActorCriticState,
+        state: ActorCriticState,
+        oracle: ActorCriticOracle,
+        steps: int,
+        factor: float,
+    ) -> TrustRegion:
+        """How far this update may move. `factor` is that of `RareEvents`."""
+        config, actions = self._config, oracle.architecture.head.width
+        kl = self.step_size or config.kl_bound(steps, state.noise.signal_share(steps), actions)
+        blind = before.collected.episodes < 2 * state.collected.envs
+        std_fall = config.std_pace * (state.generations**2 - before.generations**2)
+        factor = min(factor, 1) if self.step_size else factor
+        return TrustRegion(kl * factor, kl if blind else math.inf, std_fall)
+
+
+def _informative(window: Segments, rollout: Rollout) -> bool:
+    """Whether any reward or ending tells one step from another. If not, advantages are noise."""
+    rewards = np.concatenate([window.rewards[~np.isnan(window.rewards)], rollout.log.rewards])
+    return bool(np.ptp(rewards) or (rewards[0] and window.ended_early(rollout.time_limit).any()))

@@ -1,0 +1,32 @@
+"""On defaults, `train` finds the best policy of problems where that is known."""
+
+from functools import partial
+
+import pytest
+from support.known_answers import PROBLEMS
+
+import rayopt
+
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::rayopt.FindingWarning")]
+#: benchmarks/known_answers.py has the others too, on many seeds.
+TESTED = [
+    *("maze", "maze with exits", "corridor", "corridor with a crash", "rare fine"),
+    *("rare fatal fine", "late prize", "narrow late prize", "harvest", "toll", "shortcut"),
+    *("regulator", "regulator in a wide box", "motor", "tides"),
+]
+#: What is true of a problem's env. Any other finding would be a false one.
+EXPECTED = {
+    "corridor with a crash": {"failed_in_check", "env_failed"},
+    "rare fine": {"heavy_tails"},
+    "shortcut": {"non_finite", "env_failed"},
+    "motor": {"cut_episodes"},
+    "tides": {"cut_episodes"},
+}
+
+
+@pytest.mark.parametrize("name", TESTED)
+def test_the_policy_is_near_the_best(name):
+    kind, arguments = PROBLEMS[name]
+    result = rayopt.train(partial(kind, **arguments), max_work=kind.budget, shards=0)
+    assert kind(**arguments).score(result.policy) > 0.8
+    assert {finding.code for finding in result.findings} <= EXPECTED.get(name, set())
