@@ -73,6 +73,8 @@ class Shortlist(Record):
     #: The `Sampler.stage` that all this belongs to, and the highest target that it has met.
     stage: int = 0
     met: float = -math.inf
+    #: The run's updates so far.
+    updates: int = 0
 
 
 class _Allowance(NamedTuple):
@@ -172,6 +174,7 @@ class Selection:
             memory = self._checked(memory, x, stats, step, found, target)
         elif "score" not in step.row:
             step.record(score=math.nan)
+        memory = memory.replace(updates=step.index + 1)
         return memory, memory.iterates[0] if len(memory.scores) else x
 
     def _remembering(self, memory: Shortlist, returns: Array, work: float) -> Shortlist:
@@ -271,7 +274,7 @@ class Selection:
             return x, None
         self.closing = closing
         sampler.findings.keep(closing.findings)
-        if not self._sampled and state["k"] >= config.trained_updates:
+        if not self._sampled and memory.updates >= config.trained_updates:
             self._compare_with_sampled(x, stats, closing, sampler)
         return x, -closing.mean
 

@@ -155,7 +155,7 @@ def test_calibrate_prints_a_table_and_a_grid_and_draws(cli):
         (["train", "CartPole-v1", "--seed", "-1"], "seed"),
         (["train", "CartPole-v1", "--solver", "absg", "--l1", "1"], "does not take --l1"),
         (["train", "CartPole-v1", "--batch-steps", "99", "--eta", "9"], "--batch-steps"),
-        (["train", "CartPole-v1", "--solver", "actor-critic", "--median"], "--median"),
+        (["train", "CartPole-v1", "--batch-size", "8"], "--learner"),
         (["run", "nowhere:thing"], "cannot import nowhere"),
         (["run", "os:getcwd"], "must return an oracle"),
         (["run", OWN, "--eta", "3"], "add --solver"),

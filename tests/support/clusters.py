@@ -60,7 +60,8 @@ def local_cluster(workers):
 def free_port():
     with socket.socket() as unused:
         unused.bind(("127.0.0.1", 0))
-        return unused.getsockname()[1]
+        port = unused.getsockname()[1]
+    return free_port() if port == 52365 else port  # Ray keeps that one for its agent
 
 
 @contextmanager

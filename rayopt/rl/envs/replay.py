@@ -21,7 +21,7 @@ Actor = Callable[[Array, np.random.Generator], Any]
 #: The most steps of each episode. They are fixed, since what the check finds decides a run's bits.
 _LENGTHS = (2, 2, 112, 24, 24)
 #: The most steps of a further one, which shows where an env with no stated time limit ends.
-_PROBE = 256
+_PROBE = 160
 #: The most entries of an observation that are kept, beside the sum of all.
 _ENTRIES = 64
 

@@ -68,7 +68,7 @@ def _added(pixels: Array, factor: int, xp: Any) -> Array:
     return reduce(add, [pixels[:, :, i::factor] for i in range(factor)])
 
 
-def find_images(space: Space, *, plainly: bool) -> Iterator[Image]:
+def find_images(space: Space, *, plainly: bool = False) -> Iterator[Image]:
     """The parts that have an image's shape and, if they must be `plainly` one, its values."""
     start = 0
     for leaf in spaces.leaves(space):

@@ -123,7 +123,7 @@ def test_an_instance_that_a_copy_would_not_match_is_used_itself():
     locked = sims.Sign()
     locked.lock = threading.Lock()
     for env, expected in [(lander, "behaves otherwise"), (locked, "cannot be copied")]:
-        result = train(env, steps=1)
+        result = train(env, steps=1, eval_episodes=60)
         assert expected in result.findings[0].message
         assert result.evaluation.mean == pytest.approx(
             plain_score(env, result.policy), abs=6 * result.evaluation.error
@@ -157,7 +157,7 @@ def test_a_curriculum_leaves_the_compiled_twin():
     def callback(step):
         step.configure(theta_threshold_radians=1e-6)
 
-    result = train("CartPole-v1", steps=2, callback=callback)
+    result = train("CartPole-v1", steps=2, callback=callback, envs=2)
     assert result.history["length"][1] == 1 < result.history["length"][0]
 
 

@@ -230,7 +230,7 @@ def test_a_failure_is_no_way_out_of_penalties_in_training_or_in_the_score():
 
 def test_failures_in_scoring_are_warned_of_once_and_not_at_each_check():
     with pytest.warns(rayopt.FindingWarning) as caught:
-        result = train(partial(Unsteady, "raises", every=100), max_work=20_000)
+        result = train(partial(Unsteady, "raises", every=100), max_work=30_000)
     assert np.isfinite(result.history["score"]).sum() > 1
     warned = [str(one.message) for one in caught if "failed_in_score" in str(one.message)]
     assert len(warned) == 1

@@ -104,7 +104,7 @@ def test_outputs_and_gradients_are_those_of_torchs_convolutions():
     slopes = [p.grad.permute(0, 2, 3, 1) if p.ndim == 4 else p.grad for p in parameters]
     expected = torch.cat([slope.flatten() for slope in slopes])
     np.testing.assert_allclose(scores.gradients(weights)[0, 0], expected, atol=1e-4)
-    assert expected[: oracle.eye_size].abs().max() > 0.01
+    assert expected[: oracle.encoder_size].abs().max() > 0.01
 
 
 @pytest.mark.slow

@@ -86,9 +86,9 @@ def test_masks_that_cannot_be_right_are_named():
 @pytest.mark.slow
 def test_taxi_keeps_to_its_mask():
     masked, free = (
-        train("Taxi", steps=1, masks=masks).history["return"] for masks in (True, False)
+        train("Taxi", steps=1, masks=masks).history["reward"] for masks in (True, False)
     )
-    assert masked[0] >= -200 > 2 * -200 > free[0]  # an illegal move costs 10
+    assert masked[0] >= -1 > -2 > free[0]  # an illegal move costs 10
 
 
 @pytest.mark.slow

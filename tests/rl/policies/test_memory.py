@@ -15,6 +15,7 @@ from support.partial_envs import Cue, cartpole_without_velocities
 from support.simulators import plain_score, train
 
 import rayopt
+from rayopt.rl.collect.segments import TERMINATED
 from rayopt.rl.envs.spaces import leaves, mapped
 from rayopt.rl.policies.memory import Memory
 
@@ -65,7 +66,7 @@ def vector(mode):
 def test_memory_carries_across_updates_and_is_cleared_between_episodes(env, options):
     state = train(env, memory=True, steps=6, batch_steps=42, envs=6, **options).state
     rows = np.vstack(
-        [state["episodes.observations"], state["episodes.last"][state["episodes.cut"]]]
+        [state["sample.observations"], state["sample.last"][state["sample.kinds"] != TERMINATED]]
     )
     shown, count = rows[:, 0], np.expm1(rows[:, 1])
     assert shown.max() > 22  # which is more than an update plays
@@ -121,7 +122,7 @@ def test_memory_is_off_by_default_and_reset_is_then_harmless():
 
 def test_what_cannot_have_memory_says_so(tmp_path):
     policy = train(sims.Sign, memory=True, steps=1, out=tmp_path).policy
-    with pytest.raises(rayopt.SettingsError, match="--memory belongs to train's default recipe"):
+    with pytest.raises(rayopt.SettingsError, match="--memory belongs to --learner actor-critic"):
         rayopt.train(sims.Sign, memory=True, solver="absg")
     with pytest.raises(rayopt.SettingsError, match="has memory or convolutions"):
         rayopt.PolicyGradient(sims.Sign, start_from=policy)

@@ -15,7 +15,7 @@ from rayopt.runs.report import recipe
 @pytest.mark.filterwarnings("ignore:zero_gradient")
 def test_a_run_with_no_signal_leads_with_that_and_is_not_told_to_go_on(cli):
     flags = ["--eta", 4, "--batch-size", 4, "--steps", 25, "--shards", 0, "--out", "run"]
-    printed = cli("train", "FrozenLake-v1", *flags)
+    printed = cli("train", "FrozenLake-v1", "--learner", "reinforce", *flags)
     page = rayopt.report("run", picture=False).read_text()
     for text in (printed, page):
         assert re.search("it did not learn.*zero_gradient.*unlikely to help", text, re.S)

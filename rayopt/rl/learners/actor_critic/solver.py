@@ -10,19 +10,16 @@ from numpy.random import Generator
 from rayopt.core import Array, Json, Record, SettingsError, checks
 from rayopt.rl.collect.collector import Collector, CollectorState, Rollout
 from rayopt.rl.collect.config import CollectorConfig
-from rayopt.rl.collect.segments import TRUNCATED, Segments
+from rayopt.rl.collect.segments import Segments
 from rayopt.rl.learners.actor_critic.config import ActorCriticConfig
-from rayopt.rl.learners.actor_critic.critic import Critic
-from rayopt.rl.learners.actor_critic.discount import DiscountSearch
-from rayopt.rl.learners.actor_critic.endings import Endings
 from rayopt.rl.learners.actor_critic.frame_fisher import FrameFisher
 from rayopt.rl.learners.actor_critic.gradient import Advantages
 from rayopt.rl.learners.actor_critic.natural_gradient import Fisher
 from rayopt.rl.learners.actor_critic.oracle import ActorCriticOracle
 from rayopt.rl.learners.actor_critic.policy_step import PolicyStep, TrustRegion
-from rayopt.rl.learners.actor_critic.rare_events import RareEvents, has_rare_event
+from rayopt.rl.learners.actor_critic.rare_events import RareEvents
 from rayopt.rl.learners.actor_critic.search import NoiseScale, Search, Squares, measure
-from rayopt.rl.policies.scaling import CLIP
+from rayopt.rl.learners.actor_critic.values import Values
 from rayopt.sampling.aggregate import MedianOfMeans
 from rayopt.sampling.batch import Batch
 from rayopt.sampling.sampler import Sampler
@@ -40,12 +37,8 @@ class ActorCriticState(Record):
 
     x: Array
     collected: CollectorState
-    critic: Critic
-    #: The newest steps that the driver has got.
-    window: Segments
+    learnt: Values
     search: Search
-    discount: DiscountSearch
-    endings: Endings
     noise: NoiseScale
     rare: RareEvents
     #: How many episodes each env has played, where a long one counts as several.
@@ -103,11 +96,8 @@ class ActorCritic(Solver[ActorCriticState, ActorCriticOracle]):
         return ActorCriticState(
             x,
             collected,
-            Critic.start(design.first_gains, config.width, sampler.rng(_START_STREAM)),
-            Segments.none(design.width, design.head.width),
+            Values.start(design, collected.envs, config.width, sampler.rng(_START_STREAM)),
             Search(config.first_level(self._levels(collected.envs), collected.envs)),
-            DiscountSearch.start(collected.envs),
-            Endings(),
             NoiseScale(),
             RareEvents(),
         )
@@ -117,7 +107,12 @@ class ActorCritic(Solver[ActorCriticState, ActorCriticOracle]):
         before, (state, rollout) = state, self._collect(state, sampler)
         eta, envs = rollout.plan.eta, state.collected.envs
         etas, steps = [eta, max(eta // 2, 1), max(eta // 4, 1)], eta * envs
-        state, how, rare = self._fit_critic(state, oracle, rollout, etas, rng)
+        lambdas = [self.gae or config.gae_lambda(config.gae_reach, level, envs) for level in etas]
+        values = state.learnt.including(rollout, state.collected, self.discount, config)
+        values, how, rare = values.fit(
+            rollout, state.collected, oracle.architecture, lambdas, config, rng
+        )
+        state = state.replace(learnt=values)
         x, rescaling = state.x, self._rescaling(state, oracle)
         if not (state.k or oracle.warm):  # it played blind, as the observations' units were unknown
             how, x, rescaling = how._replace(played=x), x + rescaling, 0 * rescaling
@@ -128,7 +123,7 @@ class ActorCritic(Solver[ActorCriticState, ActorCriticOracle]):
         # A rare event is real, and any other wild group gets its full pull as the samples grow.
         pull = math.inf if rare else math.sqrt(max(sampler.ledger.work / config.batch, 1))
         update = PolicyStep(oracle, pieces, x, fisher, 0 if self.median else pull, config)
-        halves = update.gradients(x, etas, how) * _informative(state.window, rollout)
+        halves = update.gradients(x, etas, how) * values.informative(rollout)
         squares = measure(halves, fisher.solve, steps / config.batch, config.slack)
         state, columns = self._searched(state, squares, rollout)
 
@@ -137,13 +132,13 @@ class ActorCritic(Solver[ActorCriticState, ActorCriticOracle]):
         region = self._trust_region(before, state, oracle, steps, factor)
         # Where episodes can end early, one long move leads over an edge that the batch has not
         # shown. Elsewhere it beats several epochs, which fit more of the batch's noise.
-        epochs = config.epochs(steps, signal) if state.critic.hazard and state.k else 1
+        epochs = config.epochs(steps, signal) if values.critic.hazard and state.k else 1
         kl = 0.0
         # With no signal the barrier alone searches more widely, but not away from a good policy.
         if ascent.any() or not (state.noise.signal or state.noise.noise or oracle.warm):
             x, kl = update.take(ascent, how, rescaling, region, epochs if ascent.any() else 1)
 
-        columns |= {"kl": kl, "overruled": update.overruled, "discount": state.critic.discount}
+        columns |= {"kl": kl, "overruled": update.overruled, "discount": values.critic.discount}
         noise = float(np.sum((halves[0, 0] - halves[1, 0]) ** 2))
         bias = float(np.linalg.norm(ascent - halves[:, 1].sum(axis=0)))
         sample, norm = Sample(-ascent, eta, envs, noise, None, bias), float(np.linalg.norm(ascent))
@@ -171,7 +166,7 @@ class ActorCritic(Solver[ActorCriticState, ActorCriticOracle]):
     def _collect(
         self, state: ActorCriticState, sampler: Shards
     ) -> tuple[ActorCriticState, Rollout]:
-        """Play η steps in each env, and take them into the window."""
+        """Play η steps in each env."""
         config, collector = self._config, self.collector(sampler)
         sampler.try_shards()  # B may follow their number
         collected = collector.renewed(state.collected, self._copies(collector))
@@ -179,62 +174,10 @@ class ActorCritic(Solver[ActorCriticState, ActorCriticOracle]):
         search = state.search if state.search.level < len(levels) else Search(len(levels) - 1)
         rows = min(config.sample_size(width), max(_CELLS // width, 1))
         collected, rollout = collector.collect(collected, state.x, levels[search.level], rows)
-        window, new = rollout.sample, rollout.sample.steps
-        room = min(new * config.window // config.batch, config.window, rows)
-        window = window if new >= room else Segments.join([state.window, window]).newest(room)
         played = len(collected.returns.latest) / collected.envs
         played = max(played, len(rollout.log.rewards) / (config.envs * config.episode))
-        state = state.replace(collected=collected, window=window, search=search)
+        state = state.replace(collected=collected, search=search)
         return state.replace(generations=state.generations + played), rollout
-
-    def _fit_critic(
-        self,
-        state: ActorCriticState,
-        oracle: ActorCriticOracle,
-        rollout: Rollout,
-        etas: list[int],
-        rng: Generator,
-    ) -> tuple[ActorCriticState, Advantages, bool]:
-        """Also how the shards are to judge the new steps, and whether those have a rare event."""
-        config, collected, design = self._config, state.collected, oracle.architecture
-        envs, limit, new = collected.envs, rollout.time_limit, rollout.sample.steps
-        search = state.discount.after(rollout.log, envs, limit, config)
-        horizon = search.horizon(collected.positions.clock, config)
-        discount = self.discount or 1 - 1 / horizon
-        endings = state.endings.after(state.window, new, config).replace(
-            failure=collected.failure_cost.reward, discount=discount, limit=limit or 0
-        )
-        scaling = collected.moments.scaling(design)
-        if (perception := design.perception) and perception.memory:
-            # These tell one episode from another, so the critic would learn each one's luck.
-            scaling[1][len(perception.numbers) + np.flatnonzero(perception.memory.lasting)] = 0
-        window = endings.applied(state.window, oracle.horizon)
-        critic = state.critic.suited(window, discount, limit)
-        window = critic.with_clock(window.scaled(design.rescaled(*scaling, CLIP).scaled))
-        # A late reward must travel back before the policy has settled against it.
-        reach = config.critic_reach * search.proven(config) / config.horizon
-        for size in config.critic_steps(new):
-            critic = critic.fit(window, config.gae_lambda(reach, etas[0], envs), size, config, rng)
-
-        newest, rewards = window.newest(new), rollout.log.rewards
-        mean = float((errors := critic.td_errors(newest)[0]).mean())
-        decays = [
-            discount * (self.gae or config.gae_lambda(config.gae_reach, e, envs)) for e in etas
-        ]
-        advantages = newest.sum_ahead(errors - mean, decays[:1])
-        std = float(advantages.std()) or 1.0
-        typical = float(np.median(np.abs(advantages))) / std or 1.0
-        errors[newest.ends[newest.over & ~newest.ended_early(limit)]] = mean  # a limit is no event
-        rewards = np.delete(
-            rewards, rollout.log.lengths.cumsum()[rollout.log.kinds >= TRUNCATED] - 1
-        )
-        surprises = errors - mean, rewards - np.median(rollout.log.rewards)
-        shares = min(math.ceil(config.envs / rollout.plan.blocks), etas[0])
-        how = Advantages(
-            rollout.plan, critic.frozen(), scaling, endings, decays, mean, std, typical, shares
-        )
-        state = state.replace(critic=critic, discount=search, endings=endings)
-        return state, how, any(has_rare_event(values, config) for values in surprises)
 
     def _rescaling(self, state: ActorCriticState, oracle: ActorCriticOracle) -> Array:
         """The move of x that brings its scaling up to date."""
@@ -267,13 +210,15 @@ class ActorCritic(Solver[ActorCriticState, ActorCriticOracle]):
         config, eta, envs = self._config, rollout.plan.eta, state.collected.envs
         grid = self._levels(envs)
         # A longer discount needs longer rollouts.
-        levels = range(config.first_level(grid, envs) if state.discount.level else 0, len(grid))
+        levels = range(
+            config.first_level(grid, envs) if state.learnt.discount.level else 0, len(grid)
+        )
         if squares.whole <= 0:
             unknown = dict.fromkeys([*state.search.columns(), "noise_scale"], math.nan)
             return state.replace(search=state.search.raised(levels)), unknown
         search = state.search.including(squares, config)
         noise = state.noise.including(squares, eta * envs, config)
-        lifetime = 1 / max(state.critic.hazard, 1 / config.episode)
+        lifetime = 1 / max(state.learnt.critic.hazard, 1 / config.episode)
         episode = min(lifetime, rollout.time_limit or rollout.plan.time.horizon) / eta
         state = state.replace(search=search.moved(levels, episode, config), noise=noise)
         return state, search.columns() | {"noise_scale": noise.steps}
@@ -293,9 +238,3 @@ class ActorCritic(Solver[ActorCriticState, ActorCriticOracle]):
         std_fall = config.std_pace * (state.generations**2 - before.generations**2)
         factor = min(factor, 1) if self.step_size else factor
         return TrustRegion(kl * factor, kl if blind else math.inf, std_fall)
-
-
-def _informative(window: Segments, rollout: Rollout) -> bool:
-    """Whether any reward or ending tells one step from another. If not, advantages are noise."""
-    rewards = np.concatenate([window.rewards[~np.isnan(window.rewards)], rollout.log.rewards])
-    return bool(np.ptp(rewards) or (rewards[0] and window.ended_early(rollout.time_limit).any()))
