@@ -111,7 +111,10 @@ class Local(Protocol):
 
 
 class Fisher:
-    """The Fisher matrix at x on some steps, on which a move is also sized and checked."""
+    """The Fisher matrix at x on some steps, on which a move is also sized.
+
+    It is checked on those too, or else on the rows of `checked`.
+    """
 
     def __init__(
         self,
@@ -120,7 +123,9 @@ class Fisher:
         rows: Array,
         actions: Array,
         damping: float,
+        checked: Array | None = None,
     ) -> None:
+        self._checked = rows if checked is None else checked
         self._policy_at, self._x, self._rows, self._actions = policy_at, x, rows, actions
         policy = policy_at(x)
         self.size, scaled = len(policy.x), policy.architecture.scaled(rows)
@@ -139,11 +144,11 @@ class Fisher:
     def divergence_from(self, x: Array) -> Callable[[Array], Array]:
         """A function that gives another x's KL divergence from this one, in each state."""
         old = self._policy_at(x)
-        out = old.network(old.architecture.scaled(self._rows))
+        out = old.network(old.architecture.scaled(self._checked))
 
         def divergence(moved: Array) -> Array:
             new = self._policy_at(moved)
-            return divergences(old, out, new, new.architecture.scaled(self._rows))
+            return divergences(old, out, new, new.architecture.scaled(self._checked))
 
         return divergence
 

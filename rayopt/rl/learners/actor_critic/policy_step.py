@@ -21,11 +21,12 @@ _TRIES = 24
 class TrustRegion(NamedTuple):
     """How far one update may move the policy."""
 
-    #: The bound on the mean KL divergence, and on any one state's if the move is concentrated.
+    #: The bound on the mean KL divergence, and the most by which a log_std may fall.
     kl: float
-    state_kl: float
-    #: The most by which a log_std may fall.
     std_fall: float
+    #: The bound on any one state's divergence, unless that is within so many times the mean.
+    state_kl: float = math.inf
+    concentration: float = 0
 
 
 class PolicyStep:
@@ -63,7 +64,7 @@ class PolicyStep:
             return self._backtrack(
                 self._x, self._move(self._x, ascent, how, region) + rescaling, region
             )
-        x, each = self._x, TrustRegion(region.kl / epochs, math.inf, region.std_fall / epochs)
+        x, each = self._x, TrustRegion(region.kl / epochs, region.std_fall / epochs)
         for epoch in range(epochs):
             if epoch:
                 again = how._replace(played=self._x)
@@ -95,7 +96,7 @@ class PolicyStep:
         divergence = self._fisher.divergence_from(x)
         for _ in range(_TRIES):
             mean = float((each := divergence(x + move)).mean())
-            most = max(region.state_kl, self._config.concentration * mean)
+            most = max(region.state_kl, region.concentration * mean)
             if mean <= region.kl and each.max() <= most:
                 return x + move, mean
             move = self._config.backtrack * move

@@ -119,7 +119,10 @@ class ActorCritic(Solver[ActorCriticState, ActorCriticOracle]):
 
         # The paper's step: nested gradients from the shards, their median-of-means, the next η.
         pieces = rollout.batch._finer(steps, how.shares, MedianOfMeans(blocks=config.groups))
-        fisher = self._fisher(oracle, x, rollout.sample, pieces, how, rng)
+        # Until episodes have ended, no rare state may be overlooked in checking the step.
+        blind = before.collected.episodes < 2 * envs
+        checked = values.window.observations if blind else None
+        fisher = self._fisher(oracle, x, rollout.sample, checked, pieces, how, rng)
         # A rare event is real, and any other wild group gets its full pull as the samples grow.
         pull = math.inf if rare else math.sqrt(max(sampler.ledger.work / config.batch, 1))
         update = PolicyStep(oracle, pieces, x, fisher, 0 if self.median else pull, config)
@@ -129,13 +132,15 @@ class ActorCritic(Solver[ActorCriticState, ActorCriticOracle]):
 
         ascent, signal = halves[:, 0].sum(axis=0), state.noise.signal_share(steps)
         remembered, factor = state.rare.after(squares.whole * how.std**2, rare, steps, config)
-        region = self._trust_region(before, state, oracle, steps, factor)
+        region = self._trust_region(before, state, oracle, steps, factor, blind)
         # Where episodes can end early, one long move leads over an edge that the batch has not
         # shown. Elsewhere it beats several epochs, which fit more of the batch's noise.
         epochs = config.epochs(steps, signal) if values.critic.hazard and state.k else 1
         kl = 0.0
         # With no signal the barrier alone searches more widely, but not away from a good policy.
-        if ascent.any() or not (state.noise.signal or state.noise.noise or oracle.warm):
+        moves = ascent.any() or not (state.noise.signal or state.noise.noise or oracle.warm)
+        # After a change of the discount, the critic is an update behind.
+        if moves and values.discount.level == before.learnt.discount.level:
             x, kl = update.take(ascent, how, rescaling, region, epochs if ascent.any() else 1)
 
         columns |= {"kl": kl, "overruled": update.overruled, "discount": values.critic.discount}
@@ -192,6 +197,7 @@ class ActorCritic(Solver[ActorCriticState, ActorCriticOracle]):
         oracle: ActorCriticOracle,
         x: Array,
         sample: Segments,
+        checked: Array | None,
         pieces: Batch,
         how: Advantages,
         rng: Generator,
@@ -200,7 +206,7 @@ class ActorCritic(Solver[ActorCriticState, ActorCriticOracle]):
         some = rng.permutation(sample.steps)[: config.batch]
         steps, dense_x = (sample.observations[some], sample.actions[some]), x[oracle.encoder_size :]
         damping = self.damping * (config.feature_damping if sees else 1)
-        dense = Fisher(oracle.dense_policy, dense_x, *steps, damping)
+        dense = Fisher(oracle.dense_policy, dense_x, *steps, damping, checked)
         return FrameFisher(dense, pieces, x, how, self.damping, config) if sees else dense
 
     def _searched(
@@ -230,11 +236,13 @@ class ActorCritic(Solver[ActorCriticState, ActorCriticOracle]):
         oracle: ActorCriticOracle,
         steps: int,
         factor: float,
+        blind: bool,
     ) -> TrustRegion:
         """How far this update may move. `factor` is that of `RareEvents`."""
         config, actions = self._config, oracle.architecture.head.width
         kl = self.step_size or config.kl_bound(steps, state.noise.signal_share(steps), actions)
-        blind = before.collected.episodes < 2 * state.collected.envs
         std_fall = config.std_pace * (state.generations**2 - before.generations**2)
         factor = min(factor, 1) if self.step_size else factor
-        return TrustRegion(kl * factor, kl if blind else math.inf, std_fall)
+        # Once rewards have proved to come late, even a step that is spread out must wait for them.
+        concentration = 0 if state.learnt.discount.level else config.concentration
+        return TrustRegion(kl * factor, std_fall, kl if blind else math.inf, concentration)
