@@ -12,7 +12,7 @@ pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::rayopt.Findi
 TESTED = [
     *("maze", "maze with exits", "corridor", "corridor with a crash", "rare fine"),
     *("rare fatal fine", "late prize", "narrow late prize", "harvest", "toll", "shortcut"),
-    *("regulator", "regulator in a wide box", "motor", "tides"),
+    *("regulator", "regulator in a wide box", "motor"),
 ]
 #: What is true of a problem's env. Any other finding would be a false one.
 EXPECTED = {
@@ -20,7 +20,6 @@ EXPECTED = {
     "rare fine": {"heavy_tails"},
     "shortcut": {"non_finite", "env_failed"},
     "motor": {"cut_episodes"},
-    "tides": {"cut_episodes"},
 }
 
 

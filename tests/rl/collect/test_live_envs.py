@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from gymnasium import spaces
 from support import assert_same
-from support.hard_envs import Steering
+from support.hard_envs import Reversal, Steering
 from support.known_answers import Regulator
 from support.segments import first_segments, oracle_for
 
@@ -161,6 +161,14 @@ def test_a_stall_is_told_from_noise(curve, earliest, latest):
             progress = progress.after(curve(progress.age) + 3 * rng.normal(), 1, config)
         ages.append(progress.age)
     assert earliest <= np.median(ages) <= latest
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::rayopt.FindingWarning")
+def test_an_env_with_no_end_is_learnt_beyond_the_horizon_too():
+    result = rayopt.train(lambda: Reversal(turn=1100), max_work=200_000, hidden=(8,), shards=0)
+    before, after = result.policy(np.float32([[1], [-1]]))[:, 0]
+    assert (before > 0.5, after < 0, result.evaluation.horizon) == (True, True, 1000)
 
 
 @pytest.mark.slow
