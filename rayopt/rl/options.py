@@ -36,14 +36,10 @@ def stored_env(folder: Path, stored: Json) -> Arguments:
     notes, trained = stored["notes"], stored["settings"]["oracle"]
     if notes.get("command") == "train":
         given = notes["arguments"]
-        found = env_arguments(given["env"], PolicyOptions(**given["policy"]), {})
-        return found | {"reward_range": trained.get("reward_range")}
+        return env_arguments(given["env"], PolicyOptions(**given["policy"]), {})
     if trained["env_id"] and not trained["wrappers"]:
         found = {"env": trained["env_id"], "env_kwargs": trained["env_kwargs"]}
-        return found | {
-            "horizon": trained.get("time_limit"),
-            "reward_range": trained.get("reward_range"),
-        }
+        return found | {"horizon": trained.get("time_limit")}
     raise SettingsError(f"{folder} was trained on an env built in Python; name it with --env")
 
 
