@@ -31,8 +31,9 @@ install: .venv/.dev
 	$(BIN)/pip install --quiet -c constraints.txt -e .
 	touch $@
 
-.venv/.dev: $(PINS) | $(BIN)/python
+.venv/.dev: $(PINS) requirements-oldest.txt | $(BIN)/python
 	$(BIN)/pip install --quiet --no-compile -c constraints.txt -e '.[dev]'
+	$(BIN)/pip install --quiet --no-compile --no-deps --upgrade -t .venv/oldest -r requirements-oldest.txt
 	touch $@ .venv/.core
 
 $(BIN)/python:

@@ -3,13 +3,8 @@
 Names load on first use, so that `import rayopt` loads neither Ray, torch, Gymnasium nor Numba.
 """
 
-import sys
-
 import lazy_loader
-
-from rayopt._moved import MovedModules
 
 __version__ = "0.3.0"
 
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
-sys.meta_path.append(MovedModules())

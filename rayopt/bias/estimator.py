@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from rayopt.core import Array, CheckedKwargs, Record, checks
+from rayopt.core import Array, Record, checks
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ class BiasConfig:
 
 
 @dataclass(frozen=True)
-class MeasuredBias(CheckedKwargs):
+class MeasuredBias:
     """A hard limit on the work of measuring h_b. With `bias=None`, it takes what it needs.
 
     Args:

@@ -7,13 +7,13 @@ from functools import cached_property
 from itertools import pairwise
 from numbers import Real
 
-from rayopt.core import CheckedKwargs, Levels, SettingsError, checks
+from rayopt.core import Levels, SettingsError, checks
 
 _MOST_LEVELS = 10_000
 
 
 @dataclass(frozen=True)
-class Grid(CheckedKwargs):
+class Grid:
     """The paper's geometric grid: `start * growth**j`, ending at the cap η̄ = `stop`.
 
     Integer ends give levels rounded up to integers; a float at either end gives floats.

@@ -4,6 +4,7 @@ import math
 import sys
 import time
 from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
 from typing import Self
 
 from rich.console import Console
@@ -110,7 +111,15 @@ def finish(result: Result, more: Mapping[str, Cell], tables: Iterable[Json] = ()
         print_table(table["rows"])
     print_summary(result, more)
     if result.folder:
-        from rayopt.cli import curve
-
-        curve.save(result.history, result.folder / "curve.png")
+        _draw_curve(result, result.folder / "curve.png")
     return 130 if result.status is Status.INTERRUPTED else 0
+
+
+def _draw_curve(result: Result, path: Path) -> None:
+    from rayopt.runs.report import plots  # it loads matplotlib
+
+    left, right = plots.side_by_side(2)
+    if result.steps:
+        plots.learning(result, ax=left)
+        plots.eta(result, ax=right)
+    plots.save(left, path)

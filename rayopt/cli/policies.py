@@ -121,6 +121,8 @@ def evaluate(
     horizon: int | None = None,
     gif: Path | None = None,
     env: str | None = None,
+    env_arg: tuple[str, ...] = (),
+    wrapper: tuple[str, ...] = (),
     sampled: bool | None = None,
     max_envs: int | None = None,
     as_json: Annotated[bool, Parameter(name="--json", negative="")] = False,
@@ -134,6 +136,8 @@ def evaluate(
         horizon: Stop episodes here. The default is the time limit, or 1000 without one.
         gif: Also record one episode to this file.
         env: Another env than the one that it was trained on.
+        env_arg: NAME=VALUE for that env, or else a change to the run's. May be repeated.
+        wrapper: MODULE:NAME of a wrapper for that env, or else in place of the run's.
         sampled: Draw the actions, in place of the most likely ones. The default is the run's.
         max_envs: The most copies of the env to hold open. The default is that of the run.
         as_json: Print JSON.
@@ -144,6 +148,8 @@ def evaluate(
     from rayopt.core import storage
 
     options: Arguments = {"episodes": episodes, "seed": seed, "horizon": horizon, "gif": gif}
+    options["env_kwargs"] = assignments("--env-arg", env_arg)
+    options["wrappers"] = [*map(imported, wrapper)] or None
     found = rayopt.evaluate(folder, env=env, sampled=sampled, max_envs=max_envs, **options)
     summary = found.summary()
     if as_json:

@@ -44,13 +44,13 @@ def resume(
         renew_envs: The same.
     """
     from rayopt.cli import fit, policies, studies
-    from rayopt.core import storage
+    from rayopt.runs import private
     from rayopt.runs.folder import RUN, restore
     from rayopt.runs.trials import COMPARISON
 
     folder = folder.resolve()
     stored = COMPARISON if (folder / COMPARISON).exists() else RUN
-    notes = storage.read_json(folder / stored)["notes"]
+    notes = private.read(folder / stored)["notes"]
     resumable: list[Callable[..., int | None]] = [
         policies.train,
         fit.fit,
@@ -59,7 +59,10 @@ def resume(
     ]
     commands = {command.__name__: command for command in resumable}
     if notes.get("command") not in commands:
-        raise FolderError(f"{folder} was started from Python; call it there again with resume=True")
+        raise FolderError(
+            f"{folder} was started from Python, with objects that cannot be imported or written "
+            "down; call it there again with resume=True"
+        )
     command = commands[notes["command"]]
     parameters = inspect.signature(command).parameters
     arguments = {

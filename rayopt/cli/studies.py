@@ -163,12 +163,12 @@ def compare(
     print(f"\nwrote {rayopt.report(folder)}")
 
 
-def report(folder: Path, /, *, out: Path | None = None, picture: bool = True) -> None:
+def report(folder: Path, /, *, out: Path | None = None, picture: bool = False) -> None:
     """Write one HTML page for a run or a comparison.
 
     Args:
         folder: The folder of the run or the comparison.
         out: The page. The default is report.html in the folder.
-        picture: Play an episode of the policy, which makes the env that the folder names.
+        picture: Show an episode of the policy, which runs the code that the folder names.
     """
     print(f"wrote {rayopt.report(folder, out=out, picture=picture)}")

@@ -7,6 +7,8 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from rayopt.config.options import Arguments
 from rayopt.core import SettingsError
 
@@ -66,3 +68,28 @@ def imported(text: str) -> Any:
     if not hasattr(found, name):
         raise SettingsError(f"{module} has no {name!r}")
     return getattr(found, name)
+
+
+def name_of(thing: Any) -> tuple[str, str] | None:
+    """`MODULE:NAME` and the folder to import it from, if another process can.
+
+    A script cannot be imported without running it.
+    """
+    module = sys.modules.get(getattr(thing, "__module__", None) or "")
+    name, file = getattr(thing, "__qualname__", ""), getattr(module, "__file__", None)
+    if (
+        not (module and file)
+        or module.__name__ == "__main__"
+        or vars(module).get(name) is not thing
+    ):
+        return None
+    depth = module.__name__.count(".") + (Path(file).stem == "__init__")
+    return f"{module.__name__}:{name}", str(Path(file).parents[depth])
+
+
+def as_assignments(values: Arguments) -> list[str] | None:
+    """What `assignments` reads as these values, if they can be written down."""
+    with np.printoptions(legacy="1.25"):  # NumPy's numbers as Python's
+        texts = [f"{name}={value!r}" for name, value in values.items()]
+    again = assignments("", texts)
+    return texts if [f"{name}={value!r}" for name, value in again.items()] == texts else None

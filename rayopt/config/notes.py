@@ -11,7 +11,8 @@ from pathlib import Path
 import numpy as np
 
 from rayopt.config.options import Arguments
-from rayopt.core import File, Json, storage
+from rayopt.core import File, Json
+from rayopt.runs import private
 from rayopt.runs.folder import RUN
 
 
@@ -36,7 +37,7 @@ def stored_run(folder: File | bool | None) -> Json:
     """Its run.json, if there is one."""
     if not isinstance(folder, str | os.PathLike) or not Path(folder, RUN).exists():
         return {}
-    return storage.read_json(Path(folder, RUN))
+    return private.read(Path(folder, RUN))
 
 
 def stored_arguments(command: str, folder: File | bool | None) -> Json:
@@ -49,6 +50,6 @@ def stored_arguments(command: str, folder: File | bool | None) -> Json:
 def original_directory(notes: Json) -> Iterator[None]:
     """Where the command's relative paths and modules were, if that folder still exists."""
     directory = notes["directory"] if os.path.isdir(notes["directory"]) else os.getcwd()
-    sys.path.append(directory)
+    sys.path += [directory, *notes.get("paths", ())]
     with contextlib.chdir(directory):
         yield

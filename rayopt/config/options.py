@@ -23,6 +23,10 @@ class PolicyOptions:
     "Below 1, generalised advantage estimation: less noise, and some bias."
     hidden: str | None = None
     "The widths of the hidden layers, like 32,32 or 32 32."
+    activation: Literal["tanh", "relu"] | None = None
+    "Of the hidden layers: tanh."
+    squash: bool | None = None
+    "Pass the mean of Box actions through tanh."
     memory: bool | None = None
     "Give the policy a memory of the episode so far. Call policy.reset() before each episode."
     convolution: bool | None = None

@@ -9,6 +9,6 @@ from rayopt.core.oracle import FunctionOracle, HasGrid, HasIntercepts, HasRows, 
 from rayopt.core.oracle import JointMethod, P, Query, Request, S, ShardMethod, V, loading_on_shard
 from rayopt.core.oracle import Claims
 from rayopt.core.records import Entries, Record, restore
-from rayopt.core.spelling import CheckedKwargs, checked_kwargs, require_known
+from rayopt.core.spelling import require_known
 from rayopt.core.storage import File
 from rayopt.core.text import Cell, number, spreadsheet_text

@@ -17,6 +17,9 @@ class Finding:
     #: Of failed episodes: their `count`, and the first one's `traceback`, `seed` and `actions`.
     details: dict[str, Any] = field(default_factory=dict, hash=False, repr=False)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"details": {}} | state)  # a pickle of release 0.2 has none
+
     def __str__(self) -> str:
         return f"{self._line}\n{self._traceback}".rstrip()
 

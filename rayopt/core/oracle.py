@@ -15,7 +15,6 @@ from typing_extensions import TypeVar
 from rayopt.core import checks, streams
 from rayopt.core.errors import SettingsError
 from rayopt.core.findings import Finding
-from rayopt.core.spelling import CheckedKwargs
 
 Array = NDArray[Any]
 Arrays = Mapping[str, Array]
@@ -149,7 +148,7 @@ def fine_cut(work: float) -> int:
     return max(_SHARDS, int(work // _CALL_WORK))
 
 
-class Oracle(CheckedKwargs, ABC):
+class Oracle(ABC):
     """A source of gradients whose bias falls as η grows.
 
     A simple oracle sets `x0` and writes `compute`, and may write the three methods after it.

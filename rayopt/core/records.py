@@ -39,8 +39,6 @@ class Record(Entries):
         """A copy with some fields changed."""
         return type(self)(**vars(self) | changes)
 
-    but = replace  # its released name
-
     @classmethod
     def stored_name(cls, field: str) -> str:
         return cls.prefix + cls._stored_as.get(field, field)

@@ -5,26 +5,43 @@ import math
 import os
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 
-from rayopt.core.errors import FolderError
+from rayopt.core.errors import FolderError, SettingsError
 from rayopt.core.oracle import Array, Json
 
 File = str | os.PathLike[str]
 #: A file carries the oldest format that can hold it. Clips, masks and curricula need 2, and a
-#: policy with memory or convolutions needs 3.
-FORMAT, NEWEST = 1, 3
-#: The file of a run's last iterate.
-SOLUTION = "x.npy"
+#: policy with memory or convolutions needs 3. Settings with private values need 4.
+FORMAT, NEWEST = 1, 4
+#: The file of a run's last iterate, and that of its private values.
+SOLUTION, PRIVATE = "x.npy", "private.json"
+#: The files that make a folder ours, and the others that it may hold.
+MARKS = ("run.json", "comparison.json", "calibration.json", "checkpoint.npz")
+MARKS_OF_MODELS = ("policy.npz", "model.npz")
+STORED = (*MARKS, "summary.json", "history.csv", SOLUTION, *MARKS_OF_MODELS, PRIVATE, "buffers.npz")
 
 
-def write_atomic(path: Path, write: Callable[[BinaryIO], object]) -> None:
+def output(out: File) -> Path:
+    """A file that the user has named for writing. It must not be part of any run's data."""
+    real = Path(out).resolve()
+    trial = real.parent.name == "trials" and real.suffix == ".npz"
+    folder = real.parents[trial] if real.parents else real
+    ours = any((folder / name).exists() for name in MARKS + MARKS_OF_MODELS)
+    if ours and (trial or real.name.lower() in STORED):
+        raise SettingsError(f"{out} is part of the run in {folder}; name another file")
+    return Path(out)
+
+
+def write_atomic(path: Path, write: Callable[[BinaryIO], object], mode: int = 0o666) -> None:
     scratch = path.with_name(f".{path.name}.partial")
     try:
-        with open(scratch, "wb") as file:
+        scratch.unlink(missing_ok=True)  # one that a kill has left would keep its mode
+        with open(scratch, "wb", opener=partial(os.open, mode=mode)) as file:
             write(file)
             file.flush()
             os.fsync(file.fileno())
@@ -38,8 +55,8 @@ def write_atomic(path: Path, write: Callable[[BinaryIO], object]) -> None:
             scratch.unlink(missing_ok=True)
 
 
-def write_text(path: Path, text: str) -> None:
-    write_atomic(path, lambda file: file.write(text.encode()))
+def write_text(path: Path, text: str, mode: int = 0o666) -> None:
+    write_atomic(path, lambda file: file.write(text.encode()), mode)
 
 
 def strict(value: Any) -> Any:
@@ -52,8 +69,8 @@ def strict(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def write_json(path: Path, content: Json) -> None:
-    write_text(path, json.dumps(strict({"format": FORMAT, **content}), indent=2) + "\n")
+def write_json(path: Path, content: Json, mode: int = 0o666) -> None:
+    write_text(path, json.dumps(strict({"format": FORMAT, **content}), indent=2) + "\n", mode)
 
 
 def write_arrays(path: Path, meta: Json, arrays: Mapping[str, Array]) -> None:

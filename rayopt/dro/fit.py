@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from rayopt.config.launch import in_folder, launch
-from rayopt.config.notes import notes_of, stored_arguments
+from rayopt.config.notes import notes_of, stored_arguments, stored_run
 from rayopt.config.options import Arguments, RunOptions, SolverOptions, picked, with_defaults
 from rayopt.config.solvers import build_solver, solver_class
 from rayopt.core import File, Json, require_known
@@ -22,6 +22,7 @@ from rayopt.dro.solvers.newton import Certificate, Newton
 from rayopt.dro.table_model import MODEL, TableModel
 from rayopt.dro.table_risk import Examples, TableRisk, read_examples
 from rayopt.dro.tables.reading import Dialect, read_values, tell_notices
+from rayopt.dro.tables.totals import leave_out_totals
 from rayopt.runs.folder import add_to_summary
 from rayopt.runs.loop import Callback
 from rayopt.runs.result import Result
@@ -104,10 +105,11 @@ def fit(
     arguments: Arguments = columns | {"table": table, "robust": figures["robust"]}
     arguments |= {"reading": dialect._asdict(), "method": method, "run": run, "compare": compare}
     notes = notes_of("fit", arguments | {"until_settled": until_settled}) if is_file else {}
+    notes |= {"bookkeeping": ["solved"], "without_totals": True}
     solver = build_solver(method, SOLVERS, oracle)
     callbacks = [defaults.stopping_rule(solver) if until_settled else None, callback]
     placement |= {"shards": shards, "progress": False if any(callbacks) else None}
-    result = launch(oracle, solver, run, placement, notes | {"bookkeeping": ["solved"]}, callbacks)
+    result = launch(oracle, solver, run, placement, notes, callbacks)
     figures |= oracle.figures(result.x) | {"coefficients": model.coefficients(result.x)}
     return _summed_up(result, model, figures | {"notes": notices}, columns["group"] or "class")
 
@@ -119,6 +121,9 @@ def _read(
     like = TableModel.load(folder)[0] if folder and (folder / MODEL).exists() else None
     labels = [columns["target"], *columns["categorical"], *filter(None, [columns["group"]])]
     values = read_values(table, labels[:1], labels + (like.labelled if like else []), dialect)
+    # A run of an earlier release goes on with the rows that it began with.
+    if not (stored := stored_run(folder)) or "without_totals" in stored["notes"]:
+        leave_out_totals(values)
     examples, model = read_examples(values, **columns, like=like)
     notices = tell_notices(values)
     kind = f"classification, {len(examples.classes)} classes" if examples.classes else "regression"

@@ -35,9 +35,11 @@ def predict(
     files = [Path(one) for one in (out, table) if isinstance(one, str | os.PathLike)]
     if len(files) == 2 and all(map(Path.exists, files)) and files[0].samefile(files[1]):
         raise SettingsError(f"--out would overwrite the table {table}; name another file")
+    out = out and storage.output(out)
     model, x = (fitted.model, fitted.x) if isinstance(fitted, Fit) else TableModel.load(fitted)
     wanted = [column.name for column in model.encoding.columns]
     values = read_values(table, wanted, model.labelled, Dialect(encoding, decimal, dates))
+    values.table.restore_empty_rows()
     found = model.predict(x, values)
     tell_notices(values)
     if out:

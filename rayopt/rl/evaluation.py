@@ -18,15 +18,16 @@ from rayopt.core import (
     Piece,
     Query,
     Request,
-    SettingsError,
     checks,
+    sizes,
 )
-from rayopt.rl.envs import seeding, spaces
+from rayopt.rl.envs import seeding
 from rayopt.rl.envs.batch import SEEDS
 from rayopt.rl.envs.failures import Failure
 from rayopt.rl.envs.pool import EnvPool
 from rayopt.rl.envs.source import EnvSource
 from rayopt.rl.envs.tiles import Tiles
+from rayopt.rl.policies.matching import require_fit
 from rayopt.rl.policies.policy import Policy
 from rayopt.rl.policies.senses import senses_of
 from rayopt.rl.rollouts import NOISE_STEPS, success_rate, tile_noise
@@ -115,22 +116,6 @@ class Shards(NamedTuple):
     x: Array
 
 
-def require_fit(source: EnvSource, policy: Policy) -> None:
-    """Refuse an env whose observations or actions are not this policy's."""
-    design, inputs = policy.architecture, spaces.width(source.observation_space)
-    own = source.action_space, source.stated_actions
-    same = any(spaces.alike(space, policy.head.space) for space in own)
-    if design.sees:  # a turned image has as many entries
-        ours, its = (_shapes(one.observation_space) for one in (design, source))
-        same = same and ours == its
-    if inputs != spaces.width(design.observation_space) or not same:
-        raise SettingsError(f"{source.name} lacks the observations and actions of this policy")
-
-
-def _shapes(space: spaces.Space) -> list[tuple[int, ...]]:
-    return [spaces.shape_of(leaf) for leaf in spaces.leaves(space)]
-
-
 def evaluate(
     pool: EnvPool,
     policy: Policy,
@@ -149,10 +134,10 @@ def evaluate(
         warn: Whether failed episodes are warned of. They are among the findings in any case.
     """
     source = pool.source
-    require_fit(source, policy)
+    require_fit(source, policy.architecture)
     assumed = horizon is None and not source.time_limit
     horizon = checks.whole("horizon", source.horizon if horizon is None else horizon)
-    episodes = checks.whole("episodes", episodes)
+    sizes.within("episodes", episodes := checks.whole("episodes", episodes), sizes.EPISODES)
     query = Query(shards.x if shards else policy.x, horizon)
     request = Request((query,), episodes, checks.whole("seed", seed, least=0), 0, shared=rules)
     size, totals, failure = source.lanes or 1, np.zeros((5, 0)), None

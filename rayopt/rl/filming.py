@@ -22,7 +22,7 @@ def record_gif(
     """It has at most 400 frames."""
     from PIL import Image
 
-    source, design = pool.source, policy.architecture
+    source, design, path = pool.source, policy.architecture, storage.output(path)
     if source.cap:
         pool.close()
     env, rng = _rendering_env(source), np.random.default_rng(seed) if sampled else None

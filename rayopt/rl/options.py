@@ -1,12 +1,20 @@
 """From the options of a policy to the arguments of its oracle."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
-from rayopt.config.notation import assignments, imported, module_part, numbers
+from rayopt.config.notation import (
+    as_assignments,
+    assignments,
+    imported,
+    module_part,
+    name_of,
+    numbers,
+)
 from rayopt.config.options import Arguments, PolicyOptions, with_defaults
 from rayopt.core import Json, SettingsError
-from rayopt.rl.envs.source import EnvLike
+from rayopt.rl.envs.source import EnvLike, Wrapper
 
 _OF_THE_ENV = ("max_envs", "horizon", "masks", "reward_range")
 _UPKEEP = ("max_failure_rate", "step_timeout", "renew_envs")
@@ -31,16 +39,39 @@ def env_arguments(env: EnvLike, options: PolicyOptions, objects: Arguments) -> A
     }
 
 
-def stored_env(folder: Path, stored: Json) -> Arguments:
-    """`env_arguments` again, from a folder's run.json."""
+def as_flags(given: EnvLike, options: PolicyOptions, objects: Arguments) -> Json | None:
+    """The `env` and the `policy` options that say the same without objects, if any do.
+
+    With them come the `paths` from which their modules are imported.
+    """
+    wrappers, own = objects.get("wrappers", ()), not isinstance(given, str)
+    found = [name_of(thing) for thing in [*wrappers, *[given] * own]]
+    texts = as_assignments(dict(objects.get("env_kwargs") or {}))
+    if texts is None or None in found or objects.keys() & {"network", "dynamics"}:
+        return None
+    names = [name for name, _ in filter(None, found)]
+    env = names.pop() if own else given
+    flags = {"env_arg": (*options.env_arg, *texts), "wrapper": (*options.wrapper, *names)}
+    paths = sorted({path for _, path in filter(None, found)})
+    return {"env": env, "policy": replace(options, **flags), "paths": paths}  # type: ignore[arg-type]
+
+
+def stored_env(folder: Path, stored: Json, wrappers: Sequence[Wrapper] | None = None) -> Arguments:
+    """`env_arguments` again, from a folder's run.json. `wrappers` take the place of the run's."""
     notes, trained = stored["notes"], stored["settings"]["oracle"]
     if notes.get("command") == "train":
         given = notes["arguments"]
-        return env_arguments(given["env"], PolicyOptions(**given["policy"]), {})
-    if trained["env_id"] and not trained["wrappers"]:
-        found = {"env": trained["env_id"], "env_kwargs": trained["env_kwargs"]}
-        return found | {"horizon": trained.get("time_limit")}
-    raise SettingsError(f"{folder} was trained on an env built in Python; name it with --env")
+        policy = given["policy"] | ({} if wrappers is None else {"wrapper": ()})
+        return env_arguments(given["env"], PolicyOptions(**policy), {"wrappers": wrappers or ()})
+    if not trained["env_id"]:
+        raise SettingsError(f"{folder} was trained on an env built in Python; name it with --env")
+    if trained["wrappers"] and wrappers is None:
+        raise SettingsError(
+            f"{folder} was trained on an env built in Python, with the wrappers "
+            f"{', '.join(trained['wrappers'])}; give them with --wrapper, or the env with --env"
+        )
+    found = {"env": trained["env_id"], "env_kwargs": trained["env_kwargs"]}
+    return found | {"horizon": trained.get("time_limit"), "wrappers": wrappers or ()}
 
 
 def policy_arguments(
@@ -52,6 +83,7 @@ def policy_arguments(
     return {
         **env_arguments(env, options, objects),
         **{name: getattr(options, name) for name in same},
+        **{n: value for n in ("activation", "squash") if (value := getattr(options, n))},
         "hidden": None if hidden is None else numbers("--hidden", hidden, ",", "widths like 32,32"),
         "seed": seed,
     }

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,7 +11,18 @@ import numpy as np
 from gymnasium.spaces import Box
 from numpy.typing import ArrayLike
 
-from rayopt.core import Array, Block, Cache, Claims, File, SettingsError, checks, storage
+from rayopt.core import (
+    Array,
+    Block,
+    Cache,
+    Claims,
+    File,
+    FolderError,
+    SettingsError,
+    checks,
+    sizes,
+    storage,
+)
 from rayopt.core.oracle import Conditions, Json, Oracle, Piece, Request, TorchModule
 from rayopt.rl import evaluation, filming
 from rayopt.rl.envs import spaces
@@ -23,6 +35,7 @@ from rayopt.rl.kernel import classic, parity_check
 from rayopt.rl.kernel.dynamics import Dynamics
 from rayopt.rl.kernel.runner import Kernel
 from rayopt.rl.kernel.tiles import CompiledTiles
+from rayopt.rl.policies import matching
 from rayopt.rl.policies.architecture import Architecture
 from rayopt.rl.policies.composite import make_head
 from rayopt.rl.policies.networks import MLP, Network
@@ -117,6 +130,8 @@ class PolicyProblem(Oracle):
         self._pool = EnvPool(source)
         if hidden is not None:
             hidden = [checks.whole("hidden", width) for width in np.atleast_1d(hidden).tolist()]
+            sizes.within("the number of hidden layers", len(hidden), sizes.LAYERS)
+            sizes.within("the width in hidden", max(hidden, default=0), sizes.WIDTH)
         if deviation is not None:
             deviation = checks.positive("deviation", deviation)
         #: Whether x0 is a trained policy.
@@ -142,16 +157,19 @@ class PolicyProblem(Oracle):
         head = make_head(source.action_space, **options)
         space, perception = source.observation_space, self._perception(network is None)
         inputs = perception.features.stop if perception else spaces.width(space)
-        body: Network = MLP((inputs, *hidden, head.outputs), activation)
+        widths = inputs, *hidden, head.outputs
+        body: Network = MLP(widths, activation)
         if network is not None:
             from rayopt.rl.policies.torch_network import TorchNetwork
 
             body = TorchNetwork(network, inputs, head.outputs)
             body.require_rows_apart()
+        else:
+            weights = sum((a + 1) * b for a, b in pairwise(widths))
+            sizes.within("the number of the policy's weights", weights, sizes.WEIGHTS)
         shift, scale = np.zeros(inputs, dtype=np.float32), np.ones(inputs, dtype=np.float32)
-        self.architecture = Architecture(
-            space, head, options, body, shift, scale, None, source.mask_place, perception
-        )
+        rest = None, source.mask_place, perception, source.wrapped_in
+        self.architecture = Architecture(space, head, options, body, shift, scale, *rest)
 
     def _perception(self, built_in: bool) -> Perception | None:
         """For a new policy, whose network is `built_in` or the user's."""
@@ -161,8 +179,11 @@ class PolicyProblem(Oracle):
         return self.architecture.random_actions(rows, rng)
 
     def _take(self, policy: Policy) -> None:
-        evaluation.require_fit(self.source, policy)
-        self.architecture = replace(policy.architecture, mask_place=self.source.mask_place)
+        source, design = self.source, policy.architecture
+        matching.suit(source, design)
+        self.architecture = replace(
+            design, mask_place=source.mask_place, wrappers=source.wrapped_in
+        )
         self.x0 = policy.x
 
     def _examine(self) -> int:
@@ -242,11 +263,6 @@ class PolicyProblem(Oracle):
         """
         return self._score(x, episodes, seed, horizon, Rules(sampled), sampler)
 
-    def rehearse(self, x: Array, *, sampler: Sampler | None = None, **options: Any) -> Evaluation:
-        """`evaluate`, up to this oracle's horizon. Only earlier releases call it."""
-        options |= {"horizon": self.horizon}
-        return self.evaluate(x, sampler=sampler, **options)
-
     def _score(
         self,
         x: ArrayLike,
@@ -277,14 +293,6 @@ class PolicyProblem(Oracle):
     def record(self, x: ArrayLike, path: File, *, seed: int = 0) -> None:
         """Write a GIF of one episode."""
         filming.record_gif(self._pool, self.policy(x), Path(path), seed=seed, horizon=self.horizon)
-
-    def play(self, request: Request[bool], part: Block, cache: Cache) -> Piece[Array]:
-        """On a shard: one group of episodes. With `shared`, actions are drawn."""
-        size, rules = self.source.lanes or 1, request.sharing(Rules(bool(request.shared)))
-        starts = range(0, part.size, size)
-        parts = [Block((part.number << 32) + i, min(size, part.size - i)) for i in starts]
-        totals = np.hstack([piece.value.totals[:4] for piece in self._play(rules, parts, cache)])
-        return Piece(totals, int(totals[1].sum()))
 
     def _play(
         self, request: Request[Rules], parts: Sequence[Block], cache: Cache
@@ -327,7 +335,14 @@ class PolicyProblem(Oracle):
     def resume_from(self, folder: Path) -> None:
         # The stored x means what it did only with the bounds on the actions that it was trained on.
         if (folder / POLICY).exists():
-            space = spaces.from_json(storage.read_arrays(folder / POLICY)[0]["action_space"])
+            meta, design = storage.read_arrays(folder / POLICY)[0], self.architecture
+            space, seen = (spaces.from_json(meta[f"{n}_space"]) for n in ("action", "observation"))
+            now = design.head.space, design.observation_space
+            if [*map(spaces.keys, (space, seen))] != [*map(spaces.keys, now)]:
+                raise FolderError(
+                    f"cannot resume {folder}: the keys of the env's spaces, or their order, have "
+                    "changed; --start-from takes its policy into a new run"
+                )
             head = make_head(space, **self.architecture.head_settings)
             if isinstance(space, Box) and head.width == self.architecture.head.width:
                 self.architecture = replace(self.architecture, head=head)

@@ -10,7 +10,7 @@ from gymnasium.spaces import Dict, Tuple
 
 from rayopt.config.notes import original_directory
 from rayopt.config.options import PolicyOptions
-from rayopt.core import File, Finding, SettingsError, storage
+from rayopt.core import File, Finding, SettingsError
 from rayopt.rl.envs import spaces
 from rayopt.rl.envs.batch import begin
 from rayopt.rl.envs.legacy import Env
@@ -18,6 +18,7 @@ from rayopt.rl.envs.pool import EnvPool
 from rayopt.rl.envs.replay import require_finite
 from rayopt.rl.envs.source import EnvLike, EnvSource, Wrapper
 from rayopt.rl.options import env_arguments, stored_env
+from rayopt.runs import private
 from rayopt.runs.folder import RUN, load_result
 
 
@@ -51,7 +52,7 @@ def replay(
         elif isinstance(failure, Finding):
             raise SettingsError("a finding does not hold its env; give env=, as for train")
         else:
-            stored = storage.read_json(Path(failure, RUN))
+            stored = private.read(Path(failure, RUN))
             arguments = stored_env(Path(failure), stored)
             if "directory" in stored["notes"]:
                 stack.enter_context(original_directory(stored["notes"]))

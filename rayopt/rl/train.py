@@ -11,12 +11,13 @@ from rayopt.bias.models import BiasFunction
 from rayopt.config.launch import in_folder, launch
 from rayopt.config.notes import notes_of
 from rayopt.config.options import PolicyOptions, RunOptions, SolverOptions, picked, with_defaults
-from rayopt.core import File, Json, SettingsError, TorchModule, checks, require_known
+from rayopt.core import File, Json, SettingsError, TorchModule, checks, require_known, sizes
 from rayopt.rl.envs.source import EnvLike, Wrapper
 from rayopt.rl.evaluation import Evaluation
 from rayopt.rl.kernel.dynamics import Dynamics
 from rayopt.rl.learners import catalog
 from rayopt.rl.learners.base import Job, Learner
+from rayopt.rl.options import as_flags
 from rayopt.rl.policies.policy import Policy
 from rayopt.rl.resuming import EarlierRun
 from rayopt.rl.selection import BOOKKEEPING, Selection
@@ -28,7 +29,7 @@ from rayopt.solvers.parts.schedules import AutoStep, GrowingBatch, Schedule
 
 _log = logging.getLogger(__name__)
 #: Arguments of the oracle that only Python can give.
-_OBJECTS = ("env_kwargs", "wrappers", "network", "dynamics", "activation", "squash")
+_OBJECTS = ("env_kwargs", "wrappers", "network", "dynamics")
 #: The lowest `max_env_steps`. The env's check takes up to half of it.
 _FEWEST_STEPS = 2000
 
@@ -166,6 +167,7 @@ def train(
             is clipped to them, in scores too.
         masks: Whether to keep to the legal actions, where the env names them.
         max_failure_rate: The share of episodes that NaN, an exception or a hang may end: 0.5.
+            Without it, an exception that means a bug in the env's code stops the run.
         step_timeout: Seconds after which a step or a reset is given up: half of `block_timeout`.
         renew_envs: Remake a copy of the env once it has taken so many steps, between episodes.
         engine: What steps the env. "auto" takes compiled dynamics wherever they are exact.
@@ -192,6 +194,7 @@ def train(
         target_return = checks.finite("target_return", target_return)
     if eval_episodes is not None:
         eval_episodes = checks.whole("eval_episodes", eval_episodes)
+        sizes.within("eval_episodes", eval_episodes, sizes.EPISODES)
     chosen = catalog.choose(learner or earlier.learner, job).build(job)
     oracle, run, endless = chosen.oracle, job.run, not (job.run.bounded or max_env_steps)
     if endless:
@@ -248,8 +251,10 @@ def _job(given: Json, earlier: EarlierRun) -> Job:
 def _notes(learner: Learner, run: RunOptions, given: Json) -> Json:
     """What the folder keeps beside the settings, with the command if one can repeat the run."""
     job, own = learner.job, ("target_return", "max_env_steps", "sampled", "eval_episodes")
-    arguments: Json = {"env": job.env, "learner": learner.name} | {n: given[n] for n in own}
-    arguments |= {"policy": job.policy, "method": job.method, "run": run}
-    notes = {} if job.objects.keys() & _OBJECTS else notes_of("train", arguments)
+    notes: Json = {}
+    if flags := as_flags(job.env, job.policy, job.objects):
+        notes["paths"] = flags.pop("paths")
+        arguments = flags | {"learner": learner.name, "method": job.method, "run": run}
+        notes |= notes_of("train", arguments | {name: given[name] for name in own})
     notes |= {"bookkeeping": BOOKKEEPING, "sampled": given["sampled"]}
     return notes | {"check_rewards": learner.oracle.check.rewards}

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from rayopt.core import Array, Arrays, Conditions, Entries, Finding, FolderError, Json, storage
+from rayopt.runs import private
 from rayopt.runs.history import History
 from rayopt.runs.result import COLUMNS, Result, Status
 from rayopt.sampling.ledger import Cost, Ledger
@@ -87,6 +88,7 @@ class Checkpoint:
 
         try:
             fields: Json = {name: meta[name] for name in _PLAIN}
+            fields["settings"] = private.public(meta["settings"])  # formats 1 to 3 have the values
             fields |= {name: meta[name] for name in (*_LATER, "conditions") if name in meta}
             fields |= {name: [Finding(**one) for one in meta.get(name, ())] for name in _FINDINGS}
             return cls(

@@ -12,11 +12,22 @@ from typing import Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rayopt.core import Cache, File, Json, NonFiniteError, Piece, SettingsError, checks, storage
+from rayopt.core import (
+    Cache,
+    File,
+    Json,
+    NonFiniteError,
+    Piece,
+    SettingsError,
+    checks,
+    sizes,
+    storage,
+)
 from rayopt.core.oracle import Array, Block, Oracle, Request
 from rayopt.runs import folder as folders
 from rayopt.runs.driver import minimize, uninterrupted
 from rayopt.runs.history import History
+from rayopt.runs.private import public
 from rayopt.runs.result import Status, Step
 from rayopt.runs.settings import as_json
 from rayopt.runs.trials import COMPARISON, TRIALS, Comparison, Trial
@@ -77,6 +88,8 @@ def compare(
     if resume and out is None:
         raise SettingsError("resume=True needs out, the folder of the comparison")
     listed = seeds if isinstance(seeds, Iterable) else range(checks.whole("seeds", seeds))
+    if isinstance(listed, range):
+        sizes.within("seeds", len(listed), sizes.RUNS)
     seeds = sorted({checks.whole("seed", seed, least=0) for seed in listed})
     scales = sorted({float(checks.positive("sweep", scale)) for scale in sweep})
     if not (seeds and scales):
@@ -111,7 +124,7 @@ def compare(
                     trial.write(folder / TRIALS / f"{position}_{trial.scale!r}_{trial.seed}.npz")
                 if callback:
                     callback(trial)
-        comparison = Comparison(tuple(done[key] for key in keys), settings, folder)
+        comparison = Comparison(tuple(done[key] for key in keys), public(settings), folder)
         if folder:
             cost = {"work": sum(trial.cost.work for trial in comparison.trials)}
             summary = {"status": "done", "cost": cost, "solvers": comparison.table()}

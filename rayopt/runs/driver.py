@@ -8,8 +8,9 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from rayopt.core import File, Json, SettingsError, checked_kwargs, checks, records
+from rayopt.core import File, Json, SettingsError, checks, records
 from rayopt.runs import folder as folders
+from rayopt.runs import private
 from rayopt.runs.budget import Budget
 from rayopt.runs.checkpoint import Checkpoint
 from rayopt.runs.loop import Callback, Loop
@@ -26,7 +27,6 @@ from rayopt.solvers.base import AnySolver, OracleT, Solver
 from rayopt.solvers.parts.metric_prox import Bounds
 
 
-@checked_kwargs
 def minimize(
     oracle: OracleT,
     solver: Solver[Any, OracleT] | None = None,
@@ -109,14 +109,15 @@ def minimize(
     )
     solver, sampler.tolerance = solver.fitted_to(oracle), budget.tolerance or 0.0
     x = checks.vector("x0", oracle.x0 if x0 is None else x0, size=oracle.x0.size)
-    run = Checkpoint(run_settings(sampler, solver, x), solver.init(x, sampler), sampler.ledger, x)
+    settings = run_settings(sampler, solver, x)
+    run = Checkpoint(private.public(settings), solver.init(x, sampler), sampler.ledger, x)
     folder = None if out is None else Path(out)
     with ExitStack() as stack:
         if folder:
             tuning = as_json(
                 solver._tuning() | (judge._tuning() if isinstance(judge, Tuned) else {})
             )
-            content = {"settings": run.settings, "notes": notes or {}, "tuning": tuning}
+            content = {"settings": settings, "notes": notes or {}, "tuning": tuning}
             stack.enter_context(folders.claim(folder, folders.RUN, content, resume=resume))
             if stored := folders.restore(folder):
                 run = dataclasses.replace(stored, state=records.restore(run.state, stored.state))

@@ -9,16 +9,14 @@ from pathlib import Path
 import numpy as np
 
 from rayopt.core import File, FolderError, Json, Oracle, storage
+from rayopt.runs import private
 from rayopt.runs.checkpoint import Checkpoint
 from rayopt.runs.result import Result
 from rayopt.runs.settings import differences, versions
-from rayopt.runs.trials import COMPARISON
 
 RUN, CHECKPOINT, SUMMARY = "run.json", "checkpoint.npz", "summary.json"
 _HISTORY = "history.csv"
 CALIBRATION = "calibration.json"
-_OURS = (RUN, COMPARISON, CALIBRATION, CHECKPOINT, SUMMARY, _HISTORY, storage.SOLUTION)
-_MODELS = ("policy.npz", "model.npz")
 
 
 @contextmanager
@@ -40,12 +38,12 @@ def claim(
         raise FolderError(f"cannot use {folder} as a run folder: {error.strerror}") from error
     try:
         if name and resume and (folder / name).exists():
-            _check(folder, storage.read_json(folder / name), content or {})
-        elif found := [ours for ours in _OURS + _MODELS if (folder / ours).exists()]:
+            _check(folder, private.read(folder / name), content or {})
+        elif found := [ours for ours in storage.STORED if (folder / ours).exists()]:
             advice = "resume it, or choose" if name in found else "choose"
             raise FolderError(f"{folder} already holds {found[0]}; {advice} another folder")
         elif name:
-            storage.write_json(folder / name, {**(content or {}), "versions": versions()})
+            private.write(folder / name, {**(content or {}), "versions": versions()})
         yield
     finally:
         lock.release()

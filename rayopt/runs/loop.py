@@ -224,9 +224,8 @@ class Loop:
         sampler.ledger, start = run.ledger.copy(), time.monotonic()
         # A signal now skips the selection, and leaves the run as finished as it is.
         with suppress(KeyboardInterrupt), self.interrupts.allowed():
-            # A judge of an earlier release has the method under another name.
-            select = getattr(self.judge, "verdict", None) or self.judge.select_best
-            run.x_best, run.objective = select(run.memory, run.state, run.status, sampler)
+            best = self.judge.select_best(run.memory, run.state, run.status, sampler)
+            run.x_best, run.objective = best
             run.closing = sampler.cost.evaluation - run.ledger.cost().evaluation
         run.seconds += time.monotonic() - start
         run.ledger.lost, run.ledger.faults = sampler.ledger.lost, sampler.ledger.faults

@@ -2,50 +2,62 @@
 
 import math
 import os
-import sys
 import time
 from collections.abc import Mapping
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 from rayopt.core import File, SettingsError, number
 from rayopt.runs.result import Step
 
+if TYPE_CHECKING:
+    from rich.progress import Progress
+
 #: Seconds before the bar first shows, and between redraws.
 _DELAY, _PAUSE = 0.5, 0.2
-_WIDTH = 20
-
-
-def _in_notebook() -> bool:
-    shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
-    return hasattr(shell, "kernel")
 
 
 class Bar:
-    """One line on stderr that is drawn over itself. Notebooks do that without any widget."""
+    """A line on stderr. By default it shows on a terminal and in a notebook, after a delay."""
 
     def __init__(self, wanted: bool | None) -> None:
-        self._shown = (sys.stderr.isatty() or _in_notebook()) if wanted is None else wanted
-        self._due = time.monotonic() + (0 if wanted else _DELAY)
-        self._length = 0
+        self._wanted = wanted
+        self._progress: Progress | None = None
+        self._due = time.monotonic() + (_DELAY if wanted is None else 0 if wanted else math.inf)
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        if self._length:
-            print("\r" + " " * self._length, end="\r", file=sys.stderr, flush=True)
+        if self._progress:
+            self._progress.stop()
 
     def due(self) -> bool:
-        return self._shown and time.monotonic() >= self._due
+        return time.monotonic() >= self._due
 
     def draw(self, share: float | None, row: Mapping[str, float]) -> None:
         """`share` is how much of the budget is spent, if there is one."""
-        filled = round(_WIDTH * min(share or 0, 1))
-        parts = [] if share is None else [f"[{'#' * filled:-<{_WIDTH}}] {min(share, 1):4.0%}"]
-        parts += [f"step {row['step'] + 1}", f"eta {row['eta']:.4g}", f"work {number(row['work'])}"]
+        parts = [f"step {row['step'] + 1}", f"eta {row['eta']:.4g}", f"work {number(row['work'])}"]
         line = "  ".join([*parts, f"|g| {row['stationarity']:.2g}"])
-        print("\r" + line.ljust(self._length), end="", file=sys.stderr, flush=True)
-        self._length, self._due = max(self._length, len(line)), time.monotonic() + _PAUSE
+        self._progress = progress = self._progress or self._start(None if share is None else 1)
+        self._due = time.monotonic() + _PAUSE
+        progress.update(progress.task_ids[0], completed=share, description=line, refresh=True)
+
+    def _start(self, total: int | None) -> "Progress":
+        from rich.console import Console
+        from rich.progress import BarColumn, Progress, TaskProgressColumn
+
+        console = Console(stderr=True, force_terminal=self._wanted)
+        progress = Progress(
+            *(BarColumn(20), TaskProgressColumn(), "{task.description}"),
+            console=console,
+            disable=not (console.is_terminal or console.is_jupyter),
+            auto_refresh=False,
+            transient=True,
+            redirect_stdout=False,
+        )
+        progress.add_task("", total=total)
+        progress.start()
+        return progress
 
 
 class TensorBoard:

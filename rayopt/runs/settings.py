@@ -12,6 +12,7 @@ import numpy as np
 
 from rayopt.bias.grid import Grid
 from rayopt.core import Array, Json
+from rayopt.runs import private
 from rayopt.sampling.sampler import Sampler
 from rayopt.solvers.base import AnySolver
 
@@ -19,6 +20,8 @@ from rayopt.solvers.base import AnySolver
 _PROBES = (1, 2, 3, 10, 100, 1000)
 #: Names that released folders hold, and today's.
 _RENAMED = {"EpisodeCollector": "ActorCriticOracle"}
+#: Settings that a released folder may lack, although today's value is not empty.
+_ADDED = ("bound_arguments",)
 
 
 def describe(value: Any) -> Any:
@@ -71,13 +74,22 @@ def as_json(settings: Json) -> Json:
 
 
 def differences(stored: Any, given: Any, path: str = "") -> Iterator[str]:
-    both = isinstance(stored, dict) and isinstance(given, dict)
-    if both and stored.get("name") in _RENAMED:
+    """What has changed, in words that show no private value."""
+    both, secret = isinstance(stored, dict) and isinstance(given, dict), private.is_private(path)
+    if both and not secret and stored.get("name") in _RENAMED:
         stored = stored | {"name": _RENAMED[stored["name"]]}
-    if both and stored.get("name") == given.get("name"):
-        for key in stored:
-            yield from differences(stored[key], given.get(key), f"{path}.{key}".lstrip("."))
+    if both and (secret or stored.get("name") == given.get("name")):
+        for key in stored | given:
+            inner = f"{path}.{key}".lstrip(".")
+            if secret and (key in stored) != (key in given):
+                yield f"{inner} has been {'left out' if key in stored else 'added'}"
+            # An earlier release did not know the setting, which is the same as leaving it empty.
+            elif key in stored or (given[key] and key not in _ADDED):
+                yield from differences(stored.get(key), given.get(key), inner)
+    elif stored != given and secret:
+        yield f"{path} has another value"
     elif stored != given:
+        stored, given = (private.public(v) for v in (stored, given))
         stored, given = (v.get("name", v) if isinstance(v, dict) else v for v in (stored, given))
         yield f"{path} was {stored!s:.80} and is now {given!s:.80}"
 

@@ -9,7 +9,7 @@ from functools import reduce
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rayopt.core import Array, Arrays, CheckedKwargs, NonFiniteError, Piece, Request, Sums, checks
+from rayopt.core import Array, Arrays, NonFiniteError, Piece, Request, Sums, checks, sizes
 from rayopt.sampling import tree
 from rayopt.sampling.median import geometric_median
 
@@ -154,7 +154,7 @@ def _require_majority(request: Request, bad: int, blocks: int, which: str) -> No
 
 
 @dataclass(frozen=True)
-class MedianOfMeans(CheckedKwargs):
+class MedianOfMeans:
     """Aggregate by the geometric median of the means of groups (Minsker 2015).
 
     A group is one block, unless the run's own `blocks=` gives more blocks than there are groups.
@@ -174,7 +174,7 @@ class MedianOfMeans(CheckedKwargs):
     def __post_init__(self) -> None:
         checks.fraction("delta", self.delta, one=False)
         if self.blocks is not None:
-            checks.whole("blocks", self.blocks)
+            sizes.within("blocks", checks.whole("blocks", self.blocks), sizes.BLOCKS)
 
     def block_count(self) -> int:
         return int(self.blocks or math.log(1 / self.delta) // PSI + 1)

@@ -1,44 +1,21 @@
 """This machine's CPUs: how many there are, of what kind, and how numerics run on them."""
 
-import os
 import platform
 import sys
 import threading
-from collections.abc import Callable, Iterator
-from contextlib import suppress
+from collections.abc import Callable
 from functools import cache, lru_cache
-from pathlib import Path
 
 import numpy as np
 from threadpoolctl import ThreadpoolController, threadpool_info
 
 
+@cache
 def cpu_count() -> int:
     """The cores that this process may use, within a container's quota."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return max(1, int(min([cores or 1, *quotas(Path("/"))])))
+    import joblib  # not every run asks
 
-
-@cache
-def quotas(root: Path) -> list[float]:
-    """In cores: the limits of this process's control groups and of those above them."""
-    found = []
-    for folder in _control_groups(root):
-        for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
-            with suppress(OSError, ValueError, ZeroDivisionError):  # no limit is "max" or -1
-                quota, period = " ".join((folder / name).read_text() for name in names).split()
-                found.append(int(quota) / int(period))
-    return [quota for quota in found if quota > 0]
-
-
-def _control_groups(root: Path) -> Iterator[Path]:
-    with suppress(OSError, ValueError):
-        for line in (root / "proc/self/cgroup").read_text().splitlines():
-            _, controllers, name = line.split(":", 2)
-            if not controllers or "cpu" in controllers.split(","):
-                # Inside a container, the mount's top may be the group itself.
-                group, top = Path(name.lstrip("/")), root / "sys/fs/cgroup" / controllers
-                yield from (top / path for path in (group, *group.parents))
+    return joblib.cpu_count()
 
 
 @cache

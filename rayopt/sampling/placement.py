@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TypedDict
 
-from rayopt.core import SettingsError, checks
+from rayopt.core import SettingsError, checks, sizes
 
 
 class PlacementArguments(TypedDict, total=False):
@@ -50,6 +50,7 @@ class Placement:
                 raise SettingsError(f"shards must be a whole number or 'auto', got {self.shards!r}")
         elif checks.whole("shards", self.shards, least=0) == 0 and self.address:
             raise SettingsError("shards=0 stays in this process, so it takes no address")
+        sizes.within("shards", self.count or 0, sizes.SHARDS)
         for name, amount in (self.resources_per_shard or {}).items():
             checks.positive(f"resources_per_shard[{name!r}]", amount)
         least = 1 if self.min_shards is None else checks.whole("min_shards", self.min_shards)

@@ -6,6 +6,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import cached_property
 from types import ModuleType
 from typing import Protocol
 
@@ -64,8 +65,12 @@ class AutoPool:
     ) -> None:
         self._oracle, self._placement, self._progress = oracle, placement, progress
         self._pool: Pool = LocalPool(oracle)
-        self._settled, self._cores = False, _group_capacity(placement) or cpu_count()
+        self._settled = False
         self._rounds, self._saving, self._draw = 0, 0.0, -1
+
+    @cached_property
+    def _cores(self) -> int:
+        return _group_capacity(self._placement) or cpu_count()
 
     def run(self, job: Job, ledger: Ledger) -> list[Output]:
         # Moving within a draw would leave its cached samples behind. With no budget to go by,
@@ -77,8 +82,9 @@ class AutoPool:
         outputs = self._pool.run(job, ledger)
         self._rounds += 1
         if self._rounds > 1 and not self._settled:  # the first round also imports
+            seconds = time.perf_counter() - start
             shards = _BUSY * min(self._cores, len(job.parts))
-            saved = (time.perf_counter() - start) * (1 - 1 / shards) - _cost_on_ray(job)
+            saved = seconds * (1 - 1 / shards) - _cost_on_ray(job)
             self._saving = max(0.0, self._saving + saved)
         return outputs
 

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from typing_extensions import TypeVar
 
-from rayopt.core import Array, Arrays, Findings, checks, require_known, streams
+from rayopt.core import Array, Arrays, Findings, checks, require_known, sizes, streams
 from rayopt.core.errors import SettingsError
 from rayopt.core.oracle import Conditions, Oracle, P, Query, Request, S, ShardMethod, V
 from rayopt.sampling.advice import Advice
@@ -64,6 +64,7 @@ class Sampler(Generic[OracleT]):
         if aggregate is not None and not isinstance(aggregate, MedianOfMeans):
             raise SettingsError(f"aggregate must be None or MedianOfMeans(), got {aggregate!r}")
         self.blocks = None if blocks is None else checks.whole("blocks", blocks)
+        sizes.within("blocks", self.blocks or 0, sizes.BLOCKS)
         if aggregate and self.blocks and self.blocks < (aggregate.blocks or 0):
             raise SettingsError(f"blocks={blocks} contradicts {aggregate!r}; each group needs one")
         self.oracle, self.aggregate = oracle, aggregate

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Generic, Self
 
 from typing_extensions import TypeVar
 
-from rayopt.core import Array, CheckedKwargs, Json, Oracle, Record
+from rayopt.core import Array, Json, Oracle, Record
 from rayopt.sampling.sampler import Sampler
 from rayopt.solvers.parts.estimators import Sample
 from rayopt.solvers.parts.schedules import AutoStep, Schedule
@@ -39,7 +39,7 @@ class Report:
         return self.stationarity if self.error is None else self.error
 
 
-class Solver(CheckedKwargs, ABC, Generic[StateT, OracleT]):
+class Solver(ABC, Generic[StateT, OracleT]):
     """Immutable settings. All that changes lies in the state, which is a `Record`."""
 
     #: Whether a gradient that grows many times over may mean that the steps are too long.

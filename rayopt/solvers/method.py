@@ -15,7 +15,6 @@ from rayopt.sampling.sampler import Sampler
 from rayopt.solvers.base import OracleT, Report, Sized
 from rayopt.solvers.eta.measured import Bias, Measured, make_rule
 from rayopt.solvers.eta.rules import Rule
-from rayopt.solvers.parts import deprecated
 from rayopt.solvers.parts.bregman import Geometry, ProximalStep
 from rayopt.solvers.parts.estimators import Sample
 from rayopt.solvers.parts.regularizers import Regularizer
@@ -105,8 +104,6 @@ class Method(Sized[MethodState, OracleT]):
     def mapping(self, state: MethodState) -> Callable[[Array], Array]:
         """From a gradient, to the vector whose norm would be this step's stationarity."""
         return partial(self.stepper.mapping, state.x, alpha=self.alpha(state))
-
-    measure = deprecated.measure
 
     def _size(self, state: MethodState) -> int:
         if isinstance(self.batch_size, GrowingBatch):

@@ -1,9 +1,6 @@
 """What earlier releases offered and stored."""
 
-import functools
-import inspect
 import pickle
-import re
 import shutil
 
 import gymnasium as gym
@@ -28,61 +25,8 @@ def test_every_public_name_loads():
     assert all(getattr(rayopt, name) is not None for name in rayopt.__all__)
 
 
-def test_the_released_module_paths_still_import():
-    from rayopt.problems.policy.compiled.classic import pendulum_observe
-    from rayopt.problems.robust.tables.formats import read_table
-    from rayopt.tables import formats
-
-    assert formats.read_table is read_table
-    assert pendulum_observe((0.0, 2.0)) == (1, 0, 2)
-    assert read_table(ROOT / "tests" / "support" / "release_1" / "table.csv").rows == 4
-
-
-#: A line is a flag or a call. In a call, ! marks what had no default, and * begins the keywords.
-RELEASED = (ROOT / "tests" / "support" / "released_names.txt").read_text().splitlines()
-
-
-def test_every_released_call_is_still_taken():
-    for name, words in (line[:-1].split("(") for line in RELEASED if line.endswith(")")):
-        thing = functools.reduce(getattr, name.split("."), rayopt)
-        if not words:
-            continue
-        signature, (placed, _, named) = inspect.signature(thing), words.partition("*")
-        own = [None] * ("self" in signature.parameters)
-        placed, named = placed.split(), named.split()
-        signature.bind(*own, *placed, **{word.rstrip("!"): 0 for word in named})
-        if not name.endswith(".adjust"):  # each release had its own order, as is tested below
-            signature.bind(*own, **{word[:-1]: 0 for word in placed + named if word.endswith("!")})
-            order = list(signature.parameters)[len(own) :][: len(placed)]
-            assert order == [word.rstrip("!") for word in placed], name
-
-
-def test_every_released_flag_is_still_offered(cli):
-    helps = functools.cache(lambda command: re.findall(r"--[\w-]+", cli(command, "--help")))
-    flags = [line.split() for line in RELEASED if not line.endswith(")")]
-    assert [(command, flag) for command, flag in flags if flag not in helps(command)] == []
-
-
-def test_the_first_releases_methods_work_and_warn():
-    step, batch = rayopt.AutoStep(0.1), rayopt.GrowingBatch(8)
-    solver = rayopt.ProxABSG(step_size=step, batch_size=batch, eta=[1], regularizer=rayopt.L1(1))
-    state = {"x": np.zeros(1), "k": 0, "stationarity": 1.0, "noise": 4.0}
-    with pytest.warns(DeprecationWarning, match="deprecated") as caught:  # noqa: PT031
-        assert (step.size(state), batch.size(state), step.adjust(state, 3.0)) == (0.1, 8, 0.1)
-        state["x"] = np.array([2.0])
-        assert step.adjust(state, stationarity=4.0) == step.size(state) == 2 / 5
-        assert solver.measure(state)(np.array([2.0])) == pytest.approx(3)
-        batch.adjust(state=state)
-        assert batch.size(state) == 12
-        record = solver.init(np.array([2.0]), rayopt.Sampler(rayopt.FunctionOracle(abs, [0.0])))
-        assert solver.measure(record)(np.array([2.0])) == pytest.approx(3)
-        batch.adjust(record := record.replace(stationarity=1.0, noise=4.0))
-        assert batch.size(record) == 12
-    assert {warning.filename for warning in caught} == {__file__}
-
-
 @pytest.mark.filterwarnings("error")
-def test_the_second_releases_adjust_is_as_it_was():
+def test_adjust_takes_its_own_record():
     step, batch, x = rayopt.AutoStep(0.1), rayopt.GrowingBatch(8), np.array([2.0])
     assert step.adjust(step.init(0 * x), x, stationarity=4.0).size == 0.5
     assert step.adjust(travel=step.init(0 * x), x=x, stationarity=4.0).size == 0.5
@@ -92,6 +36,8 @@ def test_the_second_releases_adjust_is_as_it_was():
 def test_a_pickle_finds_classes_by_their_released_paths():
     assert pickle.loads(b"crayopt.tasks.estimators\nRobustClassifier\n.") is rayopt.RobustClassifier
     assert pickle.loads(b"crayopt.findings\nFinding\n.") is rayopt.Finding
+    state = pickle.dumps({"code": "a", "message": "b", "remedy": "c"}, 2)[2:-1]
+    assert str(pickle.loads(b"crayopt.findings\nFinding\n)\x81" + state + b"b.")) == "a: b; c"
 
 
 @pytest.mark.slow

@@ -1,37 +1,21 @@
 import numpy as np
 import pytest
-from support import quadratic
+from support import quadratic, run, script
 
 import rayopt
-from rayopt.sampling import machine
 from rayopt.sampling.ray import session
 
 PLAIN = rayopt.BSGD(step_size=0.1, batch_size=8, eta=1)
 
 
-@pytest.mark.parametrize(
-    ("groups", "files", "expected"),
-    [
-        ("0::/", {"cpu.max": "150000 100000\n"}, [1.5]),
-        ("0::/pod/app", {"pod/app/cpu.max": "max 100000", "pod/cpu.max": "300000 100000"}, [3]),
-        (
-            "5:memory:/docker/1\n4:cpu,cpuacct:/docker/1",
-            {"cpu,cpuacct/cpu.cfs_quota_us": "50000\n", "cpu,cpuacct/cpu.cfs_period_us": "100000"},
-            [0.5],
-        ),
-        ("4:cpu:/", {"cpu/cpu.cfs_quota_us": "-1\n", "cpu/cpu.cfs_period_us": "100000\n"}, []),
-    ],
-)
-def test_a_containers_quota_limits_the_cores(groups, files, expected, tmp_path, monkeypatch):
-    files = {f"sys/fs/cgroup/{name}": text for name, text in files.items()}
-    for name, text in (files | {"proc/self/cgroup": groups}).items():
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(text)
-    found = machine.quotas(tmp_path)
-    assert found == expected
-    monkeypatch.setattr(machine, "quotas", lambda root: found)
-    monkeypatch.setattr("os.sched_getaffinity", lambda _: range(64))
-    assert machine.cpu_count() == {1.5: 1, 3: 3, 0.5: 1, None: 64}[next(iter(expected), None)]
+def test_the_cores_are_those_that_the_process_may_use(tmp_path):
+    source = """
+    import os
+    from rayopt.sampling.machine import cpu_count
+    os.sched_setaffinity(0, list(os.sched_getaffinity(0))[:1])
+    print(cpu_count())
+    """
+    assert run(script(tmp_path, source), tmp_path) == "1\n"
 
 
 @pytest.mark.ray

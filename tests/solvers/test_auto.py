@@ -164,22 +164,9 @@ def test_the_functions_own_mistakes_are_named(gradient, found, solver):
     assert codes(solve(gradient, [3.0] * 3, solver, steps=2)) == found
 
 
-@pytest.mark.parametrize(
-    ("call", "message"),
-    [
-        (lambda: rayopt.minimize(quadratic(), max_wrok=5), "did you mean 'max_work'"),
-        (lambda: rayopt.ABSG(lr=0.1, batch_size=4, eta=GRID), "did you mean 'step_size'"),
-        (lambda: rayopt.FunctionOracle(shifted, [0], objectve=sum), "did you mean 'objective'"),
-        (lambda: rayopt.Sampler(quadratic(), shard=2), "did you mean 'shards'"),
-        (lambda: rayopt.BSGD(step_size=rayopt.AutoStep, batch_size=4, eta=1), "write AutoStep("),
-        (lambda: rayopt.minimize(quadratic(), rayopt.Auto), "write Auto("),
-        (lambda: rayopt.ABSG(0.2, 256, GRID), "by name, as in step_size="),
-    ],
-)
-def test_a_mistaken_call_is_refused_in_the_users_terms(call, message):
-    with pytest.raises(rayopt.SettingsError, match=re.escape(message)) as caught:
-        call()
-    assert isinstance(caught.value, TypeError)
+def test_a_solver_must_be_an_instance():
+    with pytest.raises(rayopt.SettingsError, match=r"such as rayopt.ABSG\(...\), got <class"):
+        rayopt.minimize(quadratic(), rayopt.Auto)
 
 
 def test_a_missing_grid_and_a_float_end_are_named():
@@ -194,9 +181,10 @@ def test_a_progress_bar_shows_on_a_terminal(terminal, monkeypatch):
     stream = io.StringIO()
     stream.isatty = lambda: terminal
     monkeypatch.setattr("rayopt.runs.progress._DELAY", 0)
+    monkeypatch.setenv("TERM", "xterm")
     monkeypatch.setattr(sys, "stderr", stream)
     solve(shifted, [0.0], steps=4)
-    assert ("[#####---------------]  25%  step 1" in stream.getvalue()) == terminal
+    assert bool(re.search("25%.* step 1 ", stream.getvalue())) == terminal
 
 
 def test_the_command_needs_no_solver(cli, tmp_path):

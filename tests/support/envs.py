@@ -72,3 +72,29 @@ def exact_gradient(x, eta):
             policy * (torch.tensor(REWARDS) + DISCOUNT * torch.tensor(MOVES[..., :3]) @ values)
         ).sum(dim=1)
     return torch.autograd.grad(-values[0], x)[0].numpy()
+
+
+class Point(gym.Env):
+    """A point to steer to 0 in 60 steps. With `flaky`, its server now and then names its key."""
+
+    observation_space = gym.spaces.Box(-np.inf, np.inf, (1,))
+    action_space = gym.spaces.Box(-1, 1, (1,))
+
+    def __init__(self, gain=1, key=None, flaky=0):
+        self.gain, self.key, self.flaky = gain, key, flaky
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.place, self.time = self.np_random.uniform(-1, 1), 0
+        return np.float32([self.place]), {}
+
+    def step(self, action):
+        if self.np_random.random() < self.flaky:
+            raise ConnectionError(f"the server refused {self.key}")
+        self.place, self.time = self.place + 0.1 * action[0], self.time + 1
+        return np.float32([self.place]), -self.gain * abs(self.place), False, self.time == 60, {}
+
+
+class Negated(gym.ObservationWrapper):
+    def observation(self, observation):
+        return -observation

@@ -58,6 +58,7 @@ def _parse(
     kinds = dict.fromkeys(reading.column_names, pa.string()) | dict(zip(keys, types, strict=True))
     converting = csv.ConvertOptions(column_types=kinds, null_values=NO_NUMBER, decimal_point=mark)
     parsing = csv.ParseOptions(delimiter=start.delimiter, newlines_in_values=_has_quotes(file))
+    parsing.ignore_empty_lines = len(names) > 1  # with one column, that is an empty row
     whole = csv.read_csv(file, reading, parsing, converting)
     check_size(start.path, whole.num_rows * whole.num_columns)
     raw = dict(zip(whole.column_names, whole.columns, strict=True))

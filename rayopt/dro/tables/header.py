@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 
 from rayopt.core import SettingsError
 from rayopt.dro.tables.dates import PATTERNS
-from rayopt.dro.tables.table import INDEX, Table, check_size, fold
+from rayopt.dro.tables.table import INDEX, Gaps, Table, check_size, fold
 from rayopt.dro.tables.values import matches
 
 _BATCH_CELLS = 200_000
@@ -46,7 +46,10 @@ def names_in(header: list[str]) -> list[str]:
     return [name.replace("\ufeff", "").strip() for name in header]
 
 
-def table_of(path: Path, records: Iterator[Row], header: int, delimiter: str | None) -> Table:
+def table_of(
+    path: Path, records: Iterator[Row], header: int, delimiter: str | None, gaps: Gaps
+) -> Table:
+    """`gaps` fills as the records are read."""
     top = list(islice(records, header + 1))
     if not top:
         raise SettingsError(f"{path} is empty")
@@ -82,4 +85,5 @@ def table_of(path: Path, records: Iterator[Row], header: int, delimiter: str | N
     ]
     columns = [column for name, column in zip(names, columns, strict=True) if name]
     numbers = np.concatenate(lines or [np.zeros(0, dtype=int)])
-    return Table(path, list(filter(None, names)), columns, numbers.item, delimiter, notices)
+    names, place = list(filter(None, names)), top[-1][0]
+    return Table(path, names, columns, numbers.item, delimiter, notices, None, gaps, place)

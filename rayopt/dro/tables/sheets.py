@@ -8,7 +8,7 @@ from typing import Any
 
 from rayopt.core import SettingsError
 from rayopt.dro.tables.header import Row, filled, find_header, table_of
-from rayopt.dro.tables.table import MOST_BYTES, Table
+from rayopt.dro.tables.table import MOST_BYTES, Gaps, Table
 
 
 def read_workbook(path: Path, wanted: Collection[str]) -> Table:
@@ -24,9 +24,10 @@ def read_workbook(path: Path, wanted: Collection[str]) -> Table:
         try:
             book = openpyxl.load_workbook(file, read_only=True, data_only=True)
             sheets = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
-            headers = [find_header(_records(sheet), wanted) for sheet in sheets]
+            headers = [find_header(_records(sheet, {}), wanted) for sheet in sheets]
             best = max(range(len(sheets)), key=lambda i: headers[i][0][:2])
-            table = table_of(path, _records(sheets[best]), headers[best][1], None)
+            gaps: Gaps = {}
+            table = table_of(path, _records(sheets[best], gaps), headers[best][1], None, gaps)
         except (KeyError, TypeError, SyntaxError) as error:
             raise SettingsError(f"cannot read {path}: the workbook is damaged ({error})") from error
     if len(sheets) > 1:
@@ -34,7 +35,7 @@ def read_workbook(path: Path, wanted: Collection[str]) -> Table:
     return table
 
 
-def _records(sheet: Any) -> Iterator[Row]:
+def _records(sheet: Any, gaps: Gaps) -> Iterator[Row]:
     sheet.reset_dimensions()  # some programs store a wrong size
     width = 0
     for line, row in enumerate(sheet.iter_rows(values_only=True), start=1):
@@ -43,3 +44,5 @@ def _records(sheet: Any) -> Iterator[Row]:
                 cells.pop()
             width = max(width, len(cells))
             yield line, cells + [""] * (width - len(cells))
+        else:
+            gaps[line] = width

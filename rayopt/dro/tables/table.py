@@ -19,6 +19,8 @@ MOST_BYTES, MOST_CELLS = 4 * 2**30, 500_000_000
 INDEX = "(index)"
 #: A column: NumPy numbers, or Arrow text.
 Cells: TypeAlias = Array | pa.ChunkedArray
+#: The number of cells of each line that has nothing in them.
+Gaps = dict[int, int]
 
 
 def fold(name: str) -> str:
@@ -46,6 +48,9 @@ class Table:
     notices: list[str] = field(default_factory=list)
     #: The decimal mark, where the reader knows it.
     decimal: str | None = None
+    #: The empty lines that it has skipped, and the header's line.
+    gaps: Gaps = field(default_factory=dict)
+    header_line: int = 0
 
     def __post_init__(self) -> None:
         for name, count in Counter(self.names).items():
@@ -80,6 +85,28 @@ class Table:
         ]
         self.rows, self.line_of = len(numbers), lambda row: before(numbers[row])
 
+    def restore_empty_rows(self) -> None:
+        """Put back those that lie among the data, so that the rows line up with the file's.
+
+        A line without even a separator is no row, unless the table has one column.
+        """
+        if not (below := {line: n for line, n in self.gaps.items() if line > self.header_line}):
+            return
+        last = self.number(self.rows - 1)
+        below = {line: cells for line, cells in below.items() if line < last}
+        empty = [line for line, cells in below.items() if cells > 1 or len(self.names) == 1]
+        if skipped := below.keys() - empty:
+            self.notices.append(f"blank lines, such as line {min(skipped)}, do not count as rows")
+        if empty:
+            lines = np.array([*map(self.number, range(self.rows)), *empty])
+            order, blank = lines.argsort(), pa.array([""] * len(empty))
+            self.columns = [pa.chunked_array([*c.chunks, blank]).take(order) for c in self.columns]  # type: ignore[union-attr]
+            self.rows, self.line_of = len(lines), lines[order].item
+
+    def number(self, row: int) -> int:
+        """What a user would call that row."""
+        return self.line_of(row) if self.line_of else row + 1
+
     def complaint(self, row: int, column: int, problem: str) -> SettingsError:
-        number = self.line_of(row) if self.line_of else row + 1
-        return SettingsError(f"{self.path}, row {number}, column {self.names[column]!r}: {problem}")
+        place = f"row {self.number(row)}, column {self.names[column]!r}"
+        return SettingsError(f"{self.path}, {place}: {problem}")

@@ -2,6 +2,8 @@
 
 import json
 from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -11,27 +13,32 @@ from rayopt.rl.collect.timeline import Timeline
 
 #: An episode that is further on than this is not replayed, and starts afresh.
 LONGEST_REPLAY = 100_000
+#: The most bytes of all the logs. Beyond that, the longest are given up.
+LOG_BYTES = 2**28
 
 
-class Positions(Record, prefix="envs.", stored_as={"actions": "samples"}):
+class Positions(Record, prefix="envs.", stored_as={"older": "samples"}):
     """With the run's seed, this rebuilds every env."""
 
     #: By copy, the steps since its episode started.
     ages: Array
-    #: Their actions by time and lane, in two parts, so that an update seldom copies the long one.
-    actions: Array
-    latest: Array
+    #: The actions of those steps by lane, one copy after another, and by copy how many it has.
+    log: Array
+    logged: Array
     #: As in `Timeline`. The stages are JSON.
     clock: int = 0
     epoch: int = 0
     draw: int = -1
     stages: str = "[[0, {}]]"
+    #: Format 3 has the actions by time and lane, in these two parts.
+    older: Array | None = None
+    latest: Array | None = None
 
     @classmethod
     def start(cls, copies: int, lanes: int, width: int, clock: int = 0) -> "Positions":
         """Every copy is about to start an episode."""
-        actions = np.zeros((0, copies * lanes, width), dtype=np.float32)
-        return cls(np.zeros(copies, dtype=int), actions, actions, clock, clock)
+        zeros, log = np.zeros(copies, dtype=int), np.zeros((0, lanes, width), dtype=np.float32)
+        return cls(zeros, log, zeros, clock, clock)
 
     def rarely_changed(self, conditions: Conditions, steps: float) -> bool:
         """Whether these conditions are new, and the first in the run or in so many steps."""
@@ -55,23 +62,33 @@ class Positions(Record, prefix="envs.", stored_as={"actions": "samples"}):
         """Once these blocks have played. The actions are kept only if the env `replays`."""
         ages = np.concatenate([block.ages for block in played])
         new = np.concatenate([block.actions for block in played], axis=1)
-        kept = int(ages[ages <= LONGEST_REPLAY].max(initial=0)) if replays else 0
-        latest = _last(np.concatenate([self.latest, new]), kept)
-        actions = _last(self.actions, kept - len(latest))
-        if len(latest) ** 2 > 2 * len(new) * kept:  # which makes the copying least
-            actions, latest = np.concatenate([actions, latest]), latest[:0]
-        clock = self.clock + len(new)
-        return self.replace(ages=ages, actions=actions, latest=latest, clock=clock, draw=draw)
+        kept = ages * ((ages <= LONGEST_REPLAY) & replays)
+        order = kept.argsort(kind="stable")
+        kept[order[kept[order].cumsum() > LOG_BYTES // new[0].nbytes * len(ages)]] = 0
+        parts, lanes = [self.log[:0]], self.log.shape[1]
+        for copy, earlier in enumerate(self._logs()):
+            own, before = new[:, copy * lanes : (copy + 1) * lanes], kept[copy] - len(new)
+            if len(earlier) >= before:
+                parts += [_last(earlier, before), _last(own, kept[copy])]
+            else:
+                kept[copy] = 0
+        now = {"ages": ages, "log": np.concatenate(parts), "logged": kept, "draw": draw}
+        return self.forgotten().replace(clock=self.clock + len(new), **now)
 
     def forgotten(self) -> "Positions":
         """Without the actions, so that an env that is lost starts afresh."""
-        return self.replace(actions=self.actions[:0], latest=self.latest[:0])
+        return self.replace(log=self.log[:0], logged=0 * self.ages, older=None, latest=None)
 
-    def episode(self, copy: int) -> Array | None:
-        """A copy's actions in its episode so far, unless they have not been kept."""
-        age, lanes = self.ages[copy], self.latest.shape[1] // len(self.ages)
-        parts = [part[:, copy * lanes : (copy + 1) * lanes] for part in (self.actions, self.latest)]
-        return _last(np.concatenate(parts), age) if age <= sum(map(len, parts)) else None
+    def _logs(self) -> list[Array]:
+        if stored := [part for part in (self.older, self.latest) if part is not None]:
+            return np.split(np.concatenate(stored), len(self.ages), axis=1)
+        ends = self.logged.cumsum().tolist()
+        return [self.log[start:end] for start, end in pairwise([0, *ends])]
+
+    def episodes(self) -> list[Array | None]:
+        """By copy, its actions in its episode so far, unless they have not been kept."""
+        pairs = zip(self._logs(), self.ages.tolist(), strict=True)
+        return [_last(log, age) if age <= len(log) else None for log, age in pairs]
 
 
 def _last(rows: Array, count: int) -> Array:
@@ -85,7 +102,11 @@ class Backups(Mapping[int, Backup]):
         self._positions, self._plan = positions, plan
 
     def __getitem__(self, block: int) -> Backup:
-        return [self._positions.episode(copy) for copy in self._plan.copies(block)]
+        return [self._episodes[copy] for copy in self._plan.copies(block)]
+
+    @cached_property
+    def _episodes(self) -> list[Array | None]:
+        return self._positions.episodes()
 
     def __iter__(self) -> Iterator[int]:
         return iter(range(len(self)))

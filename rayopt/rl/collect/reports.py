@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from rayopt.core import Findings
 from rayopt.rl.collect.messages import BlockReport
-from rayopt.rl.collect.positions import LONGEST_REPLAY
+from rayopt.rl.collect.positions import LOG_BYTES, LONGEST_REPLAY
 from rayopt.rl.envs import infos
 from rayopt.rl.envs.failures import Failure
 from rayopt.rl.envs.source import EnvSource
@@ -16,8 +16,8 @@ def note_restart(findings: Findings) -> None:
     findings.add(
         "episode_restarted",
         "the bits differ from an unbroken run's: an env had to be rebuilt, and its episode started "
-        f"afresh, since it did not replay, was past step {LONGEST_REPLAY:,}, or its replay did "
-        "not fit into --max-env-steps",
+        f"afresh, since it did not replay, was past step {LONGEST_REPLAY:,}, or did not fit into "
+        f"the {LOG_BYTES >> 20} MiB of logged actions or into --max-env-steps",
         "for the same bits, keep to one kind of CPU, and give a shorter --horizon",
     )
 

@@ -13,7 +13,7 @@ from rayopt.rl.envs import failures, pooled, seeding, spaces, step_api
 from rayopt.rl.envs.copies import Copy
 from rayopt.rl.envs.infos import InfoLog
 from rayopt.rl.envs.legacy import Env
-from rayopt.rl.envs.masks import Masks
+from rayopt.rl.envs.masks import KEY, Masks
 from rayopt.rl.envs.source import EnvSource
 from rayopt.rl.envs.step_api import Info
 
@@ -85,6 +85,8 @@ class EnvBatch(ABC):
         mask, name = self._copies[slot].call(read, deep=False) if calls_env else read()
         name = f"{self._source.author}'s {name}"
         legal = self._masks.flat(mask, name, self._source.lanes or 1)
+        if self._place == "info" and self._source.lanes and f"_{KEY}" in info:
+            legal[~np.asarray(info[f"_{KEY}"])] = True  # those lanes gave no mask
         self._masks.require_choice(legal[lanes], name)
         return legal
 
@@ -169,7 +171,7 @@ class _Vector(EnvBatch):
         )
         #: The lanes whose next step is spent on their reset.
         self._resetting = np.zeros(env.num_envs, dtype=bool)
-        self._note_masks(observations, step_api.by_key(env, info))
+        self._note_masks(observations, step_api.by_key(info))
 
     def revive(self) -> list[int]:
         if len(self.alive) == len(self.terminated):
@@ -208,7 +210,7 @@ class _Vector(EnvBatch):
         observations, gained, terminated, truncated, given = self._copies[0].step(
             self._for_all(actions, live)
         )
-        ended, info = np.logical_or(terminated, truncated), step_api.by_key(env, given)
+        ended, info = np.logical_or(terminated, truncated), step_api.by_key(given)
         if info and self.logs:
             self.logs[0].add_lanes(info, live)
         self._note_successes(info, live)
@@ -263,5 +265,5 @@ class _Vector(EnvBatch):
         observations, given = self._copies[0].call(reset)
         self._latest[ended] = self._flat(observations)[ended]
         if self._place:
-            info = step_api.by_key(self._env, given)
+            info = step_api.by_key(given)
             self._all_legal[ended] = self._read_masks(0, observations, info, [])[ended]

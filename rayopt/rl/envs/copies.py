@@ -18,6 +18,8 @@ T = TypeVar("T")
 #: Seconds: the default for a step or a reset, the least for building, and the most for closing a
 #: copy that has failed.
 _STEP_SECONDS, _BUILD_SECONDS, _PARTING_SECONDS = 300.0, 300.0, 10.0
+#: What means a mistake in the env's code, and no accident.
+_BUGS = NameError, AttributeError, TypeError, LookupError, ImportError, NotImplementedError
 _UNWINDING = (Hung, SystemExit, KeyboardInterrupt)
 
 
@@ -28,6 +30,8 @@ class Upkeep:
     max_failure_rate: float = 0.5
     step_timeout: float = _STEP_SECONDS
     renew_envs: int | None = None
+    #: Whether the user has set the rate, which then covers any exception.
+    asked: bool = False
 
     @classmethod
     def checked(cls, rate: float | None, timeout: float | None, renew: int | None) -> "Upkeep":
@@ -37,7 +41,12 @@ class Upkeep:
             cls.max_failure_rate if rate is None else float(rate),
             cls.step_timeout if timeout is None else checks.positive("step_timeout", timeout),
             None if renew is None else checks.whole("renew_envs", renew),
+            rate is not None,
         )
+
+    def forgives(self, error: Exception) -> bool:
+        """Whether a run may go on after this, if it is rare."""
+        return bool(self.max_failure_rate) and (self.asked or not isinstance(error, _BUGS))
 
 
 class Copy:
@@ -167,7 +176,7 @@ class Copies:
                 copy.call(env.close, seconds)
         except Exception as error:
             if not failed:
-                _log.warning("closing a copy of the env raised %r", error)
+                _log.warning("closing a copy of the env raised %s", type(error).__name__)
             failed = True
         finally:
             self._open.pop(id(env), None)

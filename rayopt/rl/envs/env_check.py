@@ -89,7 +89,7 @@ class EnvCheck:
             try:
                 first.open()
             except Exception as error:
-                self._keep_to_given(f"it cannot be copied ({error!r:.120})")
+                source.use_given(f"it cannot be copied ({error!r:.120})")
         # Each further try adds a remedy.
         for source.reseed, source.built_alike in [(False, False), (True, False), (True, True)]:
             found = self._compare(actor, first)
@@ -106,7 +106,7 @@ class EnvCheck:
                 "draw in reset whatever should vary",
             )
         if "given" in found:
-            self._keep_to_given(f"a copy of it behaves otherwise: {found['given']}")
+            source.use_given(f"a copy of it behaves otherwise: {found['given']}")
             self._compare(actor, first)
         elif "turns" in found:
             if source.given is not None:
@@ -138,14 +138,6 @@ class EnvCheck:
             f"loop: {source.author} does not replay from its seed (on {where}, "
             f"{found.get('reused') or found['fresh']})",
             "let reset(seed=...) fix the whole episode, drawing from self.np_random",
-        )
-
-    def _keep_to_given(self, cause: str) -> None:
-        self._source.keep_to_given()
-        self._source.one_at_a_time(
-            "not_copied",
-            f"the {self._source.author} that you gave is used itself, since {cause}",
-            "give a function that builds it, which trains faster and can go to shards",
         )
 
     def _subject(self) -> Subject:

@@ -49,8 +49,9 @@ class Failure(NamedTuple):
         plain = [spaces.mapped(lambda part: part[first].tolist(), batch) for batch in actions]
         shown = traceback.TracebackException.from_exception(error)
         shown.stack[:] = [frame for frame in shown.stack if not _is_ours(frame.filename)]
-        text = " ".join(f"{type(error).__name__}: {error}".split())
-        return cls(f"{text:.200}", "".join(shown.format()), seed, plain, dict(conditions or {}))
+        text = " ".join(source.redacted(f"{type(error).__name__}: {error}").split())
+        trace = source.redacted("".join(shown.format()))
+        return cls(f"{text:.200}", trace, seed, plain, dict(conditions or {}))
 
     @classmethod
     def of_crash(cls) -> "Failure":
@@ -101,6 +102,9 @@ class Tolerance:
     def spend(self, error: Exception, failure: Failure) -> None:
         source, lanes = self._source, self._source.lanes or 1
         rate, grace = source.upkeep.max_failure_rate, _GRACE + len(source.copies)
+        if rate and not source.upkeep.forgives(error):
+            reason = f"{type(error).__name__} means a bug in its code"
+            self.give_up(error, failure, f"{reason} (to go on even so, give --max-failure-rate)")
         played = max(self.episodes / lanes + 1, self.steps / lanes / min(source.horizon, _STRETCH))
         self._balance = min(self._balance + rate * played, grace) - 1
         self.episodes = self.steps = 0

@@ -44,12 +44,13 @@ class InfoLog:
         for key, value in islice(info.items(), 2 * _ENTRIES):
             if key == "final_obs" or ((name := str(key))[:1] == "_" and name[1:] in info):
                 continue
+            held = info.get(f"_{name}")
             if isinstance(value, np.ndarray) and value.size == live.size:
-                held = info.get(f"_{name}")
                 lanes = live & held if held is not None else slice(None) if everyone else live
                 self._extend((*path, key), _numbers(value.ravel()[lanes]))
             elif isinstance(value, Mapping) and len(path) + 1 < _DEPTH:
-                self.add_lanes(value, live, path if key == "final_info" else (*path, key))
+                inner = path if key == "final_info" else (*path, key)
+                self.add_lanes(value, live if held is None else live & held, inner)
 
     def _extend(self, key: Any, values: list[Any]) -> None:
         if values and (key in self._columns or len(self._columns) < _COLLECTED):
@@ -70,7 +71,9 @@ class InfoLog:
 
 def _numbers(array: Array) -> list[Any]:
     values: list[Any] = array.tolist()
-    return values if array.dtype.kind in "biuf" else [v for v in values if type(v) in _NUMBERS]
+    if array.dtype.kind in "biuf":
+        return values
+    return [real.item() for real in map(_real, values) if real is not None and real.size == 1]
 
 
 def _real(value: Any) -> Array | None:

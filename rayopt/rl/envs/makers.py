@@ -1,5 +1,6 @@
 """What names an env: finding it, and what its registration and its signature say."""
 
+import gc
 import importlib
 import inspect
 import sys
@@ -8,6 +9,8 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from importlib import metadata
+from multiprocessing.connection import Connection
+from types import FunctionType, ModuleType
 from typing import Any
 
 import gymnasium as gym
@@ -28,7 +31,8 @@ def explain(error: Exception, name: str) -> SettingsError:
         for word, extra in _EXTRAS.items():
             if word in str(error).lower().replace(",", " ").replace("'", " ").split():
                 return SettingsError(f'{name} needs an extra: pip install "gymnasium[{extra}]"')
-    return SettingsError(f"cannot make {name}: {' '.join(str(error).split())}")
+    text = str(error).partition(" was raised from the environment creator")[0]  # then come values
+    return SettingsError(f"cannot make {name}: {' '.join(text.split())}")
 
 
 def find(name: str) -> EnvLike:
@@ -92,3 +96,15 @@ def index_kind(maker: Any) -> str | None:
         found = inspect.signature(maker).parameters["index"]
         return found.kind.name if found.default is found.empty else None
     return None
+
+
+def holds_connection(env: object) -> bool:
+    """Whether a deep copy would meet a pipe. Its copy shares the descriptor, and closes it."""
+    seen, left = set[int](), [env]
+    while left:
+        if isinstance(one := left.pop(), Connection):
+            return True
+        if id(one) not in seen and not isinstance(one, type | ModuleType | FunctionType):
+            seen.add(id(one))
+            left += gc.get_referents(one)
+    return False

@@ -73,19 +73,41 @@ class Masks:
                 part[lanes] = picks.reshape(len(lanes), *space.shape) + getattr(space, "start", 0)
 
 
-def _joined(space: Space, mask: Any, count: int) -> Array:
-    """A mask may come in parts, as for `Space.sample`. A list of several is a batch."""
-    if isinstance(mask, Mapping) and isinstance(space, gym_spaces.Tuple | gym_spaces.Dict):
-        parts = [(child, mask[key]) for key, child in spaces.children(space) if choices(child)]
-    elif isinstance(mask, tuple | list) and count > 1 and len(mask) == count and not _split(mask):
-        return np.concatenate([_joined(space, one, 1) for one in mask])
+def parts_of(space: Space, mask: Any) -> list[tuple[Space, Any]]:
+    """A mask may come in parts, as for `Space.sample`. These are in the action's order."""
+    nested = isinstance(space, gym_spaces.Tuple | gym_spaces.Dict)
+    if isinstance(mask, Mapping) and nested:
+        pairs = [(child, mask[key]) for key, child in _children(space) if choices(child)]
     elif isinstance(mask, tuple | list) and not np.isscalar(mask[0]):
-        parts = [(space, part) for part in mask if part is not None]
+        every = [child for _, child in _children(space)]
+        own = every if len(every) == len(mask) else [child for child in every if choices(child)]
+        if len(own) != len(mask):  # cut otherwise than the space is, so None has no plain width
+            return [(space, part) for part in mask if part is not None]
+        pairs = [(child, part) for child, part in zip(own, mask, strict=True) if choices(child)]
     else:
-        return np.asarray(mask, dtype=float).reshape(count, -1)
-    return np.concatenate([_joined(child, part, count) for child, part in parts], axis=1)
+        return [(space, mask)]
+    return [leaf for child, part in pairs for leaf in parts_of(child, part)]
+
+
+def _children(space: Space) -> list[tuple[Any, Space]]:
+    if isinstance(space, gym_spaces.MultiDiscrete):
+        return list(enumerate(gym_spaces.MultiDiscrete(np.atleast_1d(n)) for n in space.nvec))
+    return spaces.children(space) if isinstance(space, gym_spaces.Tuple | gym_spaces.Dict) else []
+
+
+def _joined(space: Space, mask: Any, count: int) -> Array:
+    """A list of several masks is a batch. None allows all of its part."""
+    if isinstance(mask, np.ndarray) and mask.dtype == object and mask.shape == (count,):
+        return np.concatenate([_joined(space, one, 1) for one in mask])
+    if isinstance(mask, tuple | list) and count > 1 and len(mask) == count and not _split(mask):
+        return np.concatenate([_joined(space, one, 1) for one in mask])
+    if len(parts := parts_of(space, mask)) != 1 or parts[0][1] is not mask:
+        return np.concatenate([_joined(child, part, count) for child, part in parts], axis=1)
+    if mask is None:
+        return np.ones((count, sum(choices(space))))
+    return np.asarray(mask, dtype=float).reshape(count, -1)
 
 
 def _split(mask: Any) -> bool:
     """Whether these are the parts of a batch, and not a batch of masks."""
-    return isinstance(mask, tuple) and np.ndim(mask[0]) == 2
+    return isinstance(mask, tuple) and any(getattr(part, "ndim", 0) == 2 for part in mask)

@@ -29,7 +29,7 @@ def settings_of(pool: Any) -> tuple[str, Json]:
     config = {name: value for name, value in pool.config.items() if name not in _OURS}
     if config["max_num_players"] > 1:
         raise SettingsError("this EnvPool has several players; rayopt trains a single agent")
-    del config["base_path"]
+    path = config.pop("base_path")
     kind = type(pool).__name__.replace("PixelGymnasium", "Gymnasium")
 
     def differences(task: str) -> int:
@@ -38,7 +38,10 @@ def settings_of(pool: Any) -> tuple[str, Json]:
 
     tasks = [task for task, kinds in registry.envpools.items() if kinds["gymnasium"][1] == kind]
     pixels = {} if kind == type(pool).__name__ else {"from_pixels": True}
-    return min(reversed(tasks), key=differences), config | pixels
+    task = min(reversed(tasks), key=differences)
+    # The registered path is that of this machine's install, and another machine has its own.
+    own = {} if path == registry.specs[task][2]["base_path"] else {"base_path": path}
+    return task, config | pixels | own
 
 
 class Pooled(VectorEnv[Any, Any, Any]):

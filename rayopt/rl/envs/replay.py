@@ -89,12 +89,16 @@ class ReplayCheck:
                     episode.moments.append(moment)
             except Exception as error:
                 raised += not isinstance(error, NonFiniteError)
-                if raised > most or not failures.survivable(error):
+                if raised > most or not self._survives(error):
                     raise
                 self.failures.append(Failure.of(source, error, episode.seed, episode.actions))
                 del episode.actions[-1:]
             if episode.moments:
                 self.episodes.append(episode)
+
+    def _survives(self, error: Exception) -> bool:
+        upkeep = self.source.upkeep
+        return failures.survivable(error) and (upkeep.asked or upkeep.forgives(error))
 
     def first_end(self, subject: Subject, actor: Actor) -> tuple[int, bool] | None:
         """The length of a random episode and whether it was truncated, if it ends soon."""
@@ -107,7 +111,7 @@ class ReplayCheck:
                     *self._play(subject, longest.seed, lambda rows: actor(rows, rng), length)
                 ]
             except Exception as error:
-                if not failures.survivable(error):
+                if not self._survives(error):
                     raise
         terminated, truncated = (moments[-1][name].any() for name in ("terminated", "truncated"))
         return (len(moments) - 1, bool(truncated)) if terminated or truncated else None

@@ -20,13 +20,15 @@ from rayopt.core import (
     SettingsError,
     checks,
     loading_on_shard,
+    sizes,
 )
 from rayopt.rl.envs import atari, legacy, makers, masks, pooled, seeding, spaces, step_api, wrappers
 from rayopt.rl.envs.copies import Copies, Upkeep
 from rayopt.rl.envs.external_state import ExternalState, frozen
 from rayopt.rl.envs.legacy import Env
-from rayopt.rl.envs.makers import EnvLike, explain
+from rayopt.rl.envs.makers import EnvLike, explain, holds_connection
 from rayopt.rl.envs.scalar import ScalarFunctions
+from rayopt.runs import private
 
 #: Where an env has no time limit, episodes stop here.
 DEFAULT_HORIZON = 1000
@@ -77,13 +79,15 @@ class EnvSource:
         self.lent = self.sent = False
         #: The envs that the user has asked of a batched simulator which we cut anew.
         self.envs = 0
-        self._atari = False
+        self._atari = self._connected = False
+        self._factory = env if isinstance(env, partial) else None
         self._resolve(makers.find(env) if isinstance(env, str) else env)
         numbered = self.given is None and "index" not in self.kwargs
         self._index = makers.index_kind(self.spec or self._maker) if numbered else None
         for seed in range(_TRIES):
             sample, failed = self.lend() if self.given is not None else self.make(), False
             try:
+                spaces.require_bounded(*_own_spaces(sample))
                 # Some envs settle their spaces only as they are reset.
                 first = (
                     None if isinstance(sample, gym.vector.VectorEnv) else self._reset(sample, seed)
@@ -96,7 +100,7 @@ class EnvSource:
                 break
             except Exception as error:
                 failed = not isinstance(error, RayoptError)
-                if not (failed and self.upkeep.max_failure_rate and seed + 1 < _TRIES):
+                if not (failed and self.upkeep.forgives(error) and seed + 1 < _TRIES):
                     raise
             finally:
                 self.close(sample, own=self.given is None, failed=failed)
@@ -119,7 +123,9 @@ class EnvSource:
             if self.kwargs:
                 raise SettingsError("an env that is built already takes no env_kwargs")
             self.name, self.given = type(getattr(maker, "unwrapped", maker)).__name__, maker
-            self._maker = partial(copy.deepcopy, maker)
+            self._maker, self._connected = partial(copy.deepcopy, maker), holds_connection(maker)
+            if self._connected:
+                self.use_given("a copy would close its pipes to other processes")
         elif callable(maker):
             self.name, self._maker = getattr(maker, "__name__", type(maker).__name__), maker
         else:
@@ -140,13 +146,10 @@ class EnvSource:
             self._try_second(parts[-1])
         _refuse_statistics(parts)
         #: The number of copies in one instance of a user's own VectorEnv, or None.
-        self.lanes: int | None = None
-        if isinstance(sample, gym.vector.VectorEnv):
-            self.lanes, self.action_space = sample.num_envs, sample.single_action_space
-            self.observation_space = sample.single_observation_space
-        else:
-            self.observation_space = sample.observation_space
-            self.action_space = sample.action_space
+        self.lanes = sample.num_envs if isinstance(sample, gym.vector.VectorEnv) else None
+        self.observation_space, self.action_space = _own_spaces(sample)
+        #: The names of its wrappers, where those can be seen.
+        self.wrapped_in = wrappers.names(parts)
         #: As the env states it. `action_space` has the bounds that a ClipAction hides.
         self.stated_actions = self.action_space
         self.action_space = wrappers.action_space_within(parts, self.action_space)
@@ -190,7 +193,8 @@ class EnvSource:
         except Exception as error:
             self.one_at_a_time(
                 "one_copy",
-                f"a second copy of {self.name} cannot be open beside the first ({error!r:.120})",
+                f"a second copy of {self.name} cannot be open beside the first "
+                f"({self.redacted(repr(error)):.120})",
                 "if that is expected, give --max-envs 1, or --envs N to play one on each of N "
                 "shards",
             )
@@ -212,7 +216,7 @@ class EnvSource:
         if not masks.choices(self.action_space):
             return None
         observation, info = self._reset(sample, seed) if self.lanes else step_api.of_reset(answer)
-        if place := masks.place_of(sample, observation, info := step_api.by_key(sample, info)):
+        if place := masks.place_of(sample, observation, info := step_api.by_key(info)):
             reader = masks.Masks(self.action_space)
             try:
                 reader.flat(*reader.read(place, sample, observation, info), self.lanes or 1)
@@ -247,6 +251,29 @@ class EnvSource:
         """Use the user's instance itself from now on, and no copies of it."""
         self.lent, self.renew, self.cap = True, False, 1
 
+    def use_given(self, cause: str) -> None:
+        """The same, with a finding."""
+        self.keep_to_given()
+        self.one_at_a_time(
+            "not_copied",
+            f"the {self.name} that you gave is used itself, since {cause}",
+            "give a function that builds it, which trains faster and can go to shards",
+        )
+
+    def redacted(self, text: str) -> str:
+        """An env's own words, without the values of its arguments, which may be secrets."""
+        return private.redacted(text, self.kwargs | self._bound_arguments())
+
+    def _bound_arguments(self) -> Json:
+        """Those that a `partial` holds, of the user's factory or of a wrapper."""
+        held = {"env": self._factory} | {f"wrapper {i}": w for i, w in enumerate(self.wrappers)}
+        return {
+            f"{owner}: {key}": value
+            for owner, one in held.items()
+            if isinstance(one, partial)
+            for key, value in [*enumerate(one.args), *one.keywords.items()]
+        }
+
     def make(self, **extra: str) -> Env:
         return self.copies.open(partial(self._build, self.kwargs | extra), bool(self._index))
 
@@ -268,10 +295,17 @@ class EnvSource:
                     env = self._maker()
                 return self._wrapped(env)
         except (gym.error.Error, ImportError, TypeError) as error:
+            error.args = tuple(self.redacted(a) if isinstance(a, str) else a for a in error.args)
             raise explain(error, self.name) from error
+        except MemoryError as error:
+            raise SettingsError(
+                f"{self.name} does not fit into memory ({error}); the limit on the size of an "
+                f"observation is {sizes.OBSERVATION:,}"
+            ) from None
 
     def lend(self) -> Env:
-        return self._wrapped(self.given)
+        guarded = self.wrappers and isinstance(self.given, gym.vector.VectorEnv)
+        return self._wrapped(wrappers.Borrowed(self.given) if guarded else self.given)
 
     def _wrapped(self, env: Any) -> Env:
         env = legacy.modern(env, self.name)
@@ -296,6 +330,8 @@ class EnvSource:
             self.copies.share_indices(claims)
 
     def __getstate__(self) -> dict[str, Any]:
+        if self._connected:
+            raise TypeError(f"the {self.name} that you gave holds pipes of this process")
         return {name: value for name, value in vars(self).items() if name != "copies"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -308,8 +344,15 @@ class EnvSource:
         ]
         found: Json = {"env": self.name, "env_id": self.spec and self.spec.id}
         found |= {"env_kwargs": self.kwargs, "wrappers": wrappers}
-        found |= {"reward_range": self.reward_range}
+        found |= {"reward_range": self.reward_range, "bound_arguments": self._bound_arguments()}
         return found | {"max_envs": self.max_envs, "time_limit": self.time_limit}
+
+
+def _own_spaces(env: Env) -> tuple[spaces.Space, spaces.Space]:
+    """Of observations and of actions, for one lane."""
+    if isinstance(env, gym.vector.VectorEnv):
+        return env.single_observation_space, env.single_action_space
+    return env.observation_space, env.action_space
 
 
 def _checked_range(given: Any) -> tuple[float, float]:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from rayopt.core import Array, Json, SettingsError
+from rayopt.core import Array, Json, SettingsError, sizes
 
 Space = spaces.Space[Any]
 
@@ -120,7 +120,44 @@ def alike(one: Space, other: Space) -> bool:
         bounds = [np.array([box.low, box.high]) for box in (one, other)]
         same = one.shape == other.shape and bounds[0].dtype.kind == bounds[1].dtype.kind
         return same and np.allclose(bounds[0], bounds[1])
+    if isinstance(one, spaces.MultiBinary) and isinstance(other, spaces.MultiBinary):
+        return one.shape == other.shape  # Gymnasium tells n=3 from n=[3]
+    if isinstance(one, spaces.Tuple | spaces.Dict) and isinstance(other, type(one)):
+        ours, its = dict(children(one)), dict(children(other))
+        return ours.keys() == its.keys() and all(alike(ours[key], its[key]) for key in ours)
     return one == other
+
+
+def keys(space: Space) -> list[Any]:
+    """The keys of all its Dicts, in the order in which they are flattened."""
+    if not isinstance(space, spaces.Tuple | spaces.Dict):
+        return []
+    own = isinstance(space, spaces.Dict)
+    return [name for key, child in children(space) for name in [key] * own + keys(child)]
+
+
+def in_order(space: Space, like: Space) -> Space:
+    """The same space, with the keys of its Dicts in the order that they have in another."""
+    if isinstance(space, spaces.Tuple | spaces.Dict) and isinstance(like, type(space)):
+        own, wanted = dict(children(space)), dict(children(like))
+        if own.keys() == wanted.keys():
+            parts = [(key, in_order(own[key], child)) for key, child in wanted.items()]
+            plain = isinstance(space, spaces.Tuple)
+            return spaces.Tuple([part for _, part in parts]) if plain else spaces.Dict(parts)
+    return space
+
+
+def require_bounded(observations: Space, actions: Space) -> None:
+    """Refuse spaces that are too large to train on."""
+    for what, space, most in [
+        ("an observation", observations, sizes.OBSERVATION),
+        ("an action", actions, sizes.ACTION),
+    ]:
+        parts = [one for one in leaves(space) if one.shape is not None]
+        count = sum(math.prod(shape_of(one)) for one in parts)
+        sizes.within(f"the size of {what}", count, most)
+        whole = [one for one in parts if isinstance(one, spaces.Discrete | spaces.MultiDiscrete)]
+        sizes.within(f"the number of discrete values in {what}", sum(map(width, whole)), most)
 
 
 def to_json(space: Space) -> Json:

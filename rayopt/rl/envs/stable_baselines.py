@@ -1,5 +1,6 @@
 """A `VecEnv` of Stable-Baselines3 as a vector env of Gymnasium."""
 
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from rayopt.core import Json
+from rayopt.rl.envs import spaces, step_api
 
 
 def is_vec_env(env: Any) -> bool:
@@ -22,8 +24,15 @@ class FromVecEnv(VectorEnv[Any, Any, Any]):
         self.observation_space = batch_space(env.observation_space, env.num_envs)
         self.action_space = batch_space(env.action_space, env.num_envs)
         for name in ("max_episode_steps", "_max_episode_steps"):
-            if env.has_attr(name):
-                self.max_episode_steps = env.get_attr(name)[0]
+            if self.has(name):
+                self.max_episode_steps = next(iter(env.get_attr(name) or ()), None)
+
+    def has(self, name: str) -> bool:
+        """Whether its envs have this attribute. A `VecEnv` need not be able to say."""
+        try:
+            return bool(self.env.has_attr(name))
+        except (NotImplementedError, TypeError, LookupError):
+            return False
 
     def parts(self) -> list[Any]:
         """Its wrappers and itself, and then those of its envs that are in this process."""
@@ -35,22 +44,20 @@ class FromVecEnv(VectorEnv[Any, Any, Any]):
     def reset(self, *, seed: int | None = None, options: Json | None = None) -> Any:
         if seed is not None:
             self.env.seed(seed)
-        observations, infos = self.env.reset(), Json()
-        for lane, info in enumerate(self.env.unwrapped.reset_infos):
-            infos = self._add_info(infos, info, lane)
-        return observations, infos
+        return self.env.reset(), step_api.by_key(self._reset_infos())
+
+    def _reset_infos(self) -> list[Json]:
+        return list(getattr(self.env.unwrapped, "reset_infos", [{}] * self.num_envs))
 
     def step(self, actions: Any) -> Any:
         observations, rewards, dones, given = self.env.step(actions)
-        truncated, infos = np.zeros(self.num_envs, dtype=bool), Json()
-        for lane, info in enumerate(map(dict, given)):
-            truncated[lane] = info.pop("TimeLimit.truncated", False)
-            if dones[lane]:  # it has been reset already
-                last = info.pop("terminal_observation")
-                info = {"final_obs": last, "final_info": info}
-                info |= self.env.unwrapped.reset_infos[lane]
-            infos = self._add_info(infos, info, lane)
-        return observations, rewards, dones & ~truncated, dones & truncated, infos
+        infos, dones = [dict(info) for info in given], np.asarray(dones, dtype=bool)
+        cut = np.array([bool(info.pop("TimeLimit.truncated", False)) for info in infos])
+        for lane in dones.nonzero()[0]:  # it has been reset already
+            first = spaces.mapped(itemgetter(lane), observations)
+            last = infos[lane].pop("terminal_observation", first)
+            infos[lane] = {"final_obs": last, "final_info": infos[lane]} | self._reset_infos()[lane]
+        return observations, rewards, dones & ~cut, dones & cut, step_api.by_key(infos)
 
     def call(self, name: str, *arguments: Any) -> list[Any]:
         """A method of each env."""
@@ -61,3 +68,6 @@ class FromVecEnv(VectorEnv[Any, Any, Any]):
 
     def close_extras(self, **_: Any) -> None:
         self.env.close()
+
+    def __del__(self) -> None:
+        """Gymnasium 1.2 would close the env here, which may be the user's."""

@@ -1,7 +1,7 @@
 """What `reset` and `step` return: taken where its meaning is plain, and else refused by name."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NoReturn
 
 import numpy as np
@@ -19,12 +19,22 @@ def refuse(method: str, what: str, value: Any, wanted: str) -> NoReturn:
     raise SettingsError(f"{method} returned {what} {shown:.80}; {wanted}")
 
 
-def by_key(env: Any, info: Info | list[Json]) -> Info:
-    """Under `DictInfoToList`, an env gives a dict for each lane."""
+def by_key(info: Info | Sequence[Info]) -> Info:
+    """A dict for each lane, as under `DictInfoToList`, in the form of a vector env's info.
+
+    The arrays hold objects, so lanes need not agree on a value's shape or type.
+    """
+    if not isinstance(info, Sequence):
+        return info
     merged: Json = {}
-    for lane, one in enumerate(info if isinstance(info, list) else []):
-        merged = env._add_info(merged, one, lane)
-    return merged if isinstance(info, list) else info
+    for key in dict.fromkeys(key for one in info for key in one):
+        values, held = [one.get(key) for one in info], np.array([key in one for one in info])
+        if key != "final_obs" and all(isinstance(one[key], Mapping) for one in info if key in one):
+            merged[key] = by_key([value or {} for value in values])
+        else:
+            merged[key] = np.fromiter(values, dtype=object, count=len(values))
+        merged[f"_{key}"] = held
+    return merged
 
 
 def of_reset(answer: Any) -> tuple[Any, Info]:

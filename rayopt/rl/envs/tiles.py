@@ -104,7 +104,7 @@ class Tiles:
                     raise
                 resets += built
                 twice = built and resets % 2 == 0
-                counts = twice or not self.source.upkeep.max_failure_rate
+                counts = twice or not self.source.upkeep.forgives(error)
                 failure = self.fail(copy, error, (), counts=counts, listed=built and resets == 1)
                 if pause is None:
                     pool.tolerance.give_up(error, failure, "no new copy could start")

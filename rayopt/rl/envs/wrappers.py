@@ -7,7 +7,12 @@ from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv
 
 from rayopt.core import SettingsError
 from rayopt.rl.envs.legacy import Env, Legacy
-from rayopt.rl.envs.stable_baselines import FromVecEnv
+from rayopt.rl.envs.stable_baselines import FromVecEnv, is_vec_env
+
+#: Wrappers that pass observations and actions on as they are.
+_WATCHERS = {"TimeLimit", "OrderEnforcing", "PassiveEnvChecker", "Autoreset", "DictInfoToList"}
+_WATCHERS |= {"RecordEpisodeStatistics", "Monitor", "RecordVideo", "HumanRendering", "Borrowed"}
+_WATCHERS |= {"RenderCollection"}
 
 
 def layers(env: Env) -> list[Env]:
@@ -19,6 +24,23 @@ def layers(env: Env) -> list[Env]:
     if isinstance(env, FromVecEnv):
         return [env, *(layer for inner in env.parts() for layer in layers(inner))]
     return [env]
+
+
+class Borrowed(gym.vector.VectorWrapper):
+    """The user's vector env, which Gymnasium 1.2 would close with each wrapper that is dropped."""
+
+    def close(self, **_: Any) -> None:
+        pass
+
+
+def names(parts: list[Env]) -> tuple[str, ...] | None:
+    """Of the layers that may change what a policy sees or does. None if some are out of reach."""
+    if isinstance(parts[-1], AsyncVectorEnv) or is_vec_env(parts[-1]):
+        return None
+    kinds = [type(one) for one in parts if isinstance(one, gym.Wrapper | gym.vector.VectorWrapper)]
+    rewards = gym.RewardWrapper, gym.vector.VectorRewardWrapper
+    found = (kind.__name__ for kind in kinds[::-1] if not issubclass(kind, rewards))
+    return tuple(name for name in dict.fromkeys(found) if name not in _WATCHERS)
 
 
 def action_space_within(parts: list[Env], stated: Any) -> Any:
@@ -43,8 +65,9 @@ def _holder(env: Env, name: str) -> Env | None:
 
 
 def has(env: Env, name: str) -> bool:
+    if isinstance(inner := _inner(env), FromVecEnv):
+        return inner.has(name)
     # Asking an async env for what it lacks would end its workers.
-    inner = _inner(env)
     return all(inner.call("has_wrapper_attr", name)) if inner else _holder(env, name) is not None
 
 

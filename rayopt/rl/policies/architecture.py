@@ -34,6 +34,8 @@ class Architecture:
     mask_place: str | None = None
     #: Without one, a row is the flat observation.
     perception: Perception | None = None
+    #: The names of the wrappers that the env had in training, or None if that is not known.
+    wrappers: tuple[str, ...] | None = None
 
     @property
     def masked(self) -> bool:

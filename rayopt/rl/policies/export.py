@@ -92,9 +92,8 @@ class _Acting(nn.Module):
         rows = rows.clamp(-design.clip, design.clip) if design.clip else rows
         out = self.network(rows.to(next(self.network.parameters()).dtype)).detach()
         if mask is None and design.mask_place == "observation":
-            mask = torch.cat(
-                [part.flatten(1) for part in spaces.leaves(observations[masks.KEY])], 1
-            )
+            parts = masks.parts_of(design.head.space, observations[masks.KEY])
+            mask = torch.cat([part.reshape(part.shape[0], -1) for _, part in parts], 1)
         if mask is not None:
             legal = torch.nn.functional.pad(mask.flatten(1).to(out.dtype), (0, 1), value=1.0)
             lowered, raised = (legal.index_select(1, self.columns_[i]) for i in range(2))

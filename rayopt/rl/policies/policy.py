@@ -46,7 +46,7 @@ class Policy:
         if architecture.masked:
             self.network = Masked(self.body, len(architecture.shift), architecture.mask_columns)
         #: The log of each Box action's deviation, where that is learned. It is the tail of x.
-        self.log_std = self.own = x[split:].astype(np.float32)  # `own` is its released name
+        self.log_std = x[split:].astype(np.float32)
 
     @classmethod
     def with_scaling(cls, architecture: Architecture, x: Array) -> "Policy":
@@ -156,7 +156,14 @@ class Policy:
         """Write `module()` for `torch.export.load`, or for ONNX if the name ends in .onnx."""
         from rayopt.rl.policies.export import export
 
-        export(self.module(), self.architecture, Path(path))
+        path, design = storage.output(path), self.architecture
+        export(self.module(), design, path)
+        if design.wrappers:
+            warnings.warn(
+                f"{path} does not include the wrappers {', '.join(design.wrappers)}, under which "
+                "it was trained; apply what they do to its observations and actions",
+                stacklevel=2,
+            )
 
     def fisher(self, rows: Array, weights: Array) -> Callable[[Array], Array]:
         """The product with the Fisher matrix, averaged over scaled observations."""
@@ -180,6 +187,7 @@ class Policy:
             "head": design.head_settings,
             "network": design.network.describe(),
         }
+        meta |= {} if design.wrappers is None else {"wrappers": design.wrappers}
         if design.clip or design.masked:  # a reader of format 1 would leave them out
             meta |= {"clip": design.clip, "mask_place": design.mask_place, "format": 2}
         arrays = {"x": self.x, "shift": design.shift, "scale": design.scale}
@@ -216,6 +224,8 @@ def load_policy(folder: File, *, network: TorchModule | None = None, last: bool 
         design = Architecture(
             observation_space, head, meta["head"], body, *scaling, meta.get("mask_place")
         )
+        if "wrappers" in meta:
+            design = replace(design, wrappers=tuple(meta["wrappers"]))
         if described := meta.get("perception"):
             perception = Perception.restore(observation_space, described, arrays)
             design = replace(design, perception=perception)

@@ -6,7 +6,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from rayopt.core import File
+from rayopt.core import File, storage
 
 #: Run in a process of its own, since a renderer that finds no display may abort it.
 _FILM = """
@@ -21,18 +21,20 @@ except rayopt.RayoptError as error:
 _SECONDS = 60
 
 
-def report(folder: File, *, out: File | None = None, picture: bool = True) -> Path:
+def report(folder: File, *, out: File | None = None, picture: bool = False) -> Path:
     """Write the page of a run or comparison folder, by default as its report.html.
 
     Args:
         out: Another file to write.
-        picture: Play an episode of the policy, which makes the env that the folder names.
+        picture: Show an episode of the policy. That imports and runs the env which the folder
+            names, so ask for it only if you trust the folder.
 
     Returns:
         The path of the page.
     """
     from rayopt.runs.report import page  # it loads matplotlib
 
+    out = out and storage.output(out)
     wanted = picture and Path(folder, "policy.npz").exists()
     return page.report(folder, out=out, episode=_episode(Path(folder)) if wanted else None)
 

@@ -8,6 +8,7 @@ from typing import Any
 from matplotlib.axes import Axes
 
 from rayopt.core import Cell, File, Finding, Json, storage
+from rayopt.runs import private
 from rayopt.runs.folder import RUN, SUMMARY
 from rayopt.runs.history import INFO
 from rayopt.runs.report import markup, outcome, plots, recipe
@@ -57,7 +58,9 @@ def report(folder: File, *, out: File | None = None, episode: bytes | str | None
     parts.append(heading("More"))
     parts.append(markup.folded("Bias, variance and other columns", markup.figures(more)))
     for title, key in [("Settings", "settings"), ("Versions", "versions")]:
-        rows = [{"name": name, "value": value} for name, value in _flat(stored[key])]
+        rows = [
+            {"name": name, "value": value} for name, value in _flat(private.public(stored[key]))
+        ]
         parts.append(markup.folded(title, markup.table(rows)))
     path = folder / "report.html" if out is None else Path(out)
     storage.write_text(path, markup.page(folder.resolve().name, parts))

@@ -69,8 +69,8 @@ def fetch(held: Sequence[Held], job: Job, number: int) -> list[Held]:
 
 
 @cache
-def _peer(address: str) -> ray.actor.ActorMethod:
-    return ray.get_actor(address).take
+def _peer(address: str) -> ray.actor.ActorHandle:
+    return ray.get_actor(address)  # up to Ray 2.47, a method does not keep its actor's handle
 
 
 def collect(
@@ -80,7 +80,7 @@ def collect(
     asked, deadline = dict[Key, ray.ObjectRef](), time.monotonic() + seconds
     for address, key in places:
         with suppress(ValueError, ray.exceptions.RayError):  # that shard is gone
-            asked |= {key: _peer(address).remote(key)} if address else {}
+            asked |= {key: _peer(address).take.remote(key)} if address else {}
     found = dict(kept)
     for key, reply in asked.items():
         with suppress(ray.exceptions.RayError):

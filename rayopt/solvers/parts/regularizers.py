@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rayopt.core import Array, CheckedKwargs, SettingsError, checks
+from rayopt.core import Array, SettingsError, checks
 
 _SLACK = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
-class Regularizer(CheckedKwargs, ABC):
+class Regularizer(ABC):
     """r(x). `free` holds the positions (or a mask, or a slice) of coordinates that r leaves out."""
 
     free: Sequence[int] | Array | slice | None = field(default=None, kw_only=True)

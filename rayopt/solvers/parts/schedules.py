@@ -7,8 +7,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from rayopt.core import Array, CheckedKwargs, Record, checks
-from rayopt.solvers.parts import deprecated
+from rayopt.core import Array, Record, checks
 
 #: A number, or a function of the step, which counts from 0.
 Schedule = float | Callable[[int], float]
@@ -31,7 +30,7 @@ class AutoStepState(Record, prefix="step."):
 
 
 @dataclass(frozen=True)
-class AutoStep(CheckedKwargs):
+class AutoStep:
     """A `step_size` that finds its own scale. It is not in the paper.
 
     The first step is `start`. From then on it is the farthest distance from x₀ so far, over the
@@ -47,9 +46,6 @@ class AutoStep(CheckedKwargs):
     def init(self, x: Array) -> AutoStepState:
         return AutoStepState(x, float(self.start))
 
-    size = deprecated.step_size
-
-    @deprecated.or_whole_state(deprecated.adjust_step)
     def adjust(self, travel: AutoStepState, x: Array, stationarity: float) -> AutoStepState:
         """Size the step from x, now that its gradient is known."""
         reach = max(travel.reach, float(np.linalg.norm(x - travel.origin)))
@@ -68,7 +64,7 @@ class GrowingBatchState(Record, prefix="batch."):
 
 
 @dataclass(frozen=True)
-class GrowingBatch(CheckedKwargs):
+class GrowingBatch:
     """A `batch_size` that grows whenever noise outweighs the gradient. It is not in the paper.
 
     It is the norm test of Byrd et al. (2012), noise² ≤ θ²‖E g‖², with the noise taken from the
@@ -92,9 +88,6 @@ class GrowingBatch(CheckedKwargs):
     def init(self) -> GrowingBatchState:
         return GrowingBatchState(int(self.start))
 
-    size = deprecated.batch_size
-
-    @deprecated.or_whole_state(deprecated.adjust_batch)
     def adjust(
         self, growth: GrowingBatchState, stationarity: float, noise: float
     ) -> GrowingBatchState:

@@ -7,7 +7,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from rayopt.core import Array, CheckedKwargs, Record, SettingsError, checks, conjugate_gradients
+from rayopt.core import Array, Record, SettingsError, checks, conjugate_gradients
 from rayopt.core.oracle import Oracle
 from rayopt.solvers.parts.estimators import Sample
 from rayopt.solvers.parts.state import MethodState
@@ -16,7 +16,7 @@ from rayopt.solvers.parts.state import MethodState
 Move = tuple[Array, Record | None]
 
 
-class Update(CheckedKwargs, ABC):
+class Update(ABC):
     #: Whether a longer gradient in the same direction gives the same move.
     scale_free: ClassVar[bool] = False
 

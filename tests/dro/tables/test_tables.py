@@ -136,7 +136,7 @@ def test_tables_as_people_save_them_give_the_clean_result(name, tmp_path):
         (CLEAN.replace("town", "weight"), "2 columns named 'weight'"),
         (CLEAN.replace("thé", "café"), "1 different values"),
         (CLEAN.splitlines()[0], "no rows"),
-        (CLEAN.encode().replace(b"950", b"9\xff0"), "row 3: this row is not UTF-8"),
+        (CLEAN.encode().replace(b"950", b"9\xff0"), "encoding is unclear.*--encoding"),
         ("", "is empty"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR" + b"x" * 50, "is not CSV"),
         (frame().to_parquet()[:-20], "cannot read"),
@@ -248,3 +248,45 @@ def test_a_nan_means_the_same_to_both_readers(tmp_path):
 def test_text_that_arrow_holds_as_views_is_text():
     table = read_frame(pa.table({"town": pa.array([" a", None, "b"], pa.string_view())}))
     assert table.columns[0].to_pylist() == ["a", "", "b"]
+
+
+SALES = [(unit, 100 + 3 * unit) for unit in np.random.default_rng(0).integers(1, 40, 60).tolist()]
+TOTALS = "{},{}\n".format(*np.sum(SALES, axis=0))
+ROWS = "".join(f"{units},{sales}\n" for units, sales in SALES)
+
+
+@pytest.mark.usefixtures("reader")
+@pytest.mark.parametrize(
+    ("text", "row"),
+    [
+        (f"units,sales\n{ROWS}{TOTALS}", 62),
+        (f"units,sales\n{TOTALS}{ROWS}", 2),
+        (f"units,sales\n{ROWS},\n,{TOTALS.split(',')[1]}", 63),
+        ("who,units,sales\n" + "".join(f"a,{r}\n" for r in ROWS.split()) + f"Total,{TOTALS}", 62),
+        (f"units,sales\n{ROWS}", None),
+        (f"units,sales\n{ROWS}{TOTALS.split(',')[0]},{100 + 3 * np.sum(SALES, axis=0)[0]}", None),
+    ],
+    ids=["below", "above", "one column", "named", "none", "a large real row"],
+)
+def test_a_row_of_totals_is_left_out_and_named(text, row, tmp_path):
+    (tmp_path / "sales.csv").write_text(text)
+    fitted = rayopt.fit(tmp_path / "sales.csv", target="sales", robust="none", task="regression")
+    found = rayopt.predict(fitted, {"who": ["a"], "units": [10]}).predictions
+    assert found == pytest.approx([130], abs=0.01)
+    said = [note for note in fitted.figures["notes"] if "totals" in note]
+    assert said == [f"row {row} holds the columns' totals, and was left out"] * bool(row)
+
+
+@pytest.mark.usefixtures("reader")
+@pytest.mark.parametrize(
+    "content",
+    ["a,b\n1,1\n,\n3,1\n,\n\n", "Title\n,\na,b\n1,1\n\n , \n3,1\n", "a\n1\n\n3\n\n", None],
+)
+def test_predictions_line_up_with_the_rows_given(content, tmp_path, caplog):
+    fitted = rayopt.fit({"a": [0, 1, 2, 4, 7], "y": [0.5, 1.5, 2.5, 4.5, 7.5]}, target="y")
+    if content:
+        (path := tmp_path / "new").write_text(content)
+    else:
+        pd.DataFrame({"a": [1, None, 3]}).to_excel(path := tmp_path / "new.xlsx", index=False)
+    assert rayopt.predict(fitted, path).predictions == pytest.approx([1.5, 2.5, 3.5], abs=1e-3)
+    assert "1 cell with no value" in caplog.text

@@ -28,7 +28,7 @@ def test_a_good_run_has_its_score_and_a_picture_of_an_episode(cli):
     printed = cli(
         "train", "CartPole-v1", "--steps", 8, "--hidden", 8, "--shards", 0, "--out", "run"
     )
-    page = rayopt.report("run").read_text()
+    page = rayopt.report("run", picture=True).read_text()
     assert (
         re.search("^outcome +the (policy scores .*)$", printed, re.M)[1].replace("+-", "±") in page
     )

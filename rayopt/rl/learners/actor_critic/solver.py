@@ -7,7 +7,7 @@ from typing import ClassVar
 import numpy as np
 from numpy.random import Generator
 
-from rayopt.core import Array, Json, Record, SettingsError, checks
+from rayopt.core import Array, Json, Record, SettingsError, checks, sizes
 from rayopt.rl.collect.collector import Collector, CollectorState, Rollout
 from rayopt.rl.collect.config import CollectorConfig
 from rayopt.rl.collect.segments import Segments
@@ -75,9 +75,12 @@ class ActorCritic(Solver[ActorCriticState, ActorCriticOracle]):
 
     def __post_init__(self) -> None:
         if self.envs is not None:
-            checks.whole("envs", self.envs)
+            sizes.within("envs", checks.whole("envs", self.envs), sizes.ENVS)
         if self.batch_steps is not None:
             checks.whole("batch_steps", self.batch_steps, least=2)
+            sizes.within("batch_steps", self.batch_steps, sizes.BATCH_STEPS)
+        largest = max(self.eta or [0]) * (self.envs or self._config.envs)
+        sizes.within("eta times envs", largest, sizes.BATCH_STEPS)
         if self.eta and self.batch_steps:
             raise SettingsError("--batch-steps and --eta both fix eta; leave one out")
         checks.positive("damping", self.damping)
@@ -161,6 +164,7 @@ class ActorCritic(Solver[ActorCriticState, ActorCriticOracle]):
         envs = self.envs or max(config.envs, collector.sampler.oracle.source.envs)
         if steps and not self.envs:  # so that η lies near the grid
             envs = max(min(envs, 4 * steps // config.shortest), steps // config.first, 1)
+            envs = min(envs, sizes.ENVS)
         return collector.copies(envs, asked=bool(self.envs))
 
     def _levels(self, envs: int) -> list[int]:
