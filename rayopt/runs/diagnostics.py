@@ -49,6 +49,8 @@ def _divergence(findings: Findings, run: Checkpoint, x0: Array | None, factor: f
     start = np.fmax(first["stationarity"], first["noise"])
     if x0 is None or not 0 < factor * start < last["stationarity"]:
         return
+    if last["stationarity"] < min(3 * last["noise"], _RUNAWAY * start):  # a rare sample's doing
+        return
     norms = run.history["stationarity"]
     # A gradient may also grow for good reasons, as a policy's does, but x then stays near.
     near = np.linalg.norm(x0) + first["step_size"] * start

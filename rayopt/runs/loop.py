@@ -34,6 +34,7 @@ from rayopt.solvers.base import AnySolver, Report
 
 Callback = Callable[[Step], bool | None]
 _RANDOM_ITERATE_STREAM = 0
+_FINISHED = Status.TARGET, Status.SETTLED, Status.STUCK, Status.CALLBACK, Status.TOLERANCE
 
 
 def wants_to_stop(answer: object) -> bool:
@@ -63,7 +64,7 @@ class Loop:
     def drive(self, checkpoint_seconds: float) -> Result:
         run, budget = self.run, vars(self.budget)
         # A run that had met its goal stays finished, unless it is given a new budget.
-        met = run.status in (Status.TARGET, Status.SETTLED, Status.CALLBACK, Status.TOLERANCE)
+        met = run.status in _FINISHED
         if isinstance(self.judge, Goal):
             budget = budget | self.judge._caps()
             met &= run.status is not Status.TARGET or self.judge._met(run.memory)
@@ -131,13 +132,14 @@ class Loop:
         self._commit(state, report, time.monotonic() - start)
         run.history.amend(metrics)
         self._score()
-        self.report, tolerance = report, self.budget.tolerance
+        self.report = report
         diagnostics.after_step(sampler.findings, run, self._origin, report.sample)
-        # A biased gradient can vanish far from the optimum, so the bias must be small too.
-        if tolerance and report.accuracy <= tolerance and not report.sample.bias > tolerance:
-            run.status = Status.TOLERANCE
-        elif report.limit and not self.budget.bounded:
-            run.status, run.limit = Status.SETTLED, report.limit
+        if not report.provisional:
+            if report.within(self.budget.tolerance or 0) and not report.stuck:
+                run.status = Status.TOLERANCE
+            elif report.limit and (report.stuck or not self.budget.bounded):
+                run.status = Status.STUCK if report.stuck else Status.SETTLED
+                run.limit = report.limit
         if self.callback or self.judge:
             self._call(report)
 

@@ -31,6 +31,7 @@ class Status(StrEnum):
     TOLERANCE = "tolerance"
     TARGET = "target"
     SETTLED = "settled"
+    STUCK = "stuck"
     CALLBACK = "callback"
     INTERRUPTED = "interrupted"
     DIVERGED = "diverged"
@@ -47,6 +48,7 @@ class Status(StrEnum):
             "tolerance": "the stationarity measure fell to the tolerance",
             "target": "reached its target",
             "settled": "the objective stopped improving",
+            "stuck": "found no optimum; start elsewhere, or give bounds",
             "callback": "was stopped by the callback",
             "interrupted": "was interrupted; resume to go on",
             "diverged": "diverged; lower the step size",

@@ -10,11 +10,12 @@ import numpy as np
 
 from rayopt.bias.estimator import BiasConfig
 from rayopt.bias.grid import as_levels
-from rayopt.core import Array, HasGrid, Json, NonFiniteError, Oracle, Query, SettingsError
+from rayopt.core import Array, HasGrid, Json, NonFiniteError, Oracle, SettingsError
 from rayopt.sampling.sampler import Sampler
+from rayopt.solvers.auto_check import Check, Verdict
 from rayopt.solvers.auto_config import AutoConfig
-from rayopt.solvers.auto_report import report
-from rayopt.solvers.auto_sizes import next_batch, step_sizes
+from rayopt.solvers.auto_moves import Moves
+from rayopt.solvers.auto_report import checked, errors, fallen, report
 from rayopt.solvers.auto_state import Answer, AutoState, Progress
 from rayopt.solvers.base import Report, Solver
 from rayopt.solvers.eta.measured import Measured
@@ -23,12 +24,14 @@ from rayopt.solvers.parts.curvature import Curvature
 from rayopt.solvers.parts.estimators import Plain, Sample
 from rayopt.solvers.parts.metric import Metric
 from rayopt.solvers.parts.metric_prox import Bounds, MetricProx, as_box
+from rayopt.solvers.parts.rare import RareSamples
 from rayopt.solvers.parts.regularizers import Regularizer
-from rayopt.solvers.parts.scaled import ScaledEstimate, ScaledSampler
+from rayopt.solvers.parts.scaled import ScaledEstimate, ScaledSampler, grouped, variances
 from rayopt.solvers.parts.tails import Tails
 
 #: The blocks from which on their number is a power of 2, and the most of a batch.
 _MANY, _BLOCKS = 16, 256
+_UNSTICK = "start elsewhere, give bounds, or check the gradient against the objective"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -67,6 +70,10 @@ class Auto(Solver[AutoState]):
     def _rule(self) -> Measured:
         return Measured(tuple(self.eta or ()), self._bias_config)
 
+    @cached_property
+    def _moves(self) -> Moves:
+        return Moves(self._prox, self._config)
+
     def _tuning(self) -> Json:
         return {"auto": self._config, "bias": self._bias_config}
 
@@ -94,34 +101,66 @@ class Auto(Solver[AutoState]):
     def init(self, x: Array, sampler: Sampler) -> AutoState:
         for eta in self._rule.levels:
             sampler.oracle.check_eta(eta)
-        x, zeros = self._prox.feasible(x), np.zeros_like(x)
+        return self._start(self._prox.feasible(x))
+
+    def _start(self, x: Array) -> AutoState:
+        zeros = np.zeros_like(x)
         parts = self._rule.init(x), Metric.start(x.size), Tails(zeros), Curvature()
-        answer = Answer(x, zeros, zeros)
-        return AutoState(
-            x, x, x, x, x, zeros, *parts, answer, Progress(), float(self._config.first_batch)
-        )
+        records = Answer(x, zeros, zeros), Progress(), RareSamples.start(x.size)
+        check, size = Check(x, zeros, zeros), float(self._config.first_batch)
+        return AutoState(x, x, x, x, x, zeros, *parts, *records, check, size)
 
     def step(self, state: AutoState, sampler: Sampler) -> tuple[AutoState, Report]:
+        if state.check.size:
+            with np.errstate(over="ignore", invalid="ignore"):
+                return self._checking(state, sampler)
         if state.k and not state.metric.root.any():
             state = self._in_new_units(state)
+        before = state.rule.moments.last
+        state, scaled, sample = self._sampled(state, sampler)
+        config, estimate = self._config, cast(ScaledEstimate, sample.estimate)
+        gradient, moments, size = estimate.unscaled(), state.rule.moments, sample.batch_size
+        with np.errstate(over="ignore", invalid="ignore"):
+            if (state.k >= state.due or fallen(state, config)) and gradient.any():
+                state = self._moves.with_secant(state, scaled, sample, estimate)
+            curvature = state.curvature.with_reversal(
+                before, moments.last, state.length, moments.variance / size, config
+            )
+            state = state.replace(curvature=curvature)
+            state = self._moves.moved(state, gradient, size, self._rule.price(state.rule))
+            found = report(state, sample, self.levels, sampler.tolerance, config)
+            if not sampler.aggregate:
+                root = np.sqrt(state.metric.steps(1))
+                rare = state.rare.beside(moments.signal, root, config)
+                rare = rare.including(estimate.raw, estimate.groups[0], size, root, config)
+                state = state.replace(rare=rare)
+            state = self._with_check(state, sampler, found)
+            return self._for_rare_samples(state, sampler), replace(found, provisional=True)
+
+    def _sampled(
+        self, state: AutoState, sampler: Sampler
+    ) -> tuple[AutoState, ScaledSampler, Sample]:
+        """The step's batch, nearer to the last point if this one is out of the domain."""
         sampler._starting = state.size < _MANY
-        for retreat in range(self._config.backtracks + 1):
+        for left in range(self._config.backtracks if state.k else 0, -1, -1):
             scaled = ScaledSampler(sampler, state.metric, state.tails, self._config)
             try:
                 rule, sample = self._rule.follow(
                     state.rule, self._search(state, sampler, scaled), Plain()
                 )
-                break
             except NonFiniteError:
-                if retreat == self._config.backtracks or not state.k:
+                if not left:
                     raise
-            state = self._retreated(state)
-        if retreat:
-            sampler.findings.add(
-                "retreated",
-                f"the oracle gave NaN or infinity at step {state.k}, so the step was shortened",
-                "if x has a domain, give it as bounds=(low, high)",
-            )
+                sampler.findings.add(
+                    "retreated",
+                    f"the oracle gave NaN or infinity at step {state.k}, so the step was shortened",
+                    "if x has a domain, give it as bounds=(low, high)",
+                )
+            else:
+                groups = cast(ScaledEstimate, sample.estimate).raw
+                if not (left and self._moves.hit_a_wall(state, groups)):
+                    break
+            state = self._moves.retreated(state)
         if scaled.tails.heavy and not sampler.aggregate:
             sampler.findings.add(
                 "heavy_tails",
@@ -129,15 +168,28 @@ class Auto(Solver[AutoState]):
                 "as the median of its groups, plus a bounded pull of each",
                 "if the wild samples are faults, mend the oracle or set aggregate=MedianOfMeans()",
             )
-        state = state.replace(rule=rule, metric=scaled.metric, tails=scaled.tails)
-        estimate = sample.estimate
-        assert isinstance(estimate, ScaledEstimate)
-        gradient = estimate.unscaled()
-        with np.errstate(over="ignore", invalid="ignore"):
-            if state.k >= state.due and gradient.any():
-                state = self._with_secant(state, scaled, sample, estimate)
-            state = self._moved(state, gradient, sample.batch_size)
-            return state, report(state, sample, self.levels, sampler.tolerance, self._config)
+        return state.replace(rule=rule, metric=scaled.metric, tails=scaled.tails), scaled, sample
+
+    def _with_check(self, state: AutoState, sampler: Sampler, found: Report) -> AutoState:
+        """Begin a check if the run would end here."""
+        config, check, sample = self._config, state.check, found.sample
+        check = check.replace(first=check.first or found.stationarity)
+        settles = bool(found.limit) and sampler.progress is None
+        samples = sampler.ledger.samples + sample.batch_size
+        if (settles or found.within(sampler.tolerance)) and samples >= check.due:
+            check = check.begun(
+                size=float(sample.batch_size),
+                needed=max(
+                    config.check_share * state.answer.samples, config.enough_samples - samples
+                ),
+                level=self.levels.index(sample.eta),
+                tolerance=0.0 if settles else sampler.tolerance,
+                expected=math.hypot(*errors(state, config)),
+                error=found.accuracy,
+                bias=sample.bias,
+                beyond=sample.beyond,
+            )
+        return state.replace(check=check)
 
     def _in_new_units(self, state: AutoState) -> AutoState:
         """A run of an earlier release measured without a metric. Its point, η and answer stay."""
@@ -175,72 +227,77 @@ class Auto(Solver[AutoState]):
             blocks = most if most < _MANY else 2 ** int(math.log2(most))
         return blocks * max(size // blocks, oracle.least_block), blocks
 
-    def _retreated(self, state: AutoState) -> AutoState:
-        move = (state.point - state.previous) * self._config.backtrack_share
-        point, radius = state.previous + move, state.metric.length(move) or state.radius
-        answer = state.answer.replace(samples=0.0)
-        return state.replace(point=point, ahead=None, radius=radius, due=state.k, answer=answer)
+    def _checking(self, state: AutoState, sampler: Sampler) -> tuple[AutoState, Report]:
+        """A batch of the check of the answer, and the verdict once there are enough."""
+        config, check, root = self._config, state.check, np.sqrt(state.metric.steps(1))
+        size, blocks = self._cut(state.replace(size=check.size), sampler)
+        batch, eta = grouped(sampler, size, blocks), self.levels[check.level]
+        sample = Plain().draw(batch, state.x, eta)
+        assert sample.estimate is not None
+        groups = sample.estimate._groups()[0]
+        rare = state.rare
+        if not sampler.aggregate:
+            rare = rare.including(groups, groups, size, root, config)
+            sample = replace(sample, gradient=groups.mean(axis=0), noise=variances(groups).sum())
+        check = check.including(sample.gradient, groups, size, config)
+        state = state.replace(check=check, rare=rare)
+        mapping, verdict = self._moves.mapping(state, check.gradient), None
+        patient = check.samples < config.check_patience * config.enough_samples
+        if check.samples >= check.needed and not (patient and rare.dominate(root, config)):
+            verdict = check.verdict(mapping, root, config)
+        if verdict is Verdict.HOLDS and self._worse_than_at_first(state, sampler, mapping):
+            verdict, state = Verdict.STUCK, state.replace(x=check.start)
+        found = checked(state, sample, mapping, verdict, self.levels)
+        if found.stuck:
+            sampler.findings.add("stuck", cast(str, found.limit), _UNSTICK)
+        if verdict:
+            due = (1 + config.check_share) * (sampler.ledger.samples + size)
+            state = state.replace(check=check.replace(size=0.0, due=due))
+        if (grown := self._for_rare_samples(state, sampler)) is not state:
+            return grown, replace(found, provisional=True)
+        if verdict is Verdict.WRONG:
+            check = state.check.replace(failed=found.stationarity)
+            state = self._afresh(state.replace(check=check), state.size)
+        return state, found
 
-    def _with_secant(
-        self, state: AutoState, scaled: ScaledSampler, sample: Sample, estimate: ScaledEstimate
-    ) -> AutoState:
-        """Try a move as long as the last one, on the same samples."""
-        config, metric, k = self._config, state.metric, state.k
-        norm = float(np.linalg.norm(sample.gradient))
-        if state.radius:
-            length = max(state.length, config.first_secant**2 * metric.length(state.point))
-        else:
-            unit = float(np.linalg.norm(state.origin)) or 1
-            unit *= norm / float(np.linalg.norm(metric.root * sample.gradient))
-            length = config.first_secant * unit
-            state = state.replace(radius=config.first_move * unit)
-        there = self._prox(state.point, estimate.unscaled(), metric.steps(length / norm))
-        move = metric.divided(there - state.point)
-        if not move.any():
+    def _worse_than_at_first(self, state: AutoState, sampler: Sampler, mapping: Array) -> bool:
+        check, oracle = state.check, sampler.oracle
+        if (now := self.objective(oracle, state.x)) is None:
+            return False
+        first = cast(float, self.objective(oracle, check.start))
+        sampler.ledger.evaluation += 2 * oracle.objective_work
+        # Were f convex, it could lie above the start's by no more than this slope allows.
+        slope = np.linalg.norm(mapping) + self._config.check_deviations * check.noise()
+        slope += np.nansum([check.bias, check.beyond])
+        allowed = slope * np.linalg.norm(state.x - check.start)
+        return bool(now - first > allowed + self._config.plainly_worse * abs(first))
+
+    def _for_rare_samples(self, state: AutoState, sampler: Sampler) -> AutoState:
+        """In a batch that meets a few of them they are ordinary noise, and nothing clips them."""
+        root = np.sqrt(state.metric.steps(1))
+        size = state.rare.batch(root, self._config)
+        if size <= state.size:
             return state
-        assert scaled.first is not None
-        try:
-            other = scaled.first.elsewhere(Query(there, cast(float, sample.eta)))
-        except NonFiniteError:
-            return state.replace(radius=config.backtrack_share * length)
-        if other.groups.shape[1] != estimate.groups.shape[1]:  # the median has outvoted others
-            return state
-        changes = (other.groups[0] - estimate.groups[0]) * metric.root
-        curvature, factors = state.curvature.including(
-            move, changes, sample.batch_size, metric.correction, config
+        sampler.findings.add(
+            "rare_samples",
+            f"about one sample in {size / self._config.rare_in_batch:,.0f} is far larger than the "
+            f"rest and moves the mean, so the batch grew to {size:,.0f} to count them in full",
+            "if those samples are faults, mend the oracle or set aggregate=MedianOfMeans()",
         )
-        large = np.abs(np.log(factors)).max() > config.large_correction
-        due = k + (1 if large else min(config.secant_growth * (k + 2), config.secant_spacing))
-        return state.replace(curvature=curvature, metric=metric.corrected(factors), due=due)
+        pull = state.rare.total / state.rare.samples * state.metric.root**2
+        newton = float(np.linalg.norm(pull)) / (state.curvature.shared or math.inf)
+        fresh = self._afresh(state, size)
+        return fresh.replace(
+            metric=state.metric.replace(held=True), stride=max(fresh.stride, newton)
+        )
 
-    def _moved(self, state: AutoState, gradient: Array, size: int) -> AutoState:
-        """Nesterov's method in Tseng's form, whose points are all feasible."""
-        config, metric, moments = self._config, state.metric, state.rule.moments
-        norm, k = float(np.linalg.norm(moments.last)), state.k + 1
-        step, damping = step_sizes(state, size, norm, config)
-        if not step:  # f has been flat so far, and only r can move x
-            steps = metric.steps(config.first_secant * (float(np.linalg.norm(state.origin)) or 1))
-            x, answer = self._prox(state.point, gradient, steps), state.answer
-            return state.replace(x=x, point=x, k=k, answer=answer.replace(samples=float(size)))
-        ahead = self._prox(state.lead, gradient, metric.steps(step))
-        move = damping * (ahead - state.lead)
-        reached, length = state.point + move, metric.length(move)
-        answer = state.answer.including(state.point, gradient, step, damping, moments, size, config)
-        spike = state.k and (norm > 2 * state.progress.usual or length > 0.99 * state.radius)
-        kept = state.radius / config.radius_decay if state.length else 0
-        return state.replace(
-            x=self._prox(answer.mean, answer.gradient, metric.steps(answer.mean_alpha)),
-            point=self._prox.within(reached + damping * (ahead - reached)),
-            ahead=ahead,
-            way=state.way + metric.divided(ahead - state.lead),
-            previous=state.point,
-            anchor=state.anchor + min(3 / k, 1) * (state.point - state.anchor),
-            answer=answer,
-            progress=state.progress.after(norm, answer.travelling, state.k, config),
-            size=next_batch(state, answer, size, self._rule.price(state.rule), config),
-            k=k,
-            alpha=damping * step,
-            length=length,
-            radius=max(config.radius_growth * length, kept) or state.radius,
-            due=min(state.due, k) if spike else state.due,
+    def _afresh(self, state: AutoState, size: float) -> AutoState:
+        """From the answer, with nothing kept of the steps but their level."""
+        fresh, check = self._start(state.x), state.check.replace(size=0.0)
+        return fresh.replace(
+            rule=fresh.rule.replace(level=state.rule.level),
+            tails=fresh.tails.replace(unclipped=self._config.unclipped_batches),
+            check=check,
+            size=size,
+            stride=float(np.linalg.norm(state.x - check.start)),
         )

@@ -68,6 +68,15 @@ class AutoConfig:
     #: The first `Tails.reach`, and the standard deviations at which what it clips counts as skewed.
     first_reach: float = 2.0
     skew_deviations: float = 4.0
+    #: A batch has met a rare sample at so many times the median variance of so many last batches.
+    rare_variance: float = 16.0
+    recent_batches: int = 15
+    #: The run starts afresh once those have so many times the variance of the rest, and more than
+    #: so many lie to one side. Its batch then meets so many, and so many batches are not clipped.
+    rare_dominance: float = 10.0
+    rare_evidence: float = 6.5
+    rare_in_batch: float = 3.0
+    unclipped_batches: int = 4
     #: Sample n counts in the answer as n to this power, less one.
     averaging_power: float = 3.0
     #: The answer is out of date by this share of the gradient that persists, or by what a
@@ -77,6 +86,10 @@ class AutoConfig:
     #: The backtracks in a row after which NaN is an error, and what each keeps of the move.
     backtracks: int = 6
     backtrack_share: float = 0.25
+    #: A move has hit a wall if the gradient against it is so many times the largest so far.
+    wall: float = 100.0
+    #: A gradient has turned back if this share of the last one, and so many noises, are reversed.
+    reversal: tuple[float, float] = (0.9, 10.0)
     #: The weights of the old and the new in the running stationarity, and a fall that is progress.
     stationarity_weights: tuple[float, float] = (0.8, 0.2)
     improvement: float = 0.9
@@ -85,6 +98,8 @@ class AutoConfig:
     enough_samples: int = 2**15
     enough_fall: float = 1e-10
     patience: int = 500
+    #: The fall counts only once the moves are this share of the way travelled.
+    enough_rest: float = 1e-5
     #: With a tolerance, so many times those samples.
     tolerance_samples: int = 32
     #: The samples after which the bias at the top of the grid may end a run.
@@ -92,3 +107,13 @@ class AutoConfig:
     #: A run goes on, up to so many steps, while its mean gradient exceeds its noise this often.
     moving_steps: int = 20_000
     moving_share: float = 0.3
+    #: A check takes this share of the answer's samples, in batches of up to so many. While rare
+    #: samples have most of the variance, it goes on to so many times `enough_samples`.
+    check_share: float = 0.25
+    check_batch: int = 4096
+    check_patience: int = 4
+    #: It holds within so many standard errors, or at this share of the first gradient.
+    check_deviations: float = 3.5
+    check_fall: float = 1e-8
+    #: An objective is plainly worse than the start's by this share of that, beyond what noise does.
+    plainly_worse: float = 0.05

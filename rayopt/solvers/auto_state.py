@@ -3,10 +3,12 @@
 import math
 
 from rayopt.core import Array, Record
+from rayopt.solvers.auto_check import Check
 from rayopt.solvers.auto_config import AutoConfig
 from rayopt.solvers.eta.measured import GradientMoments, MeasuredState
 from rayopt.solvers.parts.curvature import Curvature
 from rayopt.solvers.parts.metric import Metric
+from rayopt.solvers.parts.rare import RareSamples
 from rayopt.solvers.parts.tails import Tails
 
 
@@ -28,7 +30,7 @@ class Answer(Record, stored_as={"mean_variance": "blur"}):
     @property
     def travelling(self) -> bool:
         """About an optimum the gradients cancel, so that their mean lies far below its noise."""
-        return self.square > self.mean_variance > 0
+        return self.square > (1 + 2 / len(self.drift)) * self.mean_variance > 0
 
     @property
     def square(self) -> float:
@@ -80,7 +82,7 @@ class Progress(Record):
 
 
 class AutoState(Record):
-    #: The answer, the point that is sampled, the one before it, and the first.
+    #: The answer, the point that is sampled, the one before it, and that of the last start.
     x: Array
     point: Array
     previous: Array
@@ -95,6 +97,8 @@ class AutoState(Record):
     curvature: Curvature
     answer: Answer
     progress: Progress
+    rare: RareSamples
+    check: Check
     size: float
     k: int = 0
     #: Where momentum is taking the point. None stands for the point itself.
@@ -105,6 +109,8 @@ class AutoState(Record):
     radius: float = 0.0
     #: The step at which the next secant is due.
     due: int = 0
+    #: After a fresh start, how far there may be to go, in the problem's units.
+    stride: float = 0.0
 
     @property
     def lead(self) -> Array:

@@ -33,10 +33,18 @@ class Report:
     error: float | None = None
     #: Whether the solver expects nothing more of further steps. A stopping rule may go by it.
     converged: bool = False
+    #: The solver has yet to check its answer, so neither `limit` nor a tolerance ends the run.
+    provisional: bool = False
+    #: Whether `limit` says why the answer is no optimum.
+    stuck: bool = False
 
     @property
     def accuracy(self) -> float:
         return self.stationarity if self.error is None else self.error
+
+    def within(self, tolerance: float) -> bool:
+        """A biased gradient can vanish far from the optimum, so the bias must be small too."""
+        return 0 < tolerance >= self.accuracy and not self.sample.bias > tolerance
 
 
 class Solver(ABC, Generic[StateT, OracleT]):

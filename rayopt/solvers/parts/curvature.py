@@ -47,6 +47,15 @@ class Curvature(Record, prefix="secants."):
         )
         return Curvature(shared, deviation, self.count + 1), factors
 
+    def with_reversal(
+        self, last: Array, now: Array, length: float, noise: float, config: AutoConfig
+    ) -> "Curvature":
+        """A gradient that turns right back has crossed a bend that the secants have missed."""
+        share, noises = config.reversal
+        if length and -(now @ last) > max(share * (last @ last), noises * noise):
+            return self.replace(shared=max(self.shared, float(np.linalg.norm(now - last)) / length))
+        return self
+
 
 def _factors(move: Array, change: Array, noises: Array, size: int, config: AutoConfig) -> Array:
     """Toward a metric in which each coordinate's gradient changes as much as it has moved.

@@ -10,7 +10,6 @@ from numpy.typing import ArrayLike
 from rayopt.core import Array, Query
 from rayopt.sampling.aggregate import Estimate, MedianOfMeans
 from rayopt.sampling.batch import Batch
-from rayopt.sampling.blocks import Cut
 from rayopt.sampling.sampler import Sampler
 from rayopt.solvers.auto_config import AutoConfig
 from rayopt.solvers.parts.metric import Metric
@@ -23,6 +22,8 @@ class ScaledEstimate(Estimate):
     def __init__(self, whole: Estimate, groups: Array, median: Array | None, root: Array) -> None:
         self.queries, self.sums, self.rows = whole.queries, whole.sums, whole.rows
         self.groups, self._root = groups, root
+        #: The first query's groups before clipping.
+        self.raw = whole._groups()[0]
         self._means = groups.mean(axis=1) if median is None else median @ whole._groups()
 
     def gradient(self, weights: int | ArrayLike = 0) -> Array:
@@ -58,6 +59,14 @@ def variances(groups: Array) -> Array:
     return np.asarray(np.einsum("gd,gd->d", offsets, offsets) / (count * (count - 1) or math.nan))
 
 
+def grouped(sampler: Sampler, size: int, blocks: int | None) -> Batch:
+    """A batch whose answers keep their groups apart, even where the user has asked for the mean."""
+    batch = sampler.batch(size, blocks=blocks)
+    batch._aggregate = sampler.aggregate or MedianOfMeans()
+    batch._outvotes = sampler.aggregate is not None
+    return batch
+
+
 class ScaledSampler:
     """The step's first answer updates the metric and the tails, which then hold for the rest."""
 
@@ -69,8 +78,7 @@ class ScaledSampler:
         self._updated = False
 
     def batch(self, size: int, *, blocks: int | None = None) -> Batch:
-        drawn = self._sampler.batch(size, blocks=blocks)
-        batch = ScaledBatch(self, self._sampler, drawn.blocks, drawn._draw)
+        batch = ScaledBatch(self, self._sampler, grouped(self._sampler, size, blocks))
         self.first = self.first or batch
         return batch
 
@@ -105,10 +113,9 @@ class ScaledSampler:
 
 
 class ScaledBatch(Batch):
-    def __init__(self, owner: ScaledSampler, sampler: Sampler, blocks: Cut, draw: int) -> None:
-        super().__init__(sampler, blocks, sampler.seed, draw)
-        self._owner, self._aggregate = owner, sampler.aggregate or MedianOfMeans()
-        self._outvotes = sampler.aggregate is not None
+    def __init__(self, owner: ScaledSampler, sampler: Sampler, drawn: Batch) -> None:
+        super().__init__(sampler, drawn.blocks, sampler.seed, drawn._draw)
+        self._owner, self._aggregate, self._outvotes = owner, drawn._aggregate, drawn._outvotes
         #: From `Tails.including`.
         self.clip: Array | None = None
         self.median: Array | None = None

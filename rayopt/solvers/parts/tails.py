@@ -21,6 +21,8 @@ class Tails(Record, prefix="tails."):
     wild: float = 0.0
     #: The largest offset that counts in full, in root mean squares. It is 0 under light tails.
     reach: float = 0.0
+    #: The batches still to come that only teach what is usual.
+    unclipped: int = 0
 
     @property
     def heavy(self) -> bool:
@@ -40,9 +42,11 @@ class Tails(Record, prefix="tails."):
         squares = _squares(points - points.mean(axis=0))
         reach = self.reach or config.wild_offset
         pair = len(points) == 2
-        if len(points) < 3 if robust else self._calm(groups, squares, reach):
+        if len(points) < 3 if robust else self.unclipped or self._calm(groups, squares, reach):
             square = _faded(self.square, float(squares.mean()), config)
-            return self.replace(square=square, wild=wild), None, None
+            square = max(square, float(squares.mean())) if self.unclipped else square
+            left = max(self.unclipped - 1, 0)
+            return self.replace(square=square, wild=wild, unclipped=left), None, None
         centre = (
             np.eye(2)[_squares(groups).argmin()] if pair else median_weights(np.nan_to_num(points))
         )
