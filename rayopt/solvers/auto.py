@@ -127,7 +127,7 @@ class Auto(Solver[AutoState]):
                 before, moments.last, state.length, moments.variance / size, config
             )
             state = state.replace(curvature=curvature)
-            state = self._moves.moved(state, gradient, size, self._rule.price(state.rule))
+            state = self._moves.moved(state, estimate, size, self._rule.price(state.rule))
             found = report(state, sample, self.levels, sampler.tolerance, config)
             if not sampler.aggregate:
                 root = np.sqrt(state.metric.steps(1))

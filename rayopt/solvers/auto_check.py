@@ -72,7 +72,11 @@ class Check(Record, prefix="check."):
         if norm <= (tolerance + self.noise() if tolerance else config.check_fall * self.first):
             return Verdict.HOLDS
         allowed = config.check_deviations * math.hypot(self.noise(root), self.expected)
-        if np.linalg.norm(mapping * root) > allowed:
+        # The metric may all but hide a coordinate, so each is also set against its own noise.
+        noisy = self.variance > 0
+        scores = mapping[noisy] * self.samples / np.sqrt(self.variance[noisy])
+        hidden = noisy.any() and np.mean(scores**2) * self.noise(root) ** 2 > allowed**2
+        if hidden or np.linalg.norm(mapping * root) > allowed:
             if norm < self.failed / 2:
                 return Verdict.WRONG
             # Else a fresh start has not lessened the gradient, which is as it should be at a kink.

@@ -11,7 +11,7 @@ from rayopt.solvers.auto_sizes import next_batch, step_sizes
 from rayopt.solvers.auto_state import Answer, AutoState
 from rayopt.solvers.parts.estimators import Sample
 from rayopt.solvers.parts.metric_prox import MetricProx
-from rayopt.solvers.parts.scaled import ScaledEstimate, ScaledSampler
+from rayopt.solvers.parts.scaled import ScaledEstimate, ScaledSampler, variances
 
 
 @dataclass(frozen=True)
@@ -73,10 +73,13 @@ class Moves:
         due = k + (1 if large else min(config.secant_growth * (k + 2), config.secant_spacing))
         return state.replace(curvature=curvature, metric=metric.corrected(factors), due=due)
 
-    def moved(self, state: AutoState, gradient: Array, size: int, price: float) -> AutoState:
+    def moved(
+        self, state: AutoState, estimate: ScaledEstimate, size: int, price: float
+    ) -> AutoState:
         """Nesterov's method in Tseng's form, whose points are all feasible."""
-        config, metric, moments = self.config, state.metric, state.rule.moments
+        config, metric, moments = self.config, state.metric, state.moments
         norm, k = float(np.linalg.norm(moments.last)), state.k + 1
+        gradient = estimate.unscaled()
         step, damping = step_sizes(state, size, norm, config)
         if not step:  # f has been flat so far, and only r can move x
             steps = metric.steps(config.first_secant * (float(np.linalg.norm(state.origin)) or 1))
@@ -103,7 +106,14 @@ class Moves:
             length=length,
             radius=max(config.radius_growth * length, kept) or state.radius,
             due=min(state.due, k) if spike else state.due,
+            free=self._free(state, estimate, ahead != state.lead),
         )
+
+    def _free(self, state: AutoState, estimate: ScaledEstimate, moved: Array) -> float:
+        if not self.prox.active or not (noises := variances(estimate._in_metric())).sum() > 0:
+            return state.free
+        old, new = self.config.stationarity_weights
+        return old * state.free + new * float(noises @ moved / noises.sum())
 
     def _polished(self, state: AutoState, answer: Answer) -> Array:
         """The mean point after a step on the mean gradient, which gives r's zeros exactly."""

@@ -14,7 +14,7 @@ def step_sizes(state: AutoState, size: int, norm: float, config: AutoConfig) -> 
     Secants give what is stable. Under noise, DoG's step size (Ivgi, Hinder and Carmon 2023) bounds
     that on both sides: the distance travelled over the root of the gradients' summed squares.
     """
-    k, variance, metric = state.k + 1, state.rule.moments.variance, state.metric
+    k, variance, metric = state.k + 1, state.moments.variance, state.metric
     shared, own = state.curvature.shared, state.curvature.deviation / math.sqrt(size)
     damping = max(config.plain_steps / k, config.noise_damping * own / (shared or 1))
     damping = min(max(damping, config.least_damping), 1)
@@ -45,7 +45,7 @@ def next_batch(
     state: AutoState, answer: Answer, size: int, price: float, config: AutoConfig
 ) -> float:
     """Under noise it grows as the root of the samples so far, and faster once x has settled."""
-    moments = state.rule.moments
+    moments = state.moments
     if moments.signal >= moments.variance / size:
         return state.size
     settled = answer.square < config.settled_drift * answer.mean_variance

@@ -111,6 +111,14 @@ class AutoState(Record):
     due: int = 0
     #: After a fresh start, how far there may be to go, in the problem's units.
     stride: float = 0.0
+    #: The share of the noise that lies in coordinates which no bound or kink of r holds in place.
+    free: float = 1.0
+
+    @property
+    def moments(self) -> GradientMoments:
+        """With only the noise that can move x."""
+        moments = self.rule.moments
+        return moments.replace(variance=self.free * moments.variance)
 
     @property
     def lead(self) -> Array:
