@@ -42,6 +42,12 @@ class BiasConfig:
     jitter_rate: float = 0.3
     #: h_b² is weighed against so many times the noise of the mean, for a bias that falls as 1/η.
     bias_to_noise: float = 0.5
+    #: Where the variance grows with η, also against so many times what that adds to a batch's.
+    added_noise: float = 0.0
+    #: One probe's error in the power that it grows with. Above the next power, probes go on as if
+    #: the choice were open, and gaps that do not shrink are put down to it.
+    growth_doubt: float = 1.5
+    steep_growth: float = math.inf
     #: The least and the most power of η that a higher level is taken to cost.
     cost_rates: tuple[float, float] = (0.1, 3)
     #: The share that counts of a bias that does not lie along the step.
@@ -108,6 +114,11 @@ class BiasState(Record, prefix="bias.", stored_as={"mean_variance": "blur"}):
     #: Running means of the gradient's noise at a probe's lowest and highest level.
     lowest: float = 0.0
     highest: float = 0.0
+    #: The sum of the powers of η that the variance grew with in each probe, and their number.
+    powers: float = 0.0
+    power_count: int = 0
+    #: The most that their mean has surely been. Under chaos it is 2 or more.
+    growth: float = 0.0
     #: A bias that only a probe at the top of the grid has shown.
     hidden: float = 0.0
 
@@ -184,6 +195,22 @@ class BiasEstimator:
             return 0.0
         return math.log(state.lowest / state.highest, high / low)
 
+    def steep(self, state: BiasState) -> bool:
+        return state.growth > self.config.steep_growth
+
+    def with_noises(self, state: BiasState, low: float, high: float) -> BiasState:
+        """Take in one sample's variance at a probe's lowest and highest level."""
+        old = self.config.level_noise_decay
+        state = state.replace(lowest=old * state.lowest + low, highest=old * state.highest + high)
+        if not (0 < low < math.inf and 0 < high < math.inf):
+            return state
+        first, _, last = self._etas[list(self.anchors[state.centre])]
+        # Logarithms, since most batches miss the samples that explode, and a few are all theirs.
+        powers, count = state.powers + math.log(high / low, last / first), state.power_count + 1
+        # A simulator that a good x has calmed still explodes right beside that x.
+        growth = max(state.growth, (powers - self.config.growth_doubt * count**0.5) / count)
+        return state.replace(powers=powers, power_count=count, growth=growth)
+
     def moved(self, state: BiasState, centre: int) -> BiasState:
         """What the model expects of a probe around another level."""
         if self.anchors[centre] == self.anchors[state.centre] or state.blank:
@@ -234,7 +261,7 @@ class BiasEstimator:
         squares = np.einsum("gd,gd->g", found, found)
         rate, signal = state.rate, squares - mean_variance
         if len(gaps) == 2:
-            rate = self._rate(state.centre, signal, mean_variance)
+            rate = max(self._rate(state.centre, signal, mean_variance), self.steep(state))
         doubt = mean_variance[0] / math.sqrt(dimensions)
         span = math.sqrt(max(signal[0], 0))
         ceiling = math.sqrt(max(squares[0] + (2 * doubt - mean_variance[0]), doubt))

@@ -21,7 +21,7 @@ _PROBES = (1, 2, 3, 10, 100, 1000)
 #: Names that released folders hold, and today's.
 _RENAMED = {"EpisodeCollector": "ActorCriticOracle"}
 #: Settings that a released folder may lack, although today's value is not empty.
-_ADDED = ("bound_arguments",)
+_ADDED = ("oracle.bound_arguments", "oracle.time_limit", "oracle.max_envs", "solver.")
 
 
 def describe(value: Any) -> Any:
@@ -84,7 +84,7 @@ def differences(stored: Any, given: Any, path: str = "") -> Iterator[str]:
             if secret and (key in stored) != (key in given):
                 yield f"{inner} has been {'left out' if key in stored else 'added'}"
             # An earlier release did not know the setting, which is the same as leaving it empty.
-            elif key in stored or (given[key] and key not in _ADDED):
+            elif key in stored or (given[key] and not inner.startswith(_ADDED)):
                 yield from differences(stored.get(key), given.get(key), inner)
     elif stored != given and secret:
         yield f"{path} has another value"

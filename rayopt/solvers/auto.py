@@ -54,7 +54,7 @@ class Auto(Solver[AutoState]):
     bounds: Bounds | None = None
     _config: ClassVar[AutoConfig] = AutoConfig()
     _bias_config: ClassVar[BiasConfig] = BiasConfig(
-        probe_spacing=2.5, unsure_share=0.15, descent_noise=2.7, descent_weighs_noise=False
+        probe_spacing=2.5, unsure_share=0.15, descent_noise=2.7, descent_weighs_noise=False, added_noise=1.5, steep_growth=1.0
     )
 
     def __post_init__(self) -> None:
@@ -208,8 +208,8 @@ class Auto(Solver[AutoState]):
         # A bias costs about h² / L in f, and the last steps have gained about time × drift².
         gain = state.answer.time * state.answer.square
         allowance = self._config.bias_share * state.curvature.shared * gain
-        condition = Condition(1 / 2, mapping, unit=scaled.unit, allowance=allowance)
         size, blocks = self._cut(state, sampler)
+        condition = Condition(1 / 2, mapping, unit=scaled.unit, allowance=allowance, batch_size=size)
         return Search(
             state.point, state.k, sampler, size, condition, True, blocks=blocks, draw=scaled.batch
         )

@@ -120,7 +120,7 @@ class Measured(Rule[MeasuredState]):
             sample = estimator.sample(estimate, eta, size)
             state = self._weigh(state, step, sample, centre)
             noise, h = state.moments.variance / size, state.bias.h[level]
-            probed = state.budget.last == k
+            probed = state.budget.last == k or self._bias.steep(state.bias)
             wanted = self._wanted(state, condition, sample, probed and (descend or not k))
             plain = wanted > level and (h * h > 4 * noise or not sample.gradient.any())
             plain |= not k and wanted < level
@@ -189,9 +189,12 @@ class Measured(Rule[MeasuredState]):
         cost_rate = min(max(cost_rate, self.config.cost_rates[0]), self.config.cost_rates[1])
         allowed = self.config.bias_to_noise * moments.error * cost_rate / bias.rate
         allowed = max(allowed, condition.allowance)
+        # Noise that grows with η counts against a level, as its cost does.
+        etas = np.array(self.levels) / self.levels[bias.centre]
+        added = np.where(etas < 1, 1 - etas**bias.growth, 2**bias.growth - 1)
+        allowed += self.config.added_noise * added * moments.variance / condition.batch_size
         passes = (condition.needs(harm, 0) <= moments.signal) | (h * h <= allowed)
         if condition.tau is not None:
-            etas = np.array(self.levels) / self.levels[bias.centre]
             coupling = bias.q / etas**2 if self.coupling is None else self.coupling
             passes &= margin * coupling <= condition.tau * (moments.signal + moments.error)
         passes[-1] = True
@@ -239,6 +242,9 @@ class Measured(Rule[MeasuredState]):
             doublings = math.log2(self.levels[level] / self.levels[state.level])
             moments = moments.replace(samples=moments.samples * self.config.samples_kept**doublings)
         unsure = unsure and bias.span < self.config.settled_share * bias.ceiling
+        if self._bias.steep(bias):
+            factor = (self.levels[level] / self.levels[state.level]) ** bias.growth
+            unsure, moments = True, moments.replace(variance=min(factor, 1) * moments.variance)
         return state.replace(level=level, moments=moments, unsure=unsure)
 
 

@@ -112,8 +112,7 @@ class Prober:
         bias = estimator.including(bias, gaps, noise, whole, estimate._dimensions(mixes[0]))
         if whole:
             low, high = (batch.size * estimate.noise(unit) for unit in units[[0, -1]])
-            old = estimator.config.level_noise_decay
-            bias = bias.replace(lowest=old * bias.lowest + low, highest=old * bias.highest + high)
+            bias = estimator.with_noises(bias, low, high)
         if len(probed) == 3:
             gap = int(probed[1] < probed[2])
             variance = batch.size * float(np.fmax(noise[gap], bias.scatter))
@@ -148,6 +147,10 @@ class Prober:
         queries = [Query(x, estimator.levels[j]) for j in (level, estimator.top)]
         estimate = step.batch(size, blocks).estimate(queries, calibration=True)
         noise = max(estimate.noise([1, -1]), bias.scatter * batch_size / size)
+        # A few blocks of an exploding gradient often agree by chance.
+        growth = (estimator.levels[-1] / estimator.levels[level]) ** bias.growth
+        if estimator.steep(bias):
+            noise = max(noise, growth * bias.variance[level] / size)
         with np.errstate(over="ignore"):
             gap = float(np.sum(estimate.gradient([1, -1]) ** 2))
             seen = math.sqrt(max(gap - config.top_noise_margin * noise, 0))

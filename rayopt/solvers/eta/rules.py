@@ -33,6 +33,7 @@ class Condition:
     unit: Callable[[Array], float] = lambda gradient: 1.0
     #: An h_b² that costs less in f than the steps still gain, where the solver can tell.
     allowance: float = 0.0
+    batch_size: int = 1
 
     @np.errstate(over="ignore", invalid="ignore")
     def measure(self, gradient: Array) -> float:

@@ -165,7 +165,7 @@ def _summary(folder):
 def test_an_env_that_fails_in_every_episode_stops_the_run_early(how, error, shards, tmp_path):
     env = partial(BreaksAt, 30, how)
     with pytest.raises(error, match="counts as broken.*at step 30 after reset") as raised:
-        train(env, shards, out=tmp_path)
+        train(env, shards, out=tmp_path, max_failure_rate=0.5)
     assert raised.value.result.cost.work <= 4096
     with pytest.raises(error):
         rayopt.replay(tmp_path, env=env)

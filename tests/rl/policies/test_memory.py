@@ -129,7 +129,7 @@ def test_what_cannot_have_memory_says_so(tmp_path):
     with pytest.raises(rayopt.SettingsError, match="start_from has memory=True"):
         train(sims.Sign, start_from=policy, memory=False)
     with pytest.raises(rayopt.FolderError, match="changed settings"):
-        train(sims.Sign, out=tmp_path, resume=True)
+        train(sims.Sign, memory=False, out=tmp_path, resume=True)
 
 
 @pytest.mark.slow
