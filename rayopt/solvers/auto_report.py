@@ -90,7 +90,11 @@ def _done(
     moments, top = state.rule.moments, sample.eta == levels[-1]
     progress, samples = state.progress, state.answer.samples
     underway = progress.travelled > config.moving_share and state.k < config.moving_steps
-    underway &= state.size < config.largest_batch
+    rest = config.enough_rest * state.metric.length(state.x - state.origin)
+    # At a kink the gradient stays large, though x goes nowhere.
+    underway &= (
+        state.size < config.largest_batch and state.metric.length(state.x - state.anchor) > rest
+    )
     if state.k < 3 or underway or state.rule.level > levels.index(sample.eta):
         return False
     enough = config.enough_samples * (config.tolerance_samples if tolerance else 1)
@@ -98,8 +102,7 @@ def _done(
     done |= state.k > 2 * progress.improved + config.patience
     left = max(float(np.linalg.norm(moments.last)), error, sample.bias)
     # On a steep slope the gradient falls by any factor while x is still far off.
-    resting = state.length <= config.enough_rest * state.metric.length(state.x - state.origin)
-    done |= left <= config.enough_fall * progress.first and resting
+    done |= left <= config.enough_fall * progress.first and state.length <= rest
     if top and moments.variance and samples >= config.top_samples:
         done |= 4 * error < sample.beyond
     return done

@@ -4,8 +4,12 @@ import math
 
 import numpy as np
 
+from rayopt.sampling.sampler import Sampler
 from rayopt.solvers.auto_config import AutoConfig
 from rayopt.solvers.auto_state import Answer, AutoState
+
+#: The blocks from which on their number is a power of 2, and the most of a batch.
+MANY, _BLOCKS = 16, 256
 
 
 def step_sizes(state: AutoState, size: int, norm: float, config: AutoConfig) -> tuple[float, float]:
@@ -52,3 +56,17 @@ def next_batch(
     increment = config.batch_increment * max(config.cheap_work / max(price, 1), 1)
     more = max(increment, config.batch_growth * state.size * settled)
     return min(state.size + more, config.largest_batch)
+
+
+def cut(state: AutoState, sampler: Sampler, price: float) -> tuple[int, int]:
+    """The batch and its blocks. They are equal and, if many, a power of 2 to suit shards."""
+    size, oracle = int(state.size), sampler.oracle
+    if sampler.blocks or sampler.aggregate:
+        blocks = sampler.block_count(size)
+    else:
+        most = oracle._most_blocks(size, size * price)
+        if state.tails.heavy or state.tails.wild > 1 / 2:  # a median needs several groups
+            most = max(most, MANY // 2)
+        most = max(min(most, size // oracle.least_block, _BLOCKS), 2)
+        blocks = most if most < MANY else 2 ** int(math.log2(most))
+    return blocks * max(size // blocks, oracle.least_block), blocks

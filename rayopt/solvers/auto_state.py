@@ -2,10 +2,12 @@
 
 import math
 
+import numpy as np
+
 from rayopt.core import Array, Record
 from rayopt.solvers.auto_check import Check
 from rayopt.solvers.auto_config import AutoConfig
-from rayopt.solvers.eta.measured import GradientMoments, MeasuredState
+from rayopt.solvers.eta.measured import GradientMoments, Measured, MeasuredState
 from rayopt.solvers.parts.curvature import Curvature
 from rayopt.solvers.parts.metric import Metric
 from rayopt.solvers.parts.rare import RareSamples
@@ -123,3 +125,12 @@ class AutoState(Record):
     @property
     def lead(self) -> Array:
         return self.point if self.ahead is None else self.ahead
+
+
+def started(x: Array, rule: Measured, config: AutoConfig) -> AutoState:
+    """The state before a first step."""
+    zeros = np.zeros_like(x)
+    parts = rule.init(x), Metric.start(x.size), Tails(zeros), Curvature()
+    records = Answer(x, zeros, zeros), Progress(), RareSamples.start(x.size)
+    check, size = Check(x, zeros, zeros), float(config.first_batch)
+    return AutoState(x, x, x, x, x, zeros, *parts, *records, check, size)

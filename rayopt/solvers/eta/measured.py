@@ -192,8 +192,8 @@ class Measured(Rule[MeasuredState]):
         # Noise that grows with η counts against a level, as its cost does.
         etas = np.array(self.levels) / self.levels[bias.centre]
         added = np.where(etas < 1, 1 - etas**bias.growth, 2**bias.growth - 1)
-        allowed += self.config.added_noise * added * moments.variance / condition.batch_size
-        passes = (condition.needs(harm, 0) <= moments.signal) | (h * h <= allowed)
+        added *= self.config.added_noise * moments.variance / condition.batch_size
+        passes = (condition.needs(harm, 0) <= moments.signal) | (h * h <= allowed + added)
         if condition.tau is not None:
             coupling = bias.q / etas**2 if self.coupling is None else self.coupling
             passes &= margin * coupling <= condition.tau * (moments.signal + moments.error)

@@ -35,7 +35,8 @@ class Metric(Record, prefix="metric."):
     def including(self, groups: Array, samples: float, config: AutoConfig) -> "Metric":
         """Each row of `groups` is the mean of so many samples."""
         sizes = np.abs(groups)
-        np.minimum(sizes, self._cap(sizes, samples, config), out=sizes)
+        if self.held:
+            np.minimum(sizes, self._cap(sizes, samples, config), out=sizes)
         top = sizes.max(axis=0) * samples**0.5
         if not top.any():
             return self
@@ -60,12 +61,11 @@ class Metric(Record, prefix="metric."):
         return Metric(peak, squares, count, seen, self.correction, root, self.held)
 
     def _cap(self, sizes: Array, samples: float, config: AutoConfig) -> Array:
-        """What a group counts as at most, so that a lone sample does not freeze its coordinate."""
+        """What a group counts as at most, so that a rare sample does not freeze its coordinate."""
         parts = np.array_split(sizes, min(len(sizes), 4))
         shared = config.wild_offset * np.min([part.max(axis=0) for part in parts], axis=0)
         known = self.peak / samples**0.5
-        cap = np.where(shared > 0, np.maximum(known, shared), np.inf)
-        return np.where(known > 0, known, cap) if self.held else cap
+        return np.where(known > 0, known, np.where(shared > 0, shared, np.inf))
 
     def corrected(self, factors: Array) -> "Metric":
         return self.replace(correction=self.correction * factors, root=self.root * factors)
