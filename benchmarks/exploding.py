@@ -33,7 +33,7 @@ def default(problem, seed):
 
 def table(problem):
     torch.set_num_threads(1)
-    ways = {f"Adam, η = {eta}": partial(adam, eta=eta) for eta in (16, 32, 64, 200)}
+    ways = {f"Adam, η = {eta}": partial(adam, eta=eta) for eta in (16, 32, 64)}
     for name, train in {"nothing set": default, **ways}.items():
         costs = [problem.cost(train(problem, seed)) for seed in SEEDS]
         print(

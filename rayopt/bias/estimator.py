@@ -8,6 +8,7 @@ to other levels.
 import math
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -42,12 +43,14 @@ class BiasConfig:
     jitter_rate: float = 0.3
     #: h_b² is weighed against so many times the noise of the mean, for a bias that falls as 1/η.
     bias_to_noise: float = 0.5
-    #: Where the variance grows with η, also against so many times what that adds to a batch's.
-    added_noise: float = 0.0
-    #: One probe's error in the power that it grows with. Above the next power, probes go on as if
-    #: the choice were open, and gaps that do not shrink are put down to it.
+    #: Where the variance explodes with η, also against so many times what that adds to a batch's.
+    added_noise: float = 0.6
+    #: It explodes if it grows with more than this power of η, in the mean of two probes of high
+    #: levels: as a rule, and where a group has been wild. That holds for so many times the steps.
+    explosive_powers: tuple[float, float] = (math.inf, math.inf)
+    explosion_memory: float = 10.0
+    #: One probe's error in that power.
     growth_doubt: float = 1.5
-    steep_growth: float = math.inf
     #: The least and the most power of η that a higher level is taken to cost.
     cost_rates: tuple[float, float] = (0.1, 3)
     #: The share that counts of a bias that does not lie along the step.
@@ -88,6 +91,14 @@ class MeasuredBias:
         checks.positive("probe", self.probe)
 
 
+class Probed(NamedTuple):
+    """A probe's step, whether a group has been wild of late, and whether it was of nearby levels."""
+
+    k: int
+    wild: bool
+    near: bool = True
+
+
 class BiasState(Record, prefix="bias.", stored_as={"mean_variance": "blur"}):
     """What the probes have shown so far."""
 
@@ -119,6 +130,11 @@ class BiasState(Record, prefix="bias.", stored_as={"mean_variance": "blur"}):
     power_count: int = 0
     #: The most that their mean has surely been. Under chaos it is 2 or more.
     growth: float = 0.0
+    #: That power in the last probe of a high level, and the step until which it explodes, or 0.
+    upper_power: float = 0.0
+    exploding: float = 0.0
+    #: The η below which noise is no reason to go, or 0.
+    calm: float = 0.0
     #: A bias that only a probe at the top of the grid has shown.
     hidden: float = 0.0
 
@@ -195,18 +211,32 @@ class BiasEstimator:
             return 0.0
         return math.log(state.lowest / state.highest, high / low)
 
-    def steep(self, state: BiasState) -> bool:
-        return state.growth > self.config.steep_growth
+    def with_power(self, state: BiasState, power: float, step: Probed) -> BiasState:
+        """Take in the power of η that the variance has grown with, up to a high level.
 
-    def with_noises(self, state: BiasState, low: float, high: float) -> BiasState:
+        A stable simulator's grows too, while η is short beside its memory. That averages away.
+        """
+        mean, powers = (power + state.upper_power) / 2, self.config.explosive_powers
+        state = state.replace(upper_power=power)
+        if not mean > powers[step.wild]:
+            return state
+        if not state.calm or (step.near and mean > powers[0]):
+            half = self.levels[self.anchors[state.centre][1]]
+            state = state.replace(calm=min(half, state.calm or half))
+        return state.replace(exploding=self.config.explosion_memory * (step.k + 1))
+
+    def with_noises(self, state: BiasState, low: float, high: float, step: Probed) -> BiasState:
         """Take in one sample's variance at a probe's lowest and highest level."""
         old = self.config.level_noise_decay
         state = state.replace(lowest=old * state.lowest + low, highest=old * state.highest + high)
         if not (0 < low < math.inf and 0 < high < math.inf):
             return state
         first, _, last = self._etas[list(self.anchors[state.centre])]
+        power = math.log(high / low, last / first)
+        if last >= (state.calm or self._etas[self.middle]):
+            state = self.with_power(state, power, step)
         # Logarithms, since most batches miss the samples that explode, and a few are all theirs.
-        powers, count = state.powers + math.log(high / low, last / first), state.power_count + 1
+        powers, count = state.powers + power, state.power_count + 1
         # A simulator that a good x has calmed still explodes right beside that x.
         growth = max(state.growth, (powers - self.config.growth_doubt * count**0.5) / count)
         return state.replace(powers=powers, power_count=count, growth=growth)
@@ -261,7 +291,7 @@ class BiasEstimator:
         squares = np.einsum("gd,gd->g", found, found)
         rate, signal = state.rate, squares - mean_variance
         if len(gaps) == 2:
-            rate = max(self._rate(state.centre, signal, mean_variance), self.steep(state))
+            rate = max(self._rate(state.centre, signal, mean_variance), state.exploding > 0)
         doubt = mean_variance[0] / math.sqrt(dimensions)
         span = math.sqrt(max(signal[0], 0))
         ceiling = math.sqrt(max(squares[0] + (2 * doubt - mean_variance[0]), doubt))

@@ -50,8 +50,7 @@ class Auto(Solver[AutoState]):
         unsure_share=0.15,
         descent_noise=2.7,
         descent_weighs_noise=False,
-        added_noise=1.5,
-        steep_growth=1.0,
+        explosive_powers=(4.0, 0.5),
     )
 
     def __post_init__(self) -> None:
@@ -183,7 +182,12 @@ class Auto(Solver[AutoState]):
         allowance = self._config.bias_share * state.curvature.shared * gain
         size, blocks = cut(state, sampler, self._rule.price(state.rule))
         condition = Condition(
-            1 / 2, mapping, unit=scaled.unit, allowance=allowance, batch_size=size
+            1 / 2,
+            mapping,
+            unit=scaled.unit,
+            allowance=allowance,
+            batch_size=size,
+            wild=state.tails.suspect,
         )
         return Search(
             state.point, state.k, sampler, size, condition, True, blocks=blocks, draw=scaled.batch

@@ -65,7 +65,7 @@ def cut(state: AutoState, sampler: Sampler, price: float) -> tuple[int, int]:
         blocks = sampler.block_count(size)
     else:
         most = oracle._most_blocks(size, size * price)
-        if state.tails.heavy or state.tails.wild > 1 / 2:  # a median needs several groups
+        if state.tails.suspect:  # a median needs several groups
             most = max(most, MANY // 2)
         most = max(min(most, size // oracle.least_block, _BLOCKS), 2)
         blocks = most if most < MANY else 2 ** int(math.log2(most))

@@ -94,3 +94,14 @@ def test_eta_stays_below_the_levels_whose_noise_explodes():
     result = solve(gradient, np.full(5, 9.0), eta=rayopt.Grid(8, 200), max_work=3e5)
     assert 12 <= np.median(result.history["eta"][-50:]) <= 62
     np.testing.assert_allclose(result.x, 1, atol=0.8)
+
+
+def test_noise_that_grows_only_as_the_gradient_does_is_averaged_away():
+    """As in a stable simulator, both grow with η while that is short beside its memory."""
+
+    def gradient(x, eta, size, rng):
+        seen = (1 - np.exp(-eta / 12)) ** 2
+        return x - seen * (1 + 3 * rng.normal(size=5) / size**0.5)
+
+    result = solve(gradient, np.full(5, 3.0), eta=rayopt.Grid(2, 128), max_work=1e6)
+    np.testing.assert_allclose(result.x, 1, atol=0.2)

@@ -120,7 +120,7 @@ class Measured(Rule[MeasuredState]):
             sample = estimator.sample(estimate, eta, size)
             state = self._weigh(state, step, sample, centre)
             noise, h = state.moments.variance / size, state.bias.h[level]
-            probed = state.budget.last == k or self._bias.steep(state.bias)
+            probed = state.budget.last == k or state.bias.exploding > 0
             wanted = self._wanted(state, condition, sample, probed and (descend or not k))
             plain = wanted > level and (h * h > 4 * noise or not sample.gradient.any())
             plain |= not k and wanted < level
@@ -163,6 +163,7 @@ class Measured(Rule[MeasuredState]):
             norm * step.condition.unit(like) <= sampler.tolerance for norm, like in norms
         )
         insist |= bool(bias.hidden) and state.bias.centre != centre
+        bias = bias.replace(exploding=bias.exploding * (step.k < bias.exploding))
         bias, signal = bias.replace(variance=variance), moments.signal + moments.error
         budget, bias = self._prober.look_far(
             state.budget, bias, step, signal, insist=insist and square > 0
@@ -189,10 +190,11 @@ class Measured(Rule[MeasuredState]):
         cost_rate = min(max(cost_rate, self.config.cost_rates[0]), self.config.cost_rates[1])
         allowed = self.config.bias_to_noise * moments.error * cost_rate / bias.rate
         allowed = max(allowed, condition.allowance)
-        # Noise that grows with η counts against a level, as its cost does.
+        # Noise that explodes with η counts against a level, as its cost does.
         etas = np.array(self.levels) / self.levels[bias.centre]
         added = np.where(etas < 1, 1 - etas**bias.growth, 2**bias.growth - 1)
         added *= self.config.added_noise * moments.variance / condition.batch_size
+        added *= (bias.exploding > 0) & (np.array(self.levels) >= bias.calm)
         passes = (condition.needs(harm, 0) <= moments.signal) | (h * h <= allowed + added)
         if condition.tau is not None:
             coupling = bias.q / etas**2 if self.coupling is None else self.coupling
@@ -218,6 +220,8 @@ class Measured(Rule[MeasuredState]):
         if not passes[level]:
             # Not far at once: a vanishing biased gradient says nothing of how high to go.
             return min(level + int(passes[level:].argmax()), self._bias.above(level))
+        # Far below an explosion its noise hides the bias, and f may be flat there.
+        descend &= not bias.exploding or self.levels[self._bias.below(level)] >= bias.calm
         if descend and level and bias.probes:
             # Under noise a low level can do more harm than its bias shows, by flattening f. And
             # with no direction to go by, all of the bias counts.
@@ -242,7 +246,7 @@ class Measured(Rule[MeasuredState]):
             doublings = math.log2(self.levels[level] / self.levels[state.level])
             moments = moments.replace(samples=moments.samples * self.config.samples_kept**doublings)
         unsure = unsure and bias.span < self.config.settled_share * bias.ceiling
-        if self._bias.steep(bias):
+        if bias.exploding:
             factor = (self.levels[level] / self.levels[state.level]) ** bias.growth
             unsure, moments = True, moments.replace(variance=min(factor, 1) * moments.variance)
         return state.replace(level=level, moments=moments, unsure=unsure)

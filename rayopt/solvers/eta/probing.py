@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rayopt.bias.estimator import BiasEstimator, BiasState, MeasuredBias
+from rayopt.bias.estimator import BiasEstimator, BiasState, MeasuredBias, Probed
 from rayopt.core import Array, Query, Record
 from rayopt.sampling.aggregate import Estimate
 from rayopt.sampling.batch import Batch
@@ -112,7 +112,7 @@ class Prober:
         bias = estimator.including(bias, gaps, noise, whole, estimate._dimensions(mixes[0]))
         if whole:
             low, high = (batch.size * estimate.noise(unit) for unit in units[[0, -1]])
-            bias = estimator.with_noises(bias, low, high)
+            bias = estimator.with_noises(bias, low, high, Probed(k, step.condition.wild))
         if len(probed) == 3:
             gap = int(probed[1] < probed[2])
             variance = batch.size * float(np.fmax(noise[gap], bias.scatter))
@@ -149,7 +149,13 @@ class Prober:
         noise = max(estimate.noise([1, -1]), bias.scatter * batch_size / size)
         # A few blocks of an exploding gradient often agree by chance.
         growth = (estimator.levels[-1] / estimator.levels[level]) ** bias.growth
-        if estimator.steep(bias):
+        low, high = estimate.noise([1, 0]), estimate.noise([0, 1])
+        if 0 < low < math.inf and 0 < high < math.inf:
+            power = math.log(high / low, estimator.levels[-1] / estimator.levels[level])
+            bias = estimator.with_power(
+                bias, power, Probed(step.k, step.condition.wild, near=False)
+            )
+        if bias.exploding:
             noise = max(noise, growth * bias.variance[level] / size)
         with np.errstate(over="ignore"):
             gap = float(np.sum(estimate.gradient([1, -1]) ** 2))

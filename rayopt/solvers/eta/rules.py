@@ -34,6 +34,8 @@ class Condition:
     #: An h_b² that costs less in f than the steps still gain, where the solver can tell.
     allowance: float = 0.0
     batch_size: int = 1
+    #: Whether a group of blocks has been wild of late.
+    wild: bool = False
 
     @np.errstate(over="ignore", invalid="ignore")
     def measure(self, gradient: Array) -> float:

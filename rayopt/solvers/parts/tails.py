@@ -28,6 +28,11 @@ class Tails(Record, prefix="tails."):
     def heavy(self) -> bool:
         return self.reach > 0
 
+    @property
+    def suspect(self) -> bool:
+        """Whether they are heavy, or a group has been wild of late."""
+        return self.heavy or self.wild > 1 / 2
+
     @np.errstate(over="ignore", invalid="ignore")
     def including(
         self, groups: Array, scale: Array, config: AutoConfig, robust: bool
