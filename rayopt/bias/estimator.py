@@ -92,7 +92,7 @@ class MeasuredBias:
 
 
 class Probed(NamedTuple):
-    """A probe's step, whether a group has been wild of late, and whether it was of nearby levels."""
+    """A probe's step, whether a group has been wild of late, and whether its levels were near."""
 
     k: int
     wild: bool

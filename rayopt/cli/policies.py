@@ -37,7 +37,8 @@ def train(
 
     Args:
         env: An env id, MODULE:ID, or MODULE:NAME of an env class, a factory or Dynamics.
-        learner: actor-critic, the default, or reinforce, which --solver implies.
+        learner: actor-critic, the default; off-policy, for dear steps; or reinforce,
+            which --solver implies.
         max_env_steps: A hard cap on the env's steps: in training, in its check and in scoring.
         target_return: Stop when fresh episodes reach this mean return. Without a budget, the
             default is the env's registered threshold, and the run also stops when it stalls.

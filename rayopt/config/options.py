@@ -16,7 +16,7 @@ Arguments = dict[str, Any]
 @dataclass(frozen=True, kw_only=True)
 class PolicyOptions:
     discount: float | None = None
-    "The discount factor. The actor-critic searches for one, since its objective has none."
+    "The discount factor. Without it one is searched for, since the objective has none."
     discount_weight: bool | None = None
     "Weigh step t by discount^t, as the paper does."
     gae: float | None = None
@@ -40,9 +40,11 @@ class PolicyOptions:
     baseline: Literal["state", "network", "time", "none"] | None = None
     "The baseline: a quadratic in the state, a small network, or a mean by time."
     envs: int | None = None
-    "B, the envs that the actor-critic plays side by side: 32. For more shards, give more."
+    "B, the envs that are played side by side: 32, or 16 off-policy. For more shards, give more."
     batch_steps: int | None = None
     "Env steps in a batch of the actor-critic, which fixes eta."
+    buffer_bytes: float | None = None
+    "The most that the off-policy learner's replay buffer takes, in memory and on disk: 2e9."
     start_from: Path | None = None
     "A run folder, whose policy this run starts as."
     max_envs: int | None = None

@@ -20,6 +20,8 @@ File = str | os.PathLike[str]
 FORMAT, NEWEST = 1, 4
 #: The file of a run's last iterate, and that of its private values.
 SOLUTION, PRIVATE = "x.npy", "private.json"
+#: The folder of a replay buffer.
+BUFFER = "replay_buffer"
 #: The files that make a folder ours, and the others that it may hold.
 MARKS = ("run.json", "comparison.json", "calibration.json", "checkpoint.npz")
 MARKS_OF_MODELS = ("policy.npz", "model.npz")
@@ -29,7 +31,7 @@ STORED = (*MARKS, "summary.json", "history.csv", SOLUTION, *MARKS_OF_MODELS, PRI
 def output(out: File) -> Path:
     """A file that the user has named for writing. It must not be part of any run's data."""
     real = Path(out).resolve()
-    trial = real.parent.name == "trials" and real.suffix == ".npz"
+    trial = real.parent.name in ("trials", BUFFER) and real.suffix == ".npz"
     folder = real.parents[trial] if real.parents else real
     ours = any((folder / name).exists() for name in MARKS + MARKS_OF_MODELS)
     if ours and (trial or real.name.lower() in STORED):

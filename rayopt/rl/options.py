@@ -12,7 +12,7 @@ from rayopt.config.notation import (
     name_of,
     numbers,
 )
-from rayopt.config.options import Arguments, PolicyOptions, with_defaults
+from rayopt.config.options import Arguments, PolicyOptions, SolverOptions, with_defaults
 from rayopt.core import Json, SettingsError
 from rayopt.rl.envs.source import EnvLike, Wrapper
 
@@ -26,6 +26,17 @@ def with_policy_defaults(
     """The options with a learner's defaults filled in. A warm start brings its own network."""
     network = {"hidden": ",".join(map(str, hidden)), "deviation": deviation}
     return with_defaults(options, defaults | (network if options.start_from is None else {}))
+
+
+def constant_step(method: SolverOptions, learner: str) -> float | None:
+    """The step size, if one is given, for a learner that takes no schedule."""
+    if (given := method.step_size) is None:
+        return None
+    if str(given).startswith("auto") or not isinstance(given, str | int | float):
+        raise SettingsError(
+            f"{learner}'s --step-size is a number; a schedule needs --learner reinforce"
+        )
+    return numbers("--step-size", given, ":", "a number", [1])[0]
 
 
 def env_arguments(env: EnvLike, options: PolicyOptions, objects: Arguments) -> Arguments:

@@ -11,6 +11,7 @@ from rayopt.config.options import with_defaults
 from rayopt.core import File, Json
 from rayopt.rl.learners.actor_critic.learner import ActorCriticLearner
 from rayopt.rl.learners.base import Job
+from rayopt.rl.learners.off_policy.learner import OffPolicyLearner
 from rayopt.rl.learners.reinforce.learner import ReinforceLearner
 from rayopt.rl.problem import PolicyProblem
 from rayopt.rl.selection import Selection
@@ -37,8 +38,8 @@ class EarlierRun:
         """The name of its learner."""
         if not self._oracle:
             return None
-        paper = self._oracle["name"] == "PolicyGradient"
-        return (ReinforceLearner if paper else ActorCriticLearner).name
+        others = {"PolicyGradient": ReinforceLearner.name, "OffPolicyOracle": OffPolicyLearner.name}
+        return others.get(self._oracle["name"], ActorCriticLearner.name)
 
     @property
     def env_steps(self) -> float:

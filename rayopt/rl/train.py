@@ -118,6 +118,7 @@ def train(
     dynamics: Dynamics | None = None,
     envs: int | None = None,
     batch_steps: int | None = None,
+    buffer_bytes: float | None = None,
     discount: float | None = None,
     gae: float | None = None,
     step_size: str | Schedule | AutoStep | None = None,
@@ -133,7 +134,8 @@ def train(
     Args:
         env: An id, `module:Id`, a class, a factory or `Dynamics`. A factory that requires
             `index` gets a number that no other open copy has.
-        learner: "actor-critic", the default, or "reinforce", which `solver` implies.
+        learner: "actor-critic", the default; "off-policy", which needs fewer steps and more time
+            for each; or "reinforce", which `solver` implies.
         max_work: Stop after so many steps of the env in training.
         max_env_steps: A hard cap on all its steps: in training, in its check and in scoring.
         steps: Stop after so many updates.
@@ -172,11 +174,12 @@ def train(
         renew_envs: Remake a copy of the env once it has taken so many steps, between episodes.
         engine: What steps the env. "auto" takes compiled dynamics wherever they are exact.
         dynamics: Compiled dynamics to train on in place of `env`, which still gives the scores.
-        envs: B, the envs that are played side by side: 32.
+        envs: B, the envs that are played side by side: 32, or 16 for "off-policy".
         batch_steps: About ηB, which fixes η.
+        buffer_bytes: The most that "off-policy"'s replay buffer takes: 2e9.
         discount: γ, in place of the search for one.
         gae: λ, which otherwise follows η.
-        step_size: A constant bound on the KL divergence of an update.
+        step_size: A constant bound on the KL divergence of an update, or Adam's for "off-policy".
         damping: What is added to the Fisher matrix: 0.03.
         shards: A number of Ray actors, 0 for this process, or "auto".
         **options: The placement arguments of `minimize`, such as `address`, and the remaining flags

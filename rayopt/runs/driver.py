@@ -120,8 +120,10 @@ def minimize(
             content = {"settings": settings, "notes": notes or {}, "tuning": tuning}
             stack.enter_context(folders.claim(folder, folders.RUN, content, resume=resume))
             if stored := folders.restore(folder):
-                run = dataclasses.replace(stored, state=records.restore(run.state, stored.state))
+                state: Any = records.restore(run.state, stored.state)
+                run = dataclasses.replace(stored, state=state)
                 oracle.resume_from(folder)
+                solver._load(state, oracle, folder)
                 if isinstance(judge, Goal) and judge._caps():  # both are done again
                     run.ledger.lost += oracle.setup_work + exact(run.closing)
         oracle.set_conditions(run.conditions)

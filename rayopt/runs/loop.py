@@ -104,8 +104,12 @@ class Loop:
                     run.seconds = time.monotonic() - origin
                     run.findings = list(self.sampler.findings)
                 if self.folder and run.seconds - saved >= checkpoint_seconds:
-                    folders.save(self.folder, run, self.sampler.oracle)
+                    self._save(self.folder)
                     saved = time.monotonic() - origin
+
+    def _save(self, folder: Path) -> None:
+        self.solver._save(self.run.state, self.sampler.oracle, folder)
+        folders.save(folder, self.run, self.sampler.oracle)
 
     def _advance(self) -> None:
         """One step. It works on a copy of the ledger, so a failure leaves `run` at the last one."""
@@ -268,7 +272,7 @@ class Loop:
             error.result = run.result(self.folder)  # type: ignore[attr-defined]
         if self.folder and not isinstance(error, FolderError):
             try:
-                folders.save(self.folder, run, self.sampler.oracle)
+                self._save(self.folder)
             except FolderError as second:
                 error.add_note(f"rayopt: {second}")
 
@@ -281,7 +285,7 @@ class Loop:
                         run.objective = self.solver.objective(oracle, run.x)
             finally:
                 if self.folder:
-                    folders.save(self.folder, run, oracle)
+                    self._save(self.folder)
         except RayoptError as error:
             error.result = run.result(self.folder)
             raise

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any, ClassVar, Generic, Self
 
 from typing_extensions import TypeVar
@@ -88,6 +89,12 @@ class Solver(ABC, Generic[StateT, OracleT]):
     def fitted_to(self, oracle: OracleT) -> Self:
         """The same solver, with any settings that it leaves to the oracle filled in."""
         return self
+
+    def _save(self, state: StateT, oracle: OracleT, folder: Path) -> None:
+        """Ahead of a checkpoint: store what is too large to be written again each time."""
+
+    def _load(self, state: StateT, oracle: OracleT, folder: Path) -> None:
+        """On a resume: read that back."""
 
     def _tuning(self) -> Json:
         """By name, the frozen configs of tuned numbers that it uses. A run folder keeps them."""

@@ -29,3 +29,15 @@ def test_the_policy_is_near_the_best(name):
     result = rayopt.train(partial(kind, **arguments), max_work=kind.budget, shards=0)
     assert kind(**arguments).score(result.policy) > 0.8
     assert {finding.code for finding in result.findings} <= EXPECTED.get(name, set())
+
+
+@pytest.mark.parametrize(
+    ("name", "steps"), [("corridor", 2500), ("rare fine", 6000), ("regulator", 4000)]
+)
+def test_so_is_the_off_policy_learners_after_far_fewer_steps(name, steps):
+    kind, arguments = PROBLEMS[name]
+    arguments = arguments or ({"rare": -1000, "every": 200} if name == "rare fine" else {})
+    env = partial(kind, **arguments)
+    assert (
+        env().score(rayopt.train(env, learner="off-policy", max_work=steps, shards=0).policy) > 0.8
+    )

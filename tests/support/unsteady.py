@@ -2,6 +2,7 @@
 
 import fcntl
 import os
+import signal
 import subprocess
 import sys
 import time
@@ -68,6 +69,21 @@ class BreaksAt(Steering):
         if self.time == self.at and self.how == "raises":
             raise KeyError("gear")
         return observation * (np.nan if self.time == self.at else 1), *rest
+
+
+class Fatal(Steering):
+    """It kills the first shard on which a copy takes its 130th step."""
+
+    def __init__(self, marker, driver):
+        super().__init__(length=70)
+        self.marker, self.driver, self.steps = marker, driver, 0
+
+    def step(self, action):
+        self.steps += 1
+        if self.steps == 130 and os.getpid() != self.driver and not self.marker.exists():
+            self.marker.touch()
+            os.kill(os.getpid(), signal.SIGKILL)
+        return super().step(action)
 
 
 class WayOut(Steering):

@@ -39,6 +39,7 @@ class RolloutBuffer:
         design: Architecture,
         look: Callable[[list[int]], Array],
         starts: Starts,
+        watched: int,
     ) -> None:
         self._times, self._lanes, self._look, self._starts = times, lanes, look, starts
         shape = len(times), lanes.stop - lanes.start
@@ -48,6 +49,7 @@ class RolloutBuffer:
             design.perception.no_frames(*shape) if design.perception else self.actions[..., :0]
         )
         self._rewards, self._kinds = np.zeros(shape), np.zeros(shape, dtype=np.int8)
+        self.infos = np.zeros((*shape, watched), dtype=np.float32)
         self._live = np.ones(shape, dtype=bool)
         #: By lane, for each of its segments.
         self._ends: list[list[_End]] = [[] for _ in range(shape[1])]
@@ -57,6 +59,10 @@ class RolloutBuffer:
         self._rewards[t] = rewards[self._lanes]
         if alive is not None:
             self._live[t], self._live[t, alive] = False, True
+
+    def add_infos(self, t: int, infos: Array) -> None:
+        """Store the watched numbers of a step's infos."""
+        self.infos[t] = infos[self._lanes]
 
     def end(self, t: int, kinds: dict[int, int], success: Callable[[int], float]) -> None:
         """End the segments of these lanes after step t, each in its way."""
@@ -103,5 +109,14 @@ class RolloutBuffer:
         last[kinds == TERMINATED] = 0
         ages, seeds = np.array([(end.age, end.seed) for end in ends], dtype=int).reshape(-1, 2).T
         successes = np.array([end.success for end in ends])
-        log = RewardLog(rewards, lengths, kinds, ages, lanes, seeds, successes)
+        log = RewardLog(
+            rewards,
+            lengths,
+            kinds,
+            ages,
+            lanes,
+            seeds,
+            successes,
+            self.infos[:, own].swapaxes(0, 1)[live],
+        )
         return Segments(observations, actions, rewards, lengths, kinds, ages, last), frames, log

@@ -76,6 +76,8 @@ class Rollout(NamedTuple):
     columns: dict[str, float]
     #: Whether the returns have stopped rising.
     stalled: bool
+    #: The time that the play took, over all shards. It is only for advice.
+    seconds: float
 
 
 @dataclass(frozen=True)
@@ -167,9 +169,8 @@ class Collector:
         state, returns = self._followed(state, log, eta)
         limit, stalled = oracle.source.time_limit, state.progress.stalled(self.config)
         columns = returns | {"stalled": float(stalled)} | columns
-        return state, Rollout(
-            batch, plan, log, sample, limit or state.lengths.limit, columns, stalled
-        )
+        limit, seconds = limit or state.lengths.limit, sum(block.seconds for block in played)
+        return state, Rollout(batch, plan, log, sample, limit, columns, stalled, seconds)
 
     def review(self, state: CollectorState) -> list[Finding]:
         """What is suspect about all that has been collected."""

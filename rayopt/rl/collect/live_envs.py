@@ -108,7 +108,9 @@ class LiveEnvs:
         lanes = slice(tiles.rows(group[0]).start, tiles.rows(group[-1]).stop)
         tile, (senses, began) = tiles.tile(group[0]), self._open_tile(group[0], policy)
         look = partial(senses.look, policy._eyes, tile.observations)
-        buffer = RolloutBuffer(times, lanes, policy.architecture, look, began)
+        buffer = RolloutBuffer(
+            times, lanes, policy.architecture, look, began, len(tiles.source.watched)
+        )
         head = policy.head.tiled(tiles.slots * tiles.lanes)
 
         def act(t: int) -> object:
@@ -189,6 +191,8 @@ class LiveEnvs:
                 errors = tiles.step(tile, actions, rewards)
             if buffer:
                 buffer.add_rewards(t, rewards, alive if vector else None)
+            if buffer and tiles.source.watched:
+                buffer.add_infos(t, tile.watched(alive))
             if len(tile.alive) == len(alive) and now + 1 < soonest and not vector:
                 continue
             ended = set(alive).difference(tile.alive, errors)

@@ -48,6 +48,7 @@ class BlockReport(NamedTuple):
     #: The episodes in which the env failed, and the first of them.
     failures: int = 0
     failure: Failure | None = None
+    seconds: float = 0.0
     segments: Segments | None = None
 
 
@@ -75,6 +76,7 @@ class BlockSteps:
                 sum(one.clipped for one in reports),
                 sum(one.failures for one in reports),
                 next((one.failure for one in reports if one.failure), None),
+                sum(one.seconds for one in reports),
             )
             segments = Segments.join([part.segments for part in parts])
             frames = np.concatenate([part.frames for part in parts])

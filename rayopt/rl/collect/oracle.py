@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
+from time import perf_counter
 from typing import Any
 
 import numpy as np
@@ -193,7 +194,9 @@ class CollectingOracle(PolicyProblem):
             if logs:
                 afresh |= not live.rebuild(logs, time, policy)
             actor = self.actor(policy, {copy: request.rng(copy) for copy in group}, eta)
+            began = perf_counter()
             buffer = live.play(group, time, policy, actor, eta, request.draw)
+            seconds = (perf_counter() - began) / len(group)
             for copy in group:
                 rows, failed = tiles.rows(copy), tiles.failures.get(copy, [])
                 segments, frames, log = buffer.read(rows, copy * self.lanes)
@@ -206,6 +209,7 @@ class CollectingOracle(PolicyProblem):
                     int(tiles.clipped[rows.start : rows.stop].sum()),
                     len(failed),
                     next(iter(failed), None),
+                    seconds,
                 )
                 replayed = len(logs.get(copy, ())) * self.lanes
                 yield copy, BlockSteps(segments, frames, report, replayed)
@@ -213,7 +217,8 @@ class CollectingOracle(PolicyProblem):
     def _nothing(self, eta: int, copies: int) -> BlockSteps:
         design = self.architecture
         segments = Segments.none(design.width, design.head.width)
-        log = RewardLog._make([segments.rewards, *[segments.lengths] * 5, segments.rewards])
+        infos = np.zeros((0, len(self.source.watched)), np.float32)
+        log = RewardLog._make([segments.rewards, *[segments.lengths] * 5, segments.rewards, infos])
         actions = np.zeros((eta, copies * self.lanes, design.head.width), dtype=np.float32)
         return BlockSteps(segments, segments.rewards, BlockReport(log, actions, [0] * copies, {}))
 

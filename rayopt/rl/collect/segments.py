@@ -109,6 +109,8 @@ class RewardLog(NamedTuple):
     lanes: Array
     seeds: Array
     successes: Array
+    #: By step again, the numbers from its info that `EnvSource.watched` names, or NaN.
+    infos: Array = np.zeros((0, 0), np.float32)
 
     @classmethod
     def join(cls, parts: Sequence["RewardLog"]) -> "RewardLog":

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from functools import partial
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from gymnasium import spaces as gym_spaces
 from gymnasium.vector import VectorEnv
 
 from rayopt.core import Array
-from rayopt.rl.envs import failures, pooled, seeding, spaces, step_api
+from rayopt.rl.envs import failures, infos, pooled, seeding, spaces, step_api
 from rayopt.rl.envs.copies import Copy
 from rayopt.rl.envs.infos import InfoLog
 from rayopt.rl.envs.legacy import Env
@@ -68,6 +69,16 @@ class EnvBatch(ABC):
         """What the lane's last info says of it, or NaN."""
         return step_api.success(self._infos[lane])
 
+    def watched(self, lanes: list[int]) -> Array:
+        """By lane, what the last info of these has under `EnvSource.watched`, or NaN."""
+        found = np.full((len(self.terminated), len(self._source.watched)), np.nan)
+        for lane in lanes:
+            found[lane] = [infos.number(self._said(lane, name)) for name in self._source.watched]
+        return found
+
+    def _said(self, lane: int, name: str) -> Any:
+        return (self._infos[lane] or {}).get(name)
+
     def _reset(self, slot: int, seed: int) -> Any:
         self._copies[slot] = copy = self._source.copies.of(self.envs[slot])
         return copy.call(partial(copy.env.reset, seed=seed))
@@ -116,7 +127,7 @@ class _Copies(EnvBatch):
             self._legal[slot] = self._read_masks(slot, observation, info, [0])
 
     def step(self, actions: Any, rewards: Array) -> None:
-        copies, rows, shape, infos, alive = self._copies, self._rows, self._shape, self._infos, []
+        copies, rows, shape, said, alive = self._copies, self._rows, self._shape, self._infos, []
         given, logs, method = spaces.each(actions), self.logs, f"{self._source.author}.step"
         boxes = self._boxes
         info: Info
@@ -133,7 +144,7 @@ class _Copies(EnvBatch):
                     observation, reward, terminated, truncated, info = step_api.of_step(
                         answer, method
                     )
-                rewards[lane], infos[lane] = reward, info
+                rewards[lane], said[lane] = reward, info
                 if info and logs:
                     logs[lane].add(info)
                 if terminated:
@@ -155,6 +166,8 @@ class _Copies(EnvBatch):
 
 class _Vector(EnvBatch):
     """A lane that has ended goes on stepping, and counts again only if it is revived."""
+
+    _info: Info = MappingProxyType({})
 
     def reset(self, slot: int, seed: int) -> None:
         env, count = self.envs[slot], len(self.terminated)
@@ -214,6 +227,7 @@ class _Vector(EnvBatch):
         if info and self.logs:
             self.logs[0].add_lanes(info, live)
         self._note_successes(info, live)
+        self._info = info
         if live is self._all and not np.count_nonzero(ended):  # the usual step
             rewards[:] = gained
             self._rows[:] = self._flat(observations)
@@ -252,6 +266,12 @@ class _Vector(EnvBatch):
             if plain
             else spaces.flatten(self._space, observations)
         )
+
+    def _said(self, lane: int, name: str) -> Any:
+        for info in (self._info.get("final_info", {}), self._info):
+            if name in info and (f"_{name}" not in info or info[f"_{name}"][lane]):
+                return info[name][lane]
+        return None
 
     def _note_successes(self, info: Info, live: Array) -> None:
         for key in ("is_success", "success"):

@@ -69,6 +69,12 @@ class InfoLog:
         return joined(found)
 
 
+def number(value: Any) -> float:
+    """An entry of an info, or NaN unless it is one number."""
+    array = _real(value)
+    return float(array.item()) if array is not None and array.size == 1 else math.nan
+
+
 def _numbers(array: Array) -> list[Any]:
     values: list[Any] = array.tolist()
     if array.dtype.kind in "biuf":

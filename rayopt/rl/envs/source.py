@@ -22,7 +22,18 @@ from rayopt.core import (
     loading_on_shard,
     sizes,
 )
-from rayopt.rl.envs import atari, legacy, makers, masks, pooled, seeding, spaces, step_api, wrappers
+from rayopt.rl.envs import (
+    atari,
+    goals,
+    legacy,
+    makers,
+    masks,
+    pooled,
+    seeding,
+    spaces,
+    step_api,
+    wrappers,
+)
 from rayopt.rl.envs.copies import Copies, Upkeep
 from rayopt.rl.envs.external_state import ExternalState, frozen
 from rayopt.rl.envs.legacy import Env
@@ -154,6 +165,9 @@ class EnvSource:
         self.stated_actions = self.action_space
         self.action_space = wrappers.action_space_within(parts, self.action_space)
         self._leave_out_text()
+        self.has_goals = goals.offered(sample, self.observation_space)
+        #: The entries of each step's info that the collector is to keep.
+        self.watched: tuple[str, ...] = ()
         if self.max_envs and self.cap:
             if self.max_envs < (self.lanes or 1):
                 raise SettingsError(

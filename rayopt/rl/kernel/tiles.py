@@ -50,6 +50,9 @@ class _CompiledTile:
         self._lanes.cells[:, lane] = self._scratch.cells[:, 0]
         self.observations[lane], self.terminated[lane] = self._seen[:, lane], False
 
+    def watched(self, lanes: list[int]) -> Array:
+        return np.zeros((LANES, 0))
+
     def step(self, actions: Any, rewards: Array) -> None:
         cells, live = self._lanes.cells, np.zeros(LANES, dtype=bool)
         live[self.alive] = True

@@ -27,9 +27,9 @@ class Learner(Protocol):
     The solver's `step` is the update, and `state` below is that solver's.
     """
 
-    #: Its value of `--learner`, and the options that no other learner takes.
+    #: Its value of `--learner`, and those of its options that some learner lacks.
     name: ClassVar[str]
-    own_flags: ClassVar[tuple[str, ...]]
+    flags: ClassVar[tuple[str, ...]]
     #: The updates of a run with no budget, or None if it says when it has stalled.
     usual_steps: ClassVar[int | None]
     #: Whether its solver applies `--median` itself, and does not leave that to the sampler.

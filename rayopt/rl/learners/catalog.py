@@ -4,10 +4,11 @@ from rayopt.config.options import PolicyOptions, RunOptions, SolverOptions
 from rayopt.core import SettingsError, checks
 from rayopt.rl.learners.actor_critic.learner import ActorCriticLearner
 from rayopt.rl.learners.base import Job, Learner
+from rayopt.rl.learners.off_policy.learner import OffPolicyLearner
 from rayopt.rl.learners.reinforce.learner import ReinforceLearner
 
 LEARNERS: dict[str, type[Learner]] = {
-    kind.name: kind for kind in (ActorCriticLearner, ReinforceLearner)
+    kind.name: kind for kind in (ActorCriticLearner, OffPolicyLearner, ReinforceLearner)
 }
 
 
@@ -21,7 +22,7 @@ def choose(name: str | None, job: Job) -> type[Learner]:
     defaults = vars(PolicyOptions()) | vars(SolverOptions()) | vars(RunOptions())
     given = vars(job.policy) | vars(job.method) | vars(job.run)
     for other in (kind for kind in LEARNERS.values() if kind.name != name):
-        for flag in other.own_flags:
+        for flag in (flag for flag in other.flags if flag not in LEARNERS[name].flags):
             # --no-memory and --no-convolution ask for nothing that any learner lacks.
             if given[flag] != defaults[flag] and (given[flag] or flag == "discount_weight"):
                 raise SettingsError(

@@ -1,7 +1,6 @@
 """Envs that live on between updates: what they play, and that it is the same wherever they are."""
 
 import os
-import signal
 
 import gymnasium as gym
 import numpy as np
@@ -11,6 +10,7 @@ from support import assert_same
 from support.hard_envs import Reversal, Steering
 from support.known_answers import Regulator
 from support.segments import first_segments, oracle_for
+from support.unsteady import Fatal
 
 import rayopt
 from rayopt.rl.collect.collector import Collector
@@ -71,21 +71,6 @@ def test_any_number_of_shards_and_a_resume_in_mid_episode_give_the_same_bits(eng
     resumed = train(6, 3, out=tmp_path, resume=True)
     assert_same_training(resumed, whole)
     assert (whole.cost.lost, resumed.cost.lost > 0, resumed.findings) == (0, True, [])
-
-
-class Fatal(Steering):
-    """It kills the first shard on which a copy takes its 130th step."""
-
-    def __init__(self, marker, driver):
-        super().__init__(length=70)
-        self.marker, self.driver, self.steps = marker, driver, 0
-
-    def step(self, action):
-        self.steps += 1
-        if self.steps == 130 and os.getpid() != self.driver and not self.marker.exists():
-            self.marker.touch()
-            os.kill(os.getpid(), signal.SIGKILL)
-        return super().step(action)
 
 
 @pytest.mark.slow

@@ -3,14 +3,13 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
-from rayopt.config.notation import numbers
 from rayopt.config.options import with_defaults
 from rayopt.config.solvers import parse_levels
-from rayopt.core import Array, Finding, Json, SettingsError, checks
+from rayopt.core import Array, Finding, Json, checks
 from rayopt.rl.learners.actor_critic.oracle import ActorCriticOracle
 from rayopt.rl.learners.actor_critic.solver import ActorCritic, ActorCriticState, Shards
 from rayopt.rl.learners.base import Job
-from rayopt.rl.options import policy_arguments, with_policy_defaults
+from rayopt.rl.options import constant_step, policy_arguments, with_policy_defaults
 from rayopt.rl.problem import EpisodeStats
 
 
@@ -22,7 +21,15 @@ class ActorCriticLearner:
     oracle: ActorCriticOracle
     solver: ActorCritic
     name: ClassVar[str] = "actor-critic"
-    own_flags: ClassVar[tuple[str, ...]] = ("envs", "batch_steps", "memory", "convolution")
+    flags: ClassVar[tuple[str, ...]] = (
+        "envs",
+        "batch_steps",
+        "memory",
+        "convolution",
+        "gae",
+        "damping",
+        "median",
+    )
     description: ClassVar[str] = "the actor-critic"
     usual_steps: ClassVar[int | None] = None
     aggregates: ClassVar[bool] = True
@@ -31,20 +38,11 @@ class ActorCriticLearner:
     def build(cls, job: Job) -> "ActorCriticLearner":
         """Check the env, and set the learner up for it."""
         config, method = ActorCritic._config, job.method
-        if str(method.step_size).startswith("auto") or not isinstance(
-            method.step_size or 0, str | int | float
-        ):
-            raise SettingsError(
-                "the actor-critic's --step-size is a number; a schedule needs --learner reinforce"
-            )
         method = with_defaults(method, {"damping": config.damping})
         defaults = {"learn_deviation": True, "normalize": True}
         policy = with_policy_defaults(job.policy, (config.width,) * 2, None, defaults)
         settings: Json = {n: getattr(policy, n) for n in ("envs", "batch_steps", "discount", "gae")}
-        if method.step_size is not None:
-            (settings["step_size"],) = numbers(
-                "--step-size", method.step_size, ":", "a number", [1]
-            )
+        settings["step_size"] = constant_step(method, cls.description)
         if method.eta is not None:
             levels = (checks.whole("eta", level) for level in parse_levels(method.eta))
             settings["eta"] = tuple(sorted(set(levels)))

@@ -11,6 +11,7 @@ from rayopt.core import Array, Json, Record, SettingsError, checks, sizes
 from rayopt.rl.collect.collector import Collector, CollectorState, Rollout
 from rayopt.rl.collect.config import CollectorConfig
 from rayopt.rl.collect.segments import Segments
+from rayopt.rl.learners.actor_critic.advice import advise
 from rayopt.rl.learners.actor_critic.config import ActorCriticConfig
 from rayopt.rl.learners.actor_critic.frame_fisher import FrameFisher
 from rayopt.rl.learners.actor_critic.gradient import Advantages
@@ -183,6 +184,7 @@ class ActorCritic(Solver[ActorCriticState, ActorCriticOracle]):
         search = state.search if state.search.level < len(levels) else Search(len(levels) - 1)
         rows = min(config.sample_size(width), max(_CELLS // width, 1))
         collected, rollout = collector.collect(collected, state.x, levels[search.level], rows)
+        advise(sampler.findings, sampler.oracle, rollout, sampler.ledger.work, sampler._ready)
         played = len(collected.returns.latest) / collected.envs
         played = max(played, len(rollout.log.rewards) / (config.envs * config.episode))
         state = state.replace(collected=collected, search=search)

@@ -10,10 +10,10 @@ from rayopt.rl.collect.collector import CollectorState, Rollout
 from rayopt.rl.collect.segments import TRUNCATED, Segments
 from rayopt.rl.learners.actor_critic.config import ActorCriticConfig
 from rayopt.rl.learners.actor_critic.critic import Critic
-from rayopt.rl.learners.actor_critic.discount import DiscountSearch
 from rayopt.rl.learners.actor_critic.endings import Endings
 from rayopt.rl.learners.actor_critic.gradient import Advantages
 from rayopt.rl.learners.actor_critic.rare_events import has_rare_event
+from rayopt.rl.learners.discount import DiscountSearch
 from rayopt.rl.policies.architecture import Architecture
 from rayopt.rl.policies.scaling import CLIP
 

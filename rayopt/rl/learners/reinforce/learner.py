@@ -21,9 +21,10 @@ class ReinforceLearner:
     oracle: PolicyGradient
     solver: AnySolver
     name: ClassVar[str] = "reinforce"
-    own_flags: ClassVar[tuple[str, ...]] = (
+    flags: ClassVar[tuple[str, ...]] = (
         *("solver", "batch_size", "update", "bias", "slack", "beta", "tau", "stage_steps"),
         *("dual_step_size", "l1", "l2", "baseline", "discount_weight", "tolerance"),
+        *("gae", "damping", "median"),
     )
     usual_steps: ClassVar[int | None] = 200
     aggregates: ClassVar[bool] = False

@@ -9,7 +9,7 @@ import rayopt
 from rayopt.rl.collect.segments import TERMINATED, RewardLog
 from rayopt.rl.learners.actor_critic import search
 from rayopt.rl.learners.actor_critic.config import ActorCriticConfig
-from rayopt.rl.learners.actor_critic.discount import DiscountSearch
+from rayopt.rl.learners.discount import DiscountSearch
 
 CONFIG = ActorCriticConfig()
 

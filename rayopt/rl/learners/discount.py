@@ -1,12 +1,27 @@
 """The discount, which is a bias: it is lengthened where it misranks episodes, and as steps grow."""
 
 import math
+from typing import Protocol
 
 import numpy as np
 
 from rayopt.core import Array, Record
 from rayopt.rl.collect.segments import PAUSED, TRUNCATED, RewardLog, episode_times
-from rayopt.rl.learners.actor_critic.config import ActorCriticConfig
+
+
+class Discounting(Protocol):
+    """What the search reads of a learner's config."""
+
+    @property
+    def horizon(self) -> float: ...
+    @property
+    def long_horizon(self) -> float: ...
+    @property
+    def horizon_growth(self) -> float: ...
+    @property
+    def misranking(self) -> float: ...
+    @property
+    def envs(self) -> int: ...
 
 
 class DiscountSearch(Record, prefix="discount."):
@@ -31,7 +46,7 @@ class DiscountSearch(Record, prefix="discount."):
         return cls(np.zeros((lanes, 3)), np.zeros((0, 3)))
 
     def after(
-        self, log: RewardLog, lanes: int, limit: int | None, config: ActorCriticConfig
+        self, log: RewardLog, lanes: int, limit: int | None, config: Discounting
     ) -> "DiscountSearch":
         """With a further rollout of episodes that have this time limit."""
         timed = limit is not None and limit <= config.long_horizon
@@ -51,11 +66,11 @@ class DiscountSearch(Record, prefix="discount."):
             level += int(misranks[level:].argmin())
         return DiscountSearch(totals, episodes, level, timed)
 
-    def horizon(self, clock: int, config: ActorCriticConfig) -> float:
+    def horizon(self, clock: float, config: Discounting) -> float:
         """1 / (1 − γ), once each env has taken so many steps."""
         own = self.proven(config)
         return max(own, config.long_horizon * self.timed, config.horizon_growth * clock)
 
-    def proven(self, config: ActorCriticConfig) -> float:
+    def proven(self, config: Discounting) -> float:
         """The horizon that the episodes have shown to be needed."""
         return (config.horizon, config.long_horizon, math.inf)[self.level]

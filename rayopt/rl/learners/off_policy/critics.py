@@ -1,0 +1,61 @@
+"""Q functions that give a distribution of the return (Bellemare et al. 2017)."""
+
+import numpy as np
+
+from rayopt.core import Array
+from rayopt.rl.learners.off_policy import kernels
+from rayopt.rl.learners.off_policy.config import OffPolicyConfig
+from rayopt.rl.learners.off_policy.dense import Dense, Trainee
+
+
+class Critics:
+    """One, or two that keep each other from promising too much. Rows end with an action's code."""
+
+    def __init__(self, networks: list[Trainee], bins: Array) -> None:
+        self.networks, self._bins = networks, bins
+
+    def _chances(self, network: Dense, rows: Array) -> Array:
+        out = network(rows)
+        if len(self._bins) == 1:
+            return out
+        out -= out.max(axis=1, keepdims=True)
+        np.exp(np.maximum(out, -30, out=out), out)
+        out /= out.dot(np.ones_like(self._bins))[:, None]
+        return out
+
+    def values(self, rows: Array) -> Array:
+        """Q."""
+        return np.asarray(self._chances(self.networks[0], rows).dot(self._bins))
+
+    def slopes(self, rows: Array, inputs: slice) -> Array:
+        """The gradient of Q by these inputs."""
+        network = self.networks[self.networks[0].count // 2 % len(self.networks)]
+        chances = self._chances(network, rows)
+        if len(self._bins) == 1:
+            return network.back(0 * chances + 1, inputs)
+        chances *= self._bins - chances.dot(self._bins)[:, None]
+        return network.back(chances, inputs)
+
+    def fit(
+        self,
+        rows: Array,
+        sums: Array,
+        kept: Array,
+        later: Array,
+        size: float,
+        config: OffPolicyConfig,
+    ) -> None:
+        """A step of this size toward `sums` + `kept` × the return from the `later` rows."""
+        chances, *others = (self._chances(network.average, later) for network in self.networks)
+        for other in others:
+            chances = np.where(((other - chances).dot(self._bins) < 0)[:, None], other, chances)
+        wanted = np.zeros_like(chances)
+        if len(self._bins) == 1:
+            wanted -= (sums + kept * chances[:, 0])[:, None]
+        elif config.scalar:
+            sums = sums + kept * chances.dot(self._bins)
+            kernels.subtract_shifted(wanted, chances, self._bins, sums, 0 * kept)
+        else:
+            kernels.subtract_shifted(wanted, chances, self._bins, sums, kept)
+        for network in self.networks:
+            network.descend(self._chances(network, rows) + wanted, size, config)
