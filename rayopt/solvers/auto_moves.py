@@ -118,7 +118,9 @@ class Moves:
     def _polished(self, state: AutoState, answer: Answer) -> Array:
         """The mean point after a step on the mean gradient, which gives r's zeros exactly."""
         metric, curvature, alpha = state.metric, state.curvature, answer.mean_alpha
-        if metric.held and curvature.shared:  # steps are short beside rare samples: Newton's
+        # Noise keeps the steps short, and the mean has far less of it. Under chaos no secant holds.
+        calm = not (state.tails.heavy or state.rule.bias.exploding)
+        if curvature.shared and (calm or metric.held):
             alpha = max(alpha, 1 / (curvature.shared + curvature.deviation / answer.samples**0.5))
         x = self.prox(answer.mean, answer.gradient, metric.steps(alpha))
         # While x rests on a bound, nothing keeps the step size from growing.

@@ -54,12 +54,6 @@ class OffPolicyConfig:
     #: The share of the rows of a goal env that get a goal which their episode went on to reach.
     hindsight: float = 0.8
 
-    critics: int = 0
-    actor_rate: float = 1.0
-    scalar: bool = False
-    centre: bool = True
-    depth: int = 2
-
     def exploring(self, work: float) -> float:
         """What is left of the first exploration after so many steps."""
         return float((1 + work / self.warm_up) ** self.exploring_power)

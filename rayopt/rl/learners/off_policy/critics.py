@@ -16,8 +16,6 @@ class Critics:
 
     def _chances(self, network: Dense, rows: Array) -> Array:
         out = network(rows)
-        if len(self._bins) == 1:
-            return out
         out -= out.max(axis=1, keepdims=True)
         np.exp(np.maximum(out, -30, out=out), out)
         out /= out.dot(np.ones_like(self._bins))[:, None]
@@ -31,8 +29,6 @@ class Critics:
         """The gradient of Q by these inputs."""
         network = self.networks[self.networks[0].count // 2 % len(self.networks)]
         chances = self._chances(network, rows)
-        if len(self._bins) == 1:
-            return network.back(0 * chances + 1, inputs)
         chances *= self._bins - chances.dot(self._bins)[:, None]
         return network.back(chances, inputs)
 
@@ -50,12 +46,6 @@ class Critics:
         for other in others:
             chances = np.where(((other - chances).dot(self._bins) < 0)[:, None], other, chances)
         wanted = np.zeros_like(chances)
-        if len(self._bins) == 1:
-            wanted -= (sums + kept * chances[:, 0])[:, None]
-        elif config.scalar:
-            sums = sums + kept * chances.dot(self._bins)
-            kernels.subtract_shifted(wanted, chances, self._bins, sums, 0 * kept)
-        else:
-            kernels.subtract_shifted(wanted, chances, self._bins, sums, kept)
+        kernels.subtract_shifted(wanted, chances, self._bins, sums, kept)
         for network in self.networks:
             network.descend(self._chances(network, rows) + wanted, size, config)

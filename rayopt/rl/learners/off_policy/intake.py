@@ -36,7 +36,7 @@ class Intake(Record, prefix="intake."):
         """With the steps of so many envs as the fresh ones."""
         steps, paused = (
             rollout.sample,
-            self.paused * 1 if len(self.paused) == envs else np.zeros(envs, int),
+            self.paused if len(self.paused) == envs else np.zeros(envs, int),
         )
         fresh, paused = Rows.of(steps, rollout.log, paused)
         shortest = min([self.shortest, *steps.ages[steps.over].tolist()])

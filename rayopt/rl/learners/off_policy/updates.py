@@ -49,7 +49,7 @@ class Networks(Record):
 
 def _critic(design: Architecture, config: OffPolicyConfig) -> MLP:
     inputs = len(design.shift) + 1 + ActionCode(design.head).width
-    return MLP((inputs, *[config.width] * config.depth, config.bins), NORMED)
+    return MLP((inputs, config.width, config.width, config.bins), NORMED)
 
 
 @dataclass
@@ -74,16 +74,14 @@ class Updates:
         own, both = networks.policy.arrays.copy(), networks.critics.arrays.copy()
         policy, code = Trainee(design.network, own, networks.policy.count), ActionCode(design.head)
         # Only an early end makes a value that is too high costly, and caution slows exploring.
-        used = both[: config.critics or 1 + self.ends_early]
+        used = both[: 1 + self.ends_early]
         trainees = [Trainee(_critic(design, config), one, networks.critics.count) for one in used]
         most = max(_CELLS // (config.minibatch * design.width), 1)
         for done in range(0, count, most):
             paths = draw(min(most, count - done) * config.minibatch)
             scale = scale.including(paths, self.ends_early)
             if scale.unit(self.horizon, config):
-                bins = (
-                    scale.bins(self.horizon, config) if config.bins > 1 else np.ones(1, np.float32)
-                )
+                bins = scale.bins(self.horizon, config)
                 self._on(paths, scale, policy, Critics(trainees, bins), code)
         both[len(used) :] = both[0]
         weights = PolicyWeights(own, policy.count), CriticWeights(both, trainees[0].count)
@@ -118,7 +116,7 @@ class Updates:
             code.climb_choice(
                 delta, out, legal, rows, critics.values, self.others, config, self.rng
             )
-            policy.descend(delta, self.step_size * config.actor_rate, config)
+            policy.descend(delta, self.step_size, config)
 
     def _inputs(self, observations: Array, times: Array, code: Array) -> tuple[Array, Array]:
         """A critic's rows, and the masks."""
