@@ -43,6 +43,7 @@ nav:
       - ideas.md
   - Policies:
       - training.md
+      - off-policy.md
       - simulators.md
       - perception.md
       - unsteady.md

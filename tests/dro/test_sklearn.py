@@ -19,9 +19,11 @@ import rayopt
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("kind", ["RobustClassifier", "RobustRegressor"])
-def test_the_estimators_pass_scikit_learns_checks(kind):
-    results = check_estimator(getattr(rayopt, kind)())
+@pytest.mark.parametrize(
+    ("kind", "robust"), [("RobustClassifier", "chi2:0.01"), ("RobustRegressor", None)]
+)
+def test_the_estimators_pass_scikit_learns_checks(kind, robust):
+    results = check_estimator(getattr(rayopt, kind)(robust))
     assert sum(result["status"] == "passed" for result in results) > 40
 
 

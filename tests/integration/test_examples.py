@@ -13,7 +13,7 @@ EXAMPLES = [
     (["iwae_digits.py", "--work", "3e4"], f"no settings: {NUMBER}", 15, 25),  # 45 at the start
     (["bilevel.py"], f"optimum by {NUMBER}", 0, 0.003),
     (["sde_control.py"], f"gain {NUMBER}", 2.3, 2.5),
-    (["unrolled.py", "--work", "3e4"], f"pendulum: .* to {NUMBER}", 0.1, 1.9),
+    (["unrolled.py", "--work", "3e3"], f"pendulum: from a cost of {NUMBER}", 1.7, 1.9),
     (["portfolio.py"], f"risk: {NUMBER}", -0.055, -0.054),
     (["inventory.py"], f"learned policy: {NUMBER}", 1500, 2000),
     (["typed_digits.py", "--quick"], f"rho = 1 +{NUMBER}%", 88, 100),

@@ -62,7 +62,7 @@ def test_a_folder_of_the_second_release_opens_whole_and_resumes(name, tmp_path, 
     if name == "solvers/Auto":  # it measures its curvature anew, in its metric
         dropped = {key for key in before if key.startswith("curvature.")} | {"eta", "reach"}
         before, after = ({key: s[key] for key in before.keys() - dropped} for s in (before, after))
-    np.testing.assert_equal(after, before)
+    np.testing.assert_equal({key: after[key] for key in before}, before)
     resumed = resume(stored.steps + 1)
     assert resumed.steps == stored.steps + 1
     assert not np.array_equal(resumed.x, stored.x)

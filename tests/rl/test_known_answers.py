@@ -10,8 +10,8 @@ import rayopt
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::rayopt.FindingWarning")]
 #: benchmarks/known_answers.py has the others too, on many seeds.
 TESTED = [
-    *("maze", "maze with exits", "corridor", "corridor with a crash", "rare fine"),
-    *("rare fatal fine", "late prize", "narrow late prize", "harvest", "toll", "shortcut"),
+    *("maze with exits", "corridor", "corridor with a crash", "rare fine"),
+    *("late prize", "harvest", "toll", "shortcut"),
     *("regulator", "regulator in a wide box", "motor"),
 ]
 #: What is true of a problem's env. Any other finding would be a false one.

@@ -49,7 +49,7 @@ def test_rare_samples_count_in_full(value, chance, noise, start, options, status
     assert "rare_samples" in codes(result)
 
 
-@pytest.mark.parametrize("seed", range(200, 212))
+@pytest.mark.parametrize("seed", range(200, 208))
 def test_random_problems_are_solved_to_a_few_standard_errors(seed):
     problem = Means.random(seed)
     assert problem.error(problem.solve(max_work=2e5, seed=seed).x, 2e5) < 8

@@ -47,7 +47,9 @@ def test_an_env_with_a_habit_learns_to_the_same_bits_anywhere(env, found):
     states = random.getstate(), np.random.get_state()[1].copy()
     here = train(env)
     assert (codes(here), here.evaluation.mean > 4) == (found, True)
-    assert_same(train(env, shards=2), here)
+    # These three take the paths that GlobalChance and OwnChance take on shards.
+    alike = env in (sims.OldSeeds, sims.ForgetsItsSeed, sims.OldGym)
+    assert_same(train(env, shards=0 if alike else 2), here)
     if env is not sims.RandomLayout:  # only the envs' own constructors may touch those
         assert random.getstate() == states[0]
         np.testing.assert_array_equal(np.random.get_state()[1], states[1])

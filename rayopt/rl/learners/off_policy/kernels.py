@@ -2,9 +2,9 @@
 
 import math
 from collections.abc import Callable
+from functools import cache, wraps
 from typing import Any
 
-import numba
 import numpy as np
 
 from rayopt.core import Array
@@ -14,8 +14,16 @@ _ZERO, _ONE, _TINY = np.float32(0), np.float32(1), np.float32(1e-20)
 
 
 def _compiled(function: Any) -> Callable[..., None]:
-    options = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
-    return cached(numba.njit, function, **options)
+    """Numba is loaded at the first call, which spares the shards and the other learners."""
+
+    @cache
+    def compiled() -> Any:
+        import numba
+
+        options = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
+        return cached(numba.njit, function, **options)
+
+    return wraps(function)(lambda *arguments: compiled()(*arguments))
 
 
 @_compiled
