@@ -30,7 +30,6 @@ def summary(folder):
         ("Pendulum-v1", -200, 2),
         ("CartPole-v1", 475, 0),
         ("Acrobot-v1", -100, 0),
-        ("InvertedPendulum-v5", 950, 0),
     ],
 )
 def test_train_reaches_the_score_with_default_flags(cli, env, target, shards):

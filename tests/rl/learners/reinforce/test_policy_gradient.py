@@ -235,7 +235,7 @@ def test_a_large_batch_reuses_a_bounded_pool_of_envs():
 @pytest.mark.slow
 @pytest.mark.usefixtures("shared_ray")
 @pytest.mark.parametrize(
-    ("engine", "aggregate"), [("compiled", rayopt.MedianOfMeans()), ("gymnasium", None)]
+    ("engine", "aggregate"), [("compiled", rayopt.MedianOfMeans(blocks=5)), ("gymnasium", None)]
 )
 def test_any_number_of_shards_gives_the_same_bits(engine, aggregate):
     oracle = rayopt.PolicyGradient("CartPole-v1", engine=engine, normalize=True)
