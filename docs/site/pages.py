@@ -51,6 +51,8 @@ def on_files(files, config):
 
 
 def on_page_markdown(markdown, page, **_):
+    if page.file.src_uri == "changelog.md":  # it names what has gone
+        return markdown
     for name in set(re.findall(r"(?<![\w./-])rayopt(?:\.[A-Za-z_]\w*)+", markdown)):
         try:
             pkgutil.resolve_name(name)
