@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -25,11 +25,8 @@ def offered(env: Env, space: Space) -> bool:
         return False
     kinds = gym_spaces.Box | gym_spaces.MultiBinary
     alike = all(isinstance(space[key], kinds) for key in _KEYS)
-    return alike and len({space[key].shape for key in _KEYS}) == 1 and _has(env, "compute_reward")
-
-
-def _has(env: Env, name: str) -> bool:
-    return any(name in dir(layer) for layer in wrappers.layers(env))
+    alike = alike and len({space[key].shape for key in _KEYS}) == 1
+    return alike and wrappers.holder(env, "compute_reward") is not None
 
 
 class Goals:
@@ -54,7 +51,7 @@ class Goals:
         #: Whether an episode ends at its goal.
         self.ends = False
         with suppress(NotImplementedError):
-            self.ends = _has(env, "compute_terminated") and bool(
+            self.ends = wrappers.holder(env, "compute_terminated") is not None and bool(
                 self._call("compute_terminated", tried[0, 0], tried[0, 0], read)
             )
         #: The entries of the info that the two read.
@@ -71,8 +68,8 @@ class Goals:
         goals = (goal.reshape(shape).astype(self._space.dtype) for goal in (achieved, desired))
         return self._method(name)(*goals, info)
 
-    def _method(self, name: str) -> Callable[..., Any]:
-        return next(getattr(one, name) for one in wrappers.layers(self.env) if name in dir(one))
+    def _method(self, name: str) -> Any:
+        return getattr(wrappers.holder(self.env, name), name)
 
     def _by_row(self, name: str, achieved: Array, desired: Array, infos: Array) -> Iterator[Any]:
         method, shape = self._method(name), (-1, *spaces.shape_of(self._space))

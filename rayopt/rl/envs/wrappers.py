@@ -60,7 +60,8 @@ def _inner(env: Env) -> SyncVectorEnv | AsyncVectorEnv | FromVecEnv | None:
     return inner if isinstance(inner, SyncVectorEnv | AsyncVectorEnv | FromVecEnv) else None
 
 
-def _holder(env: Env, name: str) -> Env | None:
+def holder(env: Env, name: str) -> Env | None:
+    """The outermost layer in this process that has this attribute."""
     return next((layer for layer in layers(env) if name in dir(layer)), None)
 
 
@@ -68,14 +69,14 @@ def has(env: Env, name: str) -> bool:
     if isinstance(inner := _inner(env), FromVecEnv):
         return inner.has(name)
     # Asking an async env for what it lacks would end its workers.
-    return all(inner.call("has_wrapper_attr", name)) if inner else _holder(env, name) is not None
+    return all(inner.call("has_wrapper_attr", name)) if inner else holder(env, name) is not None
 
 
 def call(env: Env, name: str, *arguments: Any) -> Any:
     """An attribute, or a method's answer. From a vector env, that of each of its envs."""
     if inner := _inner(env):
         return list(inner.call(name, *arguments))
-    found = getattr(_holder(env, name), name)
+    found = getattr(holder(env, name), name)
     return found(*arguments) if callable(found) else found
 
 
@@ -94,7 +95,7 @@ def assign(env: Env, name: str, value: Any) -> None:
     elif inner := _inner(env):
         inner.set_attr(name, [value] * inner.num_envs)
     else:
-        setattr(_holder(env, name), name, value)
+        setattr(holder(env, name), name, value)
 
 
 def time_limit(env: Env) -> int | None:

@@ -73,15 +73,20 @@ class MLP:
     def bind(self, parameters: Array) -> "BoundMLP":
         return BoundMLP(self, parameters)
 
-    def layers(self, parameters: Array) -> list[tuple[Array, Array]]:
-        """Each layer's weights, as (inputs, outputs), and biases."""
-        flat, layers, start = parameters.astype(np.float32), [], 0
+    def views(self, flat: Array) -> list[tuple[Array, Array]]:
+        """Each layer's weights, as (outputs, inputs), and biases, within the flat parameters."""
+        views, start = [], 0
         for inputs, outputs in pairwise(self.sizes):
             middle = start + inputs * outputs
-            weights = np.ascontiguousarray(flat[start:middle].reshape(outputs, inputs).T)
-            layers.append((weights, flat[middle : middle + outputs]))
+            weights = flat[start:middle].reshape(outputs, inputs)
+            views.append((weights, flat[middle : middle + outputs]))
             start = middle + outputs
-        return layers
+        return views
+
+    def layers(self, parameters: Array) -> list[tuple[Array, Array]]:
+        """Each layer's weights, as (inputs, outputs), and biases."""
+        views = self.views(parameters.astype(np.float32))
+        return [(np.ascontiguousarray(weights.T), biases) for weights, biases in views]
 
     def describe(self) -> Json:
         return {"name": "MLP", "sizes": list(self.sizes), "activation": self.activation}

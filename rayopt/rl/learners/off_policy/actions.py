@@ -7,6 +7,7 @@ import numpy as np
 from numpy.random import Generator
 
 from rayopt.core import Array
+from rayopt.rl.envs.masks import choices
 from rayopt.rl.learners.off_policy.config import OffPolicyConfig
 from rayopt.rl.policies.composite import Composite
 from rayopt.rl.policies.heads import Categorical, Gaussian, Head
@@ -43,9 +44,7 @@ class ActionCode:
                 column, output, self._squash = column + part.width, output + part.width, part.squash
                 continue
             named = isinstance(part, Categorical)
-            for count in (
-                part.counts.tolist() if isinstance(part, Categorical) else [2] * part.width
-            ):
+            for count in choices(part.space):
                 outputs = slice(output, output := output + (count if named else 1))
                 self._choices.append(_Choice(column, outputs, slice(code, code := code + count)))
                 column += 1

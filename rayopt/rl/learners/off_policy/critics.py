@@ -25,9 +25,9 @@ class Critics:
         """Q."""
         return np.asarray(self._chances(self.networks[0], rows).dot(self._bins))
 
-    def slopes(self, rows: Array, inputs: slice) -> Array:
-        """The gradient of Q by these inputs."""
-        network = self.networks[self.networks[0].count // 2 % len(self.networks)]
+    def slopes(self, rows: Array, inputs: slice, turn: int) -> Array:
+        """The gradient of Q by these inputs, from the critic whose turn it is."""
+        network = self.networks[turn % len(self.networks)]
         chances = self._chances(network, rows)
         chances *= self._bins - chances.dot(self._bins)[:, None]
         return network.back(chances, inputs)

@@ -1,7 +1,5 @@
 """Small networks that train in place, with their parameters in the order of a policy's."""
 
-from itertools import pairwise
-
 import numpy as np
 
 from rayopt.core import Array, Record
@@ -31,9 +29,9 @@ class Dense:
     """A network on a view of its parameters. `back` is for the rows that it was last called on."""
 
     def __init__(self, network: MLP, parameters: Array) -> None:
-        self._activation, self._layers = network.activation, _layers(network, parameters)
+        self._activation, self._layers = network.activation, network.views(parameters)
         self.gradient = np.empty_like(parameters)
-        self._slopes = _layers(network, self.gradient)
+        self._slopes = network.views(self.gradient)
 
     def __call__(self, rows: Array) -> Array:
         self._inputs, self._normed = [rows], list[tuple[Array, Array]]()
@@ -79,14 +77,3 @@ class Trainee(Dense):
         self.count += 1
         rates = size, size * config.decay, max(1e-3, 1 / self.count), config.tracking
         kernels.adam(self.arrays, self.back(delta), np.array(rates, np.float32))
-
-
-def _layers(network: MLP, flat: Array) -> list[tuple[Array, Array]]:
-    layers, start = [], 0
-    for inputs, outputs in pairwise(network.sizes):
-        middle = start + inputs * outputs
-        layers.append(
-            (flat[start:middle].reshape(outputs, inputs), flat[middle : middle + outputs])
-        )
-        start = middle + outputs
-    return layers

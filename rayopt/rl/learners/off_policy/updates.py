@@ -75,7 +75,8 @@ class Updates:
         policy, code = Trainee(design.network, own, networks.policy.count), ActionCode(design.head)
         # Only an early end makes a value that is too high costly, and caution slows exploring.
         used = both[: 1 + self.ends_early]
-        trainees = [Trainee(_critic(design, config), one, networks.critics.count) for one in used]
+        critic = _critic(design, config)
+        trainees = [Trainee(critic, one, networks.critics.count) for one in used]
         most = max(_CELLS // (config.minibatch * design.width), 1)
         for done in range(0, count, most):
             paths = draw(min(most, count - done) * config.minibatch)
@@ -106,12 +107,13 @@ class Updates:
         for rows, legal, later, legal_later, sums, kept, noise in zip(*parts, strict=True):
             code.write(later[:, inputs + 1 :], policy(later[:, :inputs]), legal_later, noise)
             critics.fit(rows, sums, kept, later, self.step_size, config)
-            if critics.networks[0].count % config.policy_delay:
+            turn, waiting = divmod(critics.networks[0].count, config.policy_delay)
+            if waiting:
                 continue
             delta = np.zeros_like(out := policy(rows[:, :inputs]))
             code.write(rows[:, inputs + 1 :], out, legal, noise)
             if code.boxes:
-                slopes = critics.slopes(rows, slice(inputs + 1, inputs + 1 + code.boxes))
+                slopes = critics.slopes(rows, slice(inputs + 1, inputs + 1 + code.boxes), turn)
                 code.climb_boxes(delta, out, slopes, config)
             code.climb_choice(
                 delta, out, legal, rows, critics.values, self.others, config, self.rng
