@@ -6,7 +6,7 @@ from typing import Annotated, Any
 from cyclopts import Group, Parameter
 
 from rayopt.config.notation import assignments
-from rayopt.config.options import Arguments, PolicyOptions, RunOptions, SolverOptions
+from rayopt.config.options import Arguments, LogOptions, PolicyOptions, RunOptions, SolverOptions
 
 
 def group(title: str, order: int, **settings: Any) -> Parameter:
@@ -14,6 +14,7 @@ def group(title: str, order: int, **settings: Any) -> Parameter:
 
 
 PolicyFlags = Annotated[PolicyOptions, group("Policy", 1)]
+LogFlags = Annotated[LogOptions, group("Log", 5)]
 SolverFlags = Annotated[SolverOptions, group("Solver", 2)]
 RunFlags = Annotated[RunOptions, group("Run", 3, negative_bool=())]
 

@@ -9,7 +9,7 @@ from typing import Any
 from rayopt.cli.flags import ShardFlags
 from rayopt.config.notes import original_directory
 from rayopt.config.options import Arguments
-from rayopt.core import FolderError, SettingsError
+from rayopt.core import FolderError, SettingsError, storage
 
 
 def _revive(parameter: inspect.Parameter, value: Any) -> Any:
@@ -31,10 +31,10 @@ def resume(
     renew_envs: int | None = None,
     placement: ShardFlags = ShardFlags(),
 ) -> int | None:
-    """Go on with a run or a comparison, to the same bits as an unbroken one.
+    """Go on with a run, a study or a comparison, to the same bits as an unbroken one.
 
     Args:
-        folder: The folder of the run or the comparison.
+        folder: The folder of the run, the study or the comparison.
         steps: A new budget of updates, counted from the start. A new budget replaces the old.
         max_work: A new budget of work.
         max_seconds: A new budget of time.
@@ -46,9 +46,13 @@ def resume(
     from rayopt.cli import fit, policies, studies
     from rayopt.runs import private
     from rayopt.runs.folder import RUN, restore
+    from rayopt.runs.studies import STUDY, run_folders
     from rayopt.runs.trials import COMPARISON
 
-    folder = folder.resolve()
+    out = folder = folder.resolve()
+    study = storage.read_json(folder / STUDY) if (folder / STUDY).exists() else {}
+    if study:  # its runs have the command
+        folder = next((one for one in run_folders(out) if (one / RUN).exists()), folder)
     stored = COMPARISON if (folder / COMPARISON).exists() else RUN
     notes = private.read(folder / stored)["notes"]
     resumable: list[Callable[..., int | None]] = [
@@ -95,7 +99,9 @@ def resume(
             max_env_steps = stored_budget.get("max_env_steps", first)
         if notes["command"] == "train":
             arguments["max_env_steps"] = max_env_steps
-        changes: Arguments = budget | {"out": folder, "resume": True}
+        changes: Arguments = budget | {"out": out, "resume": True}
+        if study:
+            arguments["seeds"], changes["seed"] = study["seeds"], study["settings"]["seed"]
         arguments["run"] = dataclasses.replace(arguments["run"], **changes)
     with original_directory(notes):
         return command(arguments.pop(next(iter(parameters))), **arguments, placement=placement)

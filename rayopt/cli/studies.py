@@ -163,12 +163,13 @@ def compare(
     print(f"\nwrote {rayopt.report(folder)}")
 
 
-def report(folder: Path, /, *, out: Path | None = None, picture: bool = False) -> None:
-    """Write one HTML page for a run or a comparison.
+def report(folder: Path, /, *others: Path, out: Path | None = None, picture: bool = False) -> None:
+    """Write one HTML page for a run, a study or a comparison, or for several runs and studies.
 
     Args:
-        folder: The folder of the run or the comparison.
-        out: The page. The default is report.html in the folder.
+        folder: Its folder.
+        others: Further runs or studies, to show beside it.
+        out: The page. The default is report.html in the folder, or with others, side_by_side.html.
         picture: Show an episode of the policy, which runs the code that the folder names.
     """
-    print(f"wrote {rayopt.report(folder, out=out, picture=picture)}")
+    print(f"wrote {rayopt.report(folder, *others, out=out, picture=picture)}")

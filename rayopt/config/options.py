@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal, TypeVar
 
-T = TypeVar("T", "PolicyOptions", "SolverOptions", "RunOptions")
+T = TypeVar("T", "PolicyOptions", "LogOptions", "SolverOptions", "RunOptions")
 #: Keyword arguments on their way to a call that checks them.
 Arguments = dict[str, Any]
 
@@ -46,7 +46,7 @@ class PolicyOptions:
     buffer_bytes: float | None = None
     "The most that the off-policy learner's replay buffer takes, in memory and on disk: 2e9."
     start_from: Path | None = None
-    "A run folder, whose policy this run starts as."
+    "A run folder, whose policy this run starts as. For train, also FILE.py:NAME of a controller."
     max_envs: int | None = None
     "The most copies of the env that a process may hold open."
     horizon: int | None = None
@@ -67,6 +67,28 @@ class PolicyOptions:
     "NAME=VALUE for the env. May be repeated."
     wrapper: tuple[str, ...] = ()
     "MODULE:NAME of an env wrapper. May be repeated."
+
+
+@dataclass(frozen=True, kw_only=True)
+class LogOptions:
+    log: Path | None = None
+    "What a controller did, to start from: a table, an .npz file, or a Minari data set."
+    log_observations: tuple[str, ...] = ()
+    "Its columns of the observation, in the env's order, with commas between: obs_0,obs_1."
+    log_actions: tuple[str, ...] = ()
+    "The same for the action: action_0,action_1."
+    log_reward: str | None = None
+    "The column of the reward, if it has one: reward."
+    log_episode: str | None = None
+    "A column that changes with each episode: episode."
+    log_time: str | None = None
+    "The column of the time, which shows where rows are missing: time or timestamp."
+    encoding: str | None = None
+    "The encoding of a text file that is not Unicode."
+    decimal: Literal[".", ","] | None = None
+    "The decimal mark, where the cells do not show it."
+    dates: Literal["day-first", "month-first"] | None = None
+    "How to read 01/02/2024, where no other date shows it."
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -20,12 +20,21 @@ File = str | os.PathLike[str]
 FORMAT, NEWEST = 1, 4
 #: The file of a run's last iterate, and that of its private values.
 SOLUTION, PRIVATE = "x.npy", "private.json"
-#: The folder of a replay buffer.
-BUFFER = "replay_buffer"
+#: The folder of a replay buffer, and the file with an episode of a policy and of its controller.
+BUFFER, EPISODE = "replay_buffer", "episode.npz"
 #: The files that make a folder ours, and the others that it may hold.
-MARKS = ("run.json", "comparison.json", "calibration.json", "checkpoint.npz")
+MARKS = ("run.json", "comparison.json", "calibration.json", "study.json", "checkpoint.npz")
 MARKS_OF_MODELS = ("policy.npz", "model.npz")
-STORED = (*MARKS, "summary.json", "history.csv", SOLUTION, *MARKS_OF_MODELS, PRIVATE, "buffers.npz")
+STORED: tuple[str, ...] = (
+    *MARKS,
+    "summary.json",
+    "history.csv",
+    SOLUTION,
+    *MARKS_OF_MODELS,
+    PRIVATE,
+    "buffers.npz",
+)
+STORED += (EPISODE,)
 
 
 def output(out: File) -> Path:

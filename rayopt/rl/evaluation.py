@@ -1,9 +1,9 @@
 """Scoring a policy on fresh episodes of the real Gymnasium env."""
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,30 +15,24 @@ from rayopt.core import (
     Findings,
     JointMethod,
     Json,
-    Piece,
     Query,
     Request,
+    SettingsError,
     checks,
     sizes,
 )
-from rayopt.rl.envs import seeding
-from rayopt.rl.envs.batch import SEEDS
+from rayopt.rl.envs import infos
 from rayopt.rl.envs.failures import Failure
 from rayopt.rl.envs.pool import EnvPool
 from rayopt.rl.envs.source import EnvSource
 from rayopt.rl.envs.tiles import Tiles
+from rayopt.rl.episodes import COSTS, LENGTH, Player, Rules, Scored, Trajectory, play
+from rayopt.rl.evidence import mean_interval
 from rayopt.rl.policies.matching import require_fit
 from rayopt.rl.policies.policy import Policy
-from rayopt.rl.policies.senses import senses_of
-from rayopt.rl.rollouts import NOISE_STEPS, success_rate, tile_noise
+from rayopt.rl.rollouts import success_rate
 from rayopt.sampling.machine import one_thread
-from rayopt.sampling.sampler import Sampler
 from rayopt.sampling.shard import Job
-
-#: The random stream of scoring, far from those of a block's waves.
-_STREAM = 2**31
-#: The most copies that a process opens for it.
-_COPIES = 16
 
 
 @dataclass(frozen=True, repr=False)
@@ -58,6 +52,15 @@ class Evaluation:
     findings: tuple[Finding, ...] = ()
     #: How many episodes the env failed in. Each has a return no higher than any that finished.
     failed: int = 0
+    #: For each number in the env's info, the mean of its sum over an episode.
+    info: Mapping[str, float] = field(default_factory=dict)
+    #: Each episode's sum of each cost that has a limit.
+    costs: Mapping[str, Array] = field(default_factory=dict)
+    #: With several agents, each episode's return for an agent of each kind.
+    kinds: Mapping[str, Array] = field(default_factory=dict)
+    #: What it was compared with, on the same seeds.
+    baseline: "Evaluation | None" = None
+    _trajectories: tuple[Trajectory, ...] = ()
 
     @property
     def mean(self) -> float:
@@ -70,6 +73,43 @@ class Evaluation:
         count = len(self.returns)
         return float(self.returns.std(ddof=1)) / math.sqrt(count) if count > 1 else math.nan
 
+    @property
+    def worst(self) -> float:
+        """The mean return of the worst twentieth of the episodes."""
+        return float(np.sort(self.returns)[: math.ceil(len(self.returns) / 20)].mean())
+
+    @property
+    def gains(self) -> Array:
+        """Each episode's return, less the baseline's on the same seed."""
+        if self.baseline is None:
+            raise SettingsError("this score has no baseline; give evaluate one with against=")
+        return (self.returns[: len(self.baseline.returns)] - self.baseline.returns).astype(float)
+
+    @property
+    def gain(self) -> float:
+        """The mean of those."""
+        return float(self.gains.mean())
+
+    @property
+    def gain_interval(self) -> tuple[float, float]:
+        """A 95% interval for the gain, which allows for skew."""
+        return mean_interval(self.gains)
+
+    @property
+    def win_rate(self) -> float:
+        """The share of the episodes in which it earned more than the baseline."""
+        return float(np.mean(self.gains > 0))
+
+    def _joined(self, more: "Evaluation") -> "Evaluation":
+        """With the returns, the lengths and the costs of further episodes."""
+        return replace(
+            self,
+            returns=np.append(self.returns, more.returns),
+            lengths=np.append(self.lengths, more.lengths),
+            failed=self.failed + more.failed,
+            costs={name: np.append(own, more.costs[name]) for name, own in self.costs.items()},
+        )
+
     def _summed_up(self) -> str:
         digits = 1 if abs(self.mean) >= 10 else 3
         mean = f"{self.mean:.{digits}f} +- {self.error:.{digits}f}"
@@ -77,8 +117,12 @@ class Evaluation:
         drawn = ", with drawn actions" if self.sampled else ""
         return f"{mean} over {len(self.returns)} fresh Gymnasium episodes{failed}{drawn}"
 
+    def _compared(self) -> str:
+        return "{:+.4g} (95% interval {:+.4g} to {:+.4g})".format(self.gain, *self.gain_interval)
+
     def __repr__(self) -> str:
-        return f"Evaluation({self._summed_up()})"
+        gain = f"; gain {self._compared()}" if self.baseline else ""
+        return f"Evaluation({self._summed_up()}{gain})"
 
     def summary(self) -> Json:
         """The mean, its error, some quantiles and the settings, as JSON."""
@@ -88,29 +132,18 @@ class Evaluation:
         found |= {"episodes": len(self.returns), "mean_length": float(self.lengths.mean())}
         found |= {"horizon": self.horizon, "sampled": self.sampled}
         found |= {"failed": self.failed} if self.failed else {}
+        found |= {"worst": self.worst} | ({"info": dict(self.info)} if self.info else {})
+        if self.kinds:
+            found["kinds"] = {name: float(returns.mean()) for name, returns in self.kinds.items()}
+        if self.baseline:
+            found |= {"gain": self.gain, "gain_interval": self.gain_interval}
+            found |= {"win_rate": self.win_rate, "baseline": self.baseline.summary()}
         return found | ({} if self.success_rate is None else {"success_rate": self.success_rate})
 
 
-class Rules(NamedTuple):
-    """How episodes are played and added up."""
-
-    sampled: bool = False
-    #: On compiled dynamics, and not on the real env.
-    compiled: bool = False
-    #: Whether the steps of a vector env's idle lanes are reported, as lost.
-    count_idle: bool = False
-
-
-class Scored(NamedTuple):
-    """The episodes of one copy."""
-
-    #: By episode: its return, its length, whether we cut it, its success, and whether it failed.
-    totals: Array
-    failure: Failure | None = None
-
-
 class Shards(NamedTuple):
-    sampler: Sampler
+    #: What runs a round, and enters its cost.
+    run: Callable[[Job], list[Any]]
     #: The oracle's method that does what `play` does, and the x that it builds the policy from.
     play: JointMethod[Rules, Block, Scored]
     x: Array
@@ -118,7 +151,7 @@ class Shards(NamedTuple):
 
 def evaluate(
     pool: EnvPool,
-    policy: Policy,
+    player: Policy | Player,
     episodes: int = 100,
     seed: int = 0,
     horizon: int | None = None,
@@ -133,41 +166,39 @@ def evaluate(
         more: From the lengths so far, how many episodes the next round may have.
         warn: Whether failed episodes are warned of. They are among the findings in any case.
     """
-    source = pool.source
-    require_fit(source, policy.architecture)
+    source, player = pool.source, Player(player) if isinstance(player, Policy) else player
+    if policy := player.policy:
+        require_fit(source, policy.architecture)
     assumed = horizon is None and not source.time_limit
     horizon = checks.whole("horizon", source.horizon if horizon is None else horizon)
     sizes.within("episodes", episodes := checks.whole("episodes", episodes), sizes.EPISODES)
-    query = Query(shards.x if shards else policy.x, horizon)
+    query = Query(shards.x if shards else np.zeros(0), horizon)
     request = Request((query,), episodes, checks.whole("seed", seed, least=0), 0, shared=rules)
-    size, totals, failure = source.lanes or 1, np.zeros((5, 0)), None
-    while (count := min(more(totals[1]) if more else episodes, episodes - len(totals[1]))) > 0:
-        first, stop = len(totals[1]), len(totals[1]) + count
+    size, played, lengths = source.per_copy, list[Scored](), np.zeros(0)
+    while (count := min(more(lengths) if more else episodes, episodes - len(lengths))) > 0:
+        first, stop = len(lengths), len(lengths) + count
         parts = [Block(start, min(size, stop - start)) for start in range(first, stop, size)]
         if shards:
-            played = _on_shards(shards, source, request, parts)
+            played += _on_shards(shards, source, request, parts)
         else:
             with pool.borrowed(), one_thread():
-                tiles = Tiles(pool, policy.architecture.masked)
-                played = [piece.value for piece in play(tiles, policy, request, parts)]
-        totals = np.concatenate([totals, *(one.totals for one in played)], axis=1)
-        failure = failure or next((one.failure for one in played if one.failure), None)
-    returns, lengths, cut, successes, failed = totals
-    returns = _charged(returns, lengths, failed > 0, horizon) if failure else returns
-    rate = success_rate(successes)
-    found = Evaluation(returns, lengths.astype(int), horizon, int(cut.sum()), rate, rules.sampled)
+                tiles = Tiles(pool, bool(policy and policy.architecture.masked))
+                played += [piece.value for piece in play(tiles, player, request, parts)]
+        lengths = np.concatenate([one.totals[LENGTH] for one in played])
+    found = _added_up(source, played, horizon, rules)
+    failure = next((one.failure for one in played if one.failure), None)
     findings = Findings(source.findings)
     if assumed and found.cut:
         findings.add(
             "cut_episodes",
             f"{source.name} states no time limit, so episodes stop at {horizon:,} steps, and "
-            f"{found.cut} of the {len(returns)} that were scored had not ended",
+            f"{found.cut} of the {len(lengths)} that were scored had not ended",
             "if they should run longer, give horizon=STEPS (--horizon STEPS)",
         )
     if failure:
-        count = int(failed.sum())
+        count = found.failed
         message = (
-            f"{source.name} failed in {count} of the {len(returns)} episodes that were scored, "
+            f"{source.name} failed in {count} of the {len(lengths)} episodes that were scored, "
             "and each counts as no better than the worst that finished"
         )
         finding = failure.finding(source, "failed_in_score", count, message)
@@ -175,7 +206,30 @@ def evaluate(
             findings._put(finding)
         else:
             findings.keep([finding])
-    return replace(found, findings=tuple(findings), failed=int(failed.sum()))
+    return replace(found, findings=tuple(findings))
+
+
+def _added_up(source: EnvSource, played: list[Scored], horizon: int, rules: Rules) -> Evaluation:
+    totals = np.hstack([one.totals for one in played])
+    returns, lengths, cut, successes, failed = totals[:COSTS]
+    costs, kinds = np.split(totals[COSTS:], [len(source.limits)])
+    if (lost := failed > 0).any():
+        returns, costs = _charged(returns, lengths, lost, horizon), costs.copy()
+        costs[:, lost] = costs.max(axis=1, keepdims=True)
+    sums = infos.joined(one.infos or {} for one in played)
+    return Evaluation(
+        returns,
+        lengths.astype(int),
+        horizon,
+        int(cut.sum()),
+        success_rate(successes),
+        rules.sampled,
+        failed=int(lost.sum()),
+        info={name: total / len(returns) for name, (total, _) in sums.items()},
+        costs=dict(zip(source.limits, costs, strict=True)),
+        kinds=dict(zip(source.roster.labels if source.roster else (), kinds, strict=True)),
+        _trajectories=tuple(one for part in played for one in part.trajectories),
+    )
 
 
 def _charged(returns: Array, lengths: Array, failed: Array, horizon: int) -> Array:
@@ -199,84 +253,12 @@ def _on_shards(
     found: dict[Block, Scored] = {}
     while left := [part for part in parts if part not in found]:
         try:
-            played = shards.sampler._evaluate(Job.jointly(shards.play, request, left))
+            played = shards.run(Job.jointly(shards.play, request, left))
             found |= zip(left, played, strict=True)
         except BlockError as error:
             if len(found) >= source.upkeep.max_failure_rate * len(parts):
                 raise
-            totals = np.tile([[0], [1], [0], [math.nan], [1]], left[error.block].size)
+            more = len(source.limits) + len(source.roster.kinds if source.roster else ())
+            totals = np.tile(np.c_[[0, 1, 0, math.nan, 1, *[0] * more]], left[error.block].size)
             found[left[error.block]] = Scored(totals, Failure.of_crash())
     return [found[part] for part in parts]
-
-
-def play(
-    tiles: Tiles, policy: Policy, request: Request[Rules], parts: Sequence[Block]
-) -> list[Piece[Scored]]:
-    """A part is a copy, with an episode in each lane.
-
-    No lane plays a second one, so short episodes are not over-counted.
-    """
-    by_copy, pieces = {part.number // tiles.lanes: part for part in parts}, list[Piece[Scored]]()
-    for group in tiles.groups(by_copy, _COPIES):
-        chosen = {copy % tiles.slots: by_copy[copy] for copy in group}
-        with seeding.GlobalSeed(0) if tiles.draws_globally else seeding.watching() as used:
-            found = _episodes(tiles, policy, request, chosen)
-        if used and not request.shared.compiled:
-            tiles.set_apart()
-            again = play(tiles, policy, request, parts[len(pieces) :])
-            again[0].replayed = sum(piece.work for piece in found)
-            return pieces + again
-        pieces += found
-    return pieces
-
-
-def _episodes(
-    tiles: Tiles, policy: Policy, request: Request[Rules], parts: dict[int, Block]
-) -> list[Piece[Scored]]:
-    (sampled, _, count_idle), horizon = request.shared, int(request.queries[0].eta)
-    tile, count = tiles.tile(0), tiles.slots * tiles.lanes
-    rngs = {slot: request.rng(part.number, _STREAM) for slot, part in parts.items()}
-    rows = {slot: tiles.rows(slot)[: part.size] for slot, part in parts.items()}
-    network, head = policy.network.tiled(count), policy.head.tiled(count)
-    scaled, totals, rewards = (
-        policy.architecture._tiled(count),
-        np.zeros((5, count)),
-        np.zeros(count),
-    )
-    taken, failures = list[Array](), dict[int, Failure]()
-    senses = senses_of(policy.architecture, count)
-    tiles.source.copies.look()
-    try:
-        for slot, rng in rngs.items():
-            tiles.start(slot, int(rng.integers(SEEDS)))
-        tile.alive = [lane for lanes in rows.values() for lane in lanes]
-        for t in range(horizon):
-            if not (alive := tile.alive):
-                break
-            if sampled and t % NOISE_STEPS == 0:
-                noise = tile_noise(tiles, policy, rngs, NOISE_STEPS)
-            out = network(scaled(senses.look(policy._eyes, tile.observations, alive)))
-            chosen = head.sample(out, noise[t % NOISE_STEPS]) if sampled else head.mode(out)
-            taken.append(chosen)
-            senses.remember(tile.observations, action := head.action(chosen), alive)
-            errors = tiles.step(tile, action, rewards)
-            for slot, error in {lane // tiles.lanes: errors[lane] for lane in errors}.items():
-                own = tiles.rows(slot)
-                actions = [policy.head.action(step[own.start : own.stop]) for step in taken]
-                failures[slot] = tiles.fail(slot, error, actions)
-                totals[4, [lane for lane in (*errors, *tile.alive) if lane in own]] = 1
-                tile.alive = [lane for lane in tile.alive if lane not in own]
-            totals[0] += rewards
-            if len(tile.alive) < len(alive):
-                totals[1, alive], rewards[:] = t + 1, 0
-    finally:
-        for slot in parts:
-            tiles.stop(slot)
-    totals[1:3, tile.alive] = [[horizon], [1]]
-    totals[3] = [math.nan if totals[4, lane] else tile.success(lane) for lane in range(count)]
-    pieces = []
-    for slot, lanes in rows.items():
-        work = int(totals[1, lanes].sum())
-        idle = int(totals[1, lanes].max()) * tiles.lanes - work
-        pieces.append(Piece(Scored(totals[:, lanes], failures.get(slot)), work, idle * count_idle))
-    return pieces

@@ -16,6 +16,31 @@ def standard_error(returns: Array) -> float:
     return float(returns.std(ddof=1)) / math.sqrt(len(returns)) if len(returns) > 1 else 0.0
 
 
+def mean_interval(values: Array) -> tuple[float, float]:
+    """A 95% interval for their mean: Student's, widened on the side of their skew (Hall 1992)."""
+    from scipy.special import stdtrit
+
+    if (count := len(values)) < 2:
+        return -math.inf, math.inf
+    errors = float(stdtrit(count - 1, 0.975))
+    return -_above(-values, errors, count), _above(values, errors, count)
+
+
+def upper_bound(values: Array, errors: float, episodes: int) -> float:
+    """So many standard errors above their mean, for so many `episodes` that are like them."""
+    return _above(values, errors * (1 + 2 / max(episodes - 1, 1)), episodes)
+
+
+def _above(values: Array, errors: float, count: int) -> float:
+    mean, reach = float(values.mean()), errors / math.sqrt(count)
+    if not np.ptp(values):
+        return float(values[0])
+    deviation = float(values.std(ddof=1))
+    if (skew := float(np.mean(((values - mean) / deviation) ** 3))) > 1e-6:
+        reach = max(reach, 3 / skew * (1 - np.cbrt(1 - skew * (reach + skew / (6 * count)))))
+    return mean + deviation * float(reach)
+
+
 class RecentReturns(Record, prefix="recent."):
     """The low end of the returns that a run has met of late, in training and in its checks."""
 

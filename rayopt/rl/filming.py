@@ -26,19 +26,19 @@ def record_gif(
     if source.cap:
         pool.close()
     env, rng = _rendering_env(source), np.random.default_rng(seed) if sampled else None
-    stride, frames, senses = math.ceil(horizon / 400), [], senses_of(design, 1)
+    stride, frames, senses = math.ceil(horizon / 400), [], senses_of(design, source.agents)
     try:
         pool.apply(env, pool.conditions)
-        batch = begin(source, [env], [seed], design.masked)
+        batch = begin(source, [env], [seed] * source.agents, design.masked)
         with batch.global_seed:
             for t in range(horizon):
                 if t % stride == 0:
                     frames.append(Image.fromarray(_render(env, source.name)))
                     frames[-1].thumbnail((400, 400))
-                rows = design.scaled(senses.look(policy._eyes, batch.observations, [0]))
+                rows = design.scaled(senses.look(policy._eyes, batch.observations, batch.alive))
                 action = policy.head.action(policy.choose(policy.network(rows), rng))
-                senses.remember(batch.observations, action, [0])
-                batch.step(action, np.zeros(1))
+                senses.remember(batch.observations, action, batch.alive)
+                batch.step(action, np.zeros(source.agents))
                 if not batch.alive:
                     break
     finally:
@@ -50,11 +50,11 @@ def record_gif(
 
 def _rendering_env(source: EnvSource) -> Env:
     env = source.make()
-    if env.render_mode == "rgb_array" and not source.lanes:
+    if env.render_mode == "rgb_array" and not source.vector:
         return env
     modes = env.metadata.get("render_modes", ())
     source.close(env)
-    if source.lanes or source.lent or "rgb_array" not in modes:
+    if source.vector or source.lent or "rgb_array" not in modes:
         raise SettingsError(f"{source.name} cannot render to rgb_array, so it has no GIF")
     return source.make(render_mode="rgb_array")
 

@@ -1,8 +1,10 @@
 """From the options of a policy to the arguments of its oracle."""
 
+import os
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from rayopt.config.notation import (
     as_assignments,
@@ -15,6 +17,8 @@ from rayopt.config.notation import (
 from rayopt.config.options import Arguments, PolicyOptions, SolverOptions, with_defaults
 from rayopt.core import Json, SettingsError
 from rayopt.rl.envs.source import EnvLike, Wrapper
+from rayopt.rl.policies.controller import Controller
+from rayopt.rl.policies.policy import Policy
 
 _OF_THE_ENV = ("max_envs", "horizon", "masks", "reward_range")
 _UPKEEP = ("max_failure_rate", "step_timeout", "renew_envs")
@@ -50,21 +54,33 @@ def env_arguments(env: EnvLike, options: PolicyOptions, objects: Arguments) -> A
     }
 
 
+def controller_of(given: Any) -> Controller | None:
+    """The controller that is meant, or None for a run folder or a policy."""
+    if isinstance(given, str | os.PathLike):
+        module, colon, name = os.fspath(given).rpartition(":")
+        named = module and colon and name.isidentifier() and not os.path.exists(given)
+        return Controller(imported(f"{module}:{name}"), f"{module}:{name}") if named else None
+    return None if given is None or isinstance(given, Policy) else Controller(given)
+
+
 def as_flags(given: EnvLike, options: PolicyOptions, objects: Arguments) -> Json | None:
     """The `env` and the `policy` options that say the same without objects, if any do.
 
     With them come the `paths` from which their modules are imported.
     """
     wrappers, own = objects.get("wrappers", ()), not isinstance(given, str)
-    found = [name_of(thing) for thing in [*wrappers, *[given] * own]]
+    controller = objects.get("controller")
+    start = [controller.given] if controller and not controller.text else []
+    found = [name_of(thing) for thing in [*wrappers, *start, *[given] * own]]
     texts = as_assignments(dict(objects.get("env_kwargs") or {}))
     if texts is None or None in found or objects.keys() & {"network", "dynamics"}:
         return None
     names = [name for name, _ in filter(None, found)]
     env = names.pop() if own else given
-    flags = {"env_arg": (*options.env_arg, *texts), "wrapper": (*options.wrapper, *names)}
+    flags: Json = {"start_from": controller.text or names.pop()} if controller else {}
+    flags |= {"env_arg": (*options.env_arg, *texts), "wrapper": (*options.wrapper, *names)}
     paths = sorted({path for _, path in filter(None, found)})
-    return {"env": env, "policy": replace(options, **flags), "paths": paths}  # type: ignore[arg-type]
+    return {"env": env, "policy": replace(options, **flags), "paths": paths}
 
 
 def stored_env(folder: Path, stored: Json, wrappers: Sequence[Wrapper] | None = None) -> Arguments:

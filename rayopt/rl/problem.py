@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -29,20 +28,26 @@ from rayopt.rl.envs import spaces
 from rayopt.rl.envs.env_check import EnvCheck
 from rayopt.rl.envs.pool import EnvPool
 from rayopt.rl.envs.source import EnvLike, EnvSource, Wrapper
+from rayopt.rl.envs.spaces import Space
 from rayopt.rl.envs.tiles import Tiles
-from rayopt.rl.evaluation import Evaluation, Rules
+from rayopt.rl.episodes import Player, Rules, Scored, play
+from rayopt.rl.evaluation import Evaluation
 from rayopt.rl.kernel import classic, parity_check
 from rayopt.rl.kernel.dynamics import Dynamics
 from rayopt.rl.kernel.runner import Kernel
 from rayopt.rl.kernel.tiles import CompiledTiles
+from rayopt.rl.limits import Prices
 from rayopt.rl.policies import matching
 from rayopt.rl.policies.architecture import Architecture
 from rayopt.rl.policies.composite import make_head
+from rayopt.rl.policies.controller import Controller
 from rayopt.rl.policies.networks import MLP, Network
 from rayopt.rl.policies.perception import Perception
 from rayopt.rl.policies.policy import POLICY, Policy, load_policy
+from rayopt.rl.policies.team import Team
 from rayopt.rl.step_cap import StepCap
 from rayopt.sampling.sampler import Sampler
+from rayopt.sampling.shard import Job
 
 #: The history's column for the mean length of the training episodes.
 LENGTH = "length"
@@ -63,6 +68,9 @@ class EpisodeStats(NamedTuple):
     failure_fine: float = 0.0
     #: The steps that it would take to rebuild the envs that are in mid-episode.
     rebuild_steps: int = 0
+    #: The x of the clone that it started as, and what it has made of any limits.
+    clone: Array | None = None
+    prices: Prices | None = None
 
 
 class PolicyProblem(Oracle):
@@ -75,6 +83,8 @@ class PolicyProblem(Oracle):
     work_unit = "environment steps"
     #: Whether it runs the fused kernel, and not only the compiled dynamics.
     _FUSED = True
+    #: What the run has started from, and is to beat.
+    controller: Controller | None = None
 
     def __init__(
         self,
@@ -99,6 +109,8 @@ class PolicyProblem(Oracle):
         step_timeout: float | None = None,
         renew_envs: int | None = None,
         reward_range: Sequence[float] | None = None,
+        limits: Mapping[str, float] | None = None,
+        own_rewards: bool = False,
         std_power: float = 0.0,
         _steps: tuple[int, float] | None = None,
     ) -> None:
@@ -115,9 +127,17 @@ class PolicyProblem(Oracle):
             step_timeout=step_timeout,
             renew_envs=renew_envs,
             reward_range=reward_range,
+            limits=limits,
+            own_rewards=own_rewards,
             max_setup=_steps[1] if _steps else math.inf,
         )
-        self.cap = StepCap(_steps[0] if _steps else None, source.horizon * (source.lanes or 1))
+        if source.roster and self._FUSED:
+            raise SettingsError(
+                f"{source.name} has several agents, which the paper's estimator cannot train; "
+                "leave out --learner reinforce and --solver"
+            )
+        episode, claims = source.horizon * (source.lanes or 1), 1 + bool(limits or self.controller)
+        self.cap = StepCap(_steps[0] if _steps else None, episode, claims)
         boxes = [one for one in spaces.leaves(source.action_space) if isinstance(one, Box)]
         if boxes == spaces.leaves(source.action_space) and all(
             (b.low == b.high).all() for b in boxes
@@ -141,7 +161,9 @@ class PolicyProblem(Oracle):
                 start_from = load_policy(start_from, network=network)
             self._take(_restarted(start_from, hidden, deviation, learn_deviation))
         else:
-            deviation = deviation or max(sum(box.low.size for box in boxes), 1) ** std_power
+            # The noise of all the agents that share a reward adds up in it.
+            team = 1 if own_rewards or not source.roster else source.roster.team
+            deviation = deviation or max(team * sum(box.low.size for box in boxes), 1) ** std_power
             options = {"deviation": deviation, "learn_deviation": learn_deviation, "squash": squash}
             self._design(hidden or (), activation, network, options)
             weights = self.architecture.initial(checks.whole("seed", seed, least=0))
@@ -153,25 +175,50 @@ class PolicyProblem(Oracle):
     def _design(
         self, hidden: Sequence[int], activation: str, network: TorchModule | None, options: Json
     ) -> None:
-        source = self.source
-        head = make_head(source.action_space, **options)
-        space, perception = source.observation_space, self._perception(network is None)
-        inputs = perception.features.stop if perception else spaces.width(space)
-        widths = inputs, *hidden, head.outputs
-        body: Network = MLP(widths, activation)
+        source, body = self.source, (hidden, activation, network, options)
+        if not (roster := source.roster):
+            own = self._designed(source.observation_space, source.action_space, *body)
+            self.architecture = replace(
+                own, mask_place=source.mask_place, wrappers=source.wrapped_in
+            )
+            return
         if network is not None:
+            raise SettingsError(
+                "several agents train only the built-in network; leave network= out"
+            )
+        kinds = [
+            replace(
+                self._designed(k.observation_space, k.action_space, *body), mask_place=k.mask_place
+            )
+            for k in roster.kinds
+        ]
+        self.architecture = Team.of(roster, kinds, source.mask_place is not None)
+
+    def _designed(
+        self,
+        space: Space,
+        actions: Space,
+        hidden: Sequence[int],
+        activation: str,
+        network: TorchModule | None,
+        options: Json,
+    ) -> Architecture:
+        head = make_head(actions, **options)
+        perception = self._perception(space, actions, network is None)
+        inputs = perception.features.stop if perception else spaces.width(space)
+        body: Network
+        if network is None:
+            body = MLP((inputs, *hidden, head.outputs), activation)
+            sizes.within("the number of the policy's weights", body.size, sizes.WEIGHTS)
+        else:
             from rayopt.rl.policies.torch_network import TorchNetwork
 
             body = TorchNetwork(network, inputs, head.outputs)
             body.require_rows_apart()
-        else:
-            weights = sum((a + 1) * b for a, b in pairwise(widths))
-            sizes.within("the number of the policy's weights", weights, sizes.WEIGHTS)
         shift, scale = np.zeros(inputs, dtype=np.float32), np.ones(inputs, dtype=np.float32)
-        rest = None, source.mask_place, perception, source.wrapped_in
-        self.architecture = Architecture(space, head, options, body, shift, scale, *rest)
+        return Architecture(space, head, options, body, shift, scale, perception=perception)
 
-    def _perception(self, built_in: bool) -> Perception | None:
+    def _perception(self, space: Space, actions: Space, built_in: bool) -> Perception | None:
         """For a new policy, whose network is `built_in` or the user's."""
         return None
 
@@ -185,6 +232,11 @@ class PolicyProblem(Oracle):
             design, mask_place=source.mask_place, wrappers=source.wrapped_in
         )
         self.x0 = policy.x
+
+    @property
+    def informed(self) -> bool:
+        """Whether the first update starts from a policy that is worth keeping."""
+        return self.warm
 
     def _examine(self) -> int:
         """Check the env and choose the engine. Return the env steps that it took."""
@@ -209,6 +261,8 @@ class PolicyProblem(Oracle):
             self.engine_reason = reason
         elif not isinstance(self.architecture.network, MLP):
             self.engine_reason = "the kernel runs only the built-in network"
+        elif self.controller or self.source.limits:
+            self.engine_reason = "the kernel knows no controller and no costs"
         elif self.architecture.masked:
             self.engine_reason = "the kernel knows no action masks"
         elif self.source.reward_range and self._FUSED:
@@ -261,7 +315,8 @@ class PolicyProblem(Oracle):
 
         Actions are the most likely ones, or with `sampled` drawn as in training.
         """
-        return self._score(x, episodes, seed, horizon, Rules(sampled), sampler)
+        run = sampler._evaluate if sampler else None
+        return self._score(x, episodes, seed, horizon, Rules(sampled, infos=True), run)
 
     def _score(
         self,
@@ -270,15 +325,19 @@ class PolicyProblem(Oracle):
         seed: int,
         horizon: int | None,
         rules: Rules,
-        sampler: Sampler | None,
+        run: Callable[[Job], list[Any]] | None,
         more: Callable[[Array], int] | None = None,
         warn: bool = True,
     ) -> Evaluation:
-        policy, point = self.policy(x), np.array(x, float)
-        shards = evaluation.Shards(sampler, PolicyProblem._play, point) if sampler else None
+        player, point = self._player(x, rules), np.array(x, float)
+        shards = evaluation.Shards(run, PolicyProblem._play, point) if run else None
         return evaluation.evaluate(
-            self._pool, policy, episodes, seed, horizon, rules, shards, more, warn
+            self._pool, player, episodes, seed, horizon, rules, shards, more, warn
         )
+
+    def _player(self, x: ArrayLike, rules: Rules) -> Player:
+        controller = self.controller if rules.controlled or rules.labelled else None
+        return Player(None if rules.controlled else self.policy(x), controller)
 
     def _tiles(self, compiled: bool) -> Tiles:
         if compiled and self._kernel:
@@ -296,10 +355,10 @@ class PolicyProblem(Oracle):
 
     def _play(
         self, request: Request[Rules], parts: Sequence[Block], cache: Cache
-    ) -> list[Piece[evaluation.Scored]]:
+    ) -> list[Piece[Scored]]:
         """On a shard: its episodes of a score."""
-        tiles, policy = self._tiles(request.shared.compiled), self.policy(request.queries[0].x)
-        return evaluation.play(tiles, policy, request, parts)
+        player = self._player(request.queries[0].x, request.shared)
+        return play(self._tiles(request.shared.compiled), player, request, parts)
 
     def prepare(self) -> None:
         if self.source.sent:
@@ -330,6 +389,9 @@ class PolicyProblem(Oracle):
         design, engine = self.architecture, "compiled" if self._compiled else "gymnasium"
         own = {"engine": engine, "network": design.network.describe(), **design.head_settings}
         own |= {"perception": design.perception.describe()} if design.perception else {}
+        own |= (
+            {"memory": design.remembers, "agents": design.names} if isinstance(design, Team) else {}
+        )
         return super().describe() | self.source.describe() | own
 
     def resume_from(self, folder: Path) -> None:

@@ -49,11 +49,16 @@ class EarlierRun:
         cost = self._checkpoint.cost()
         return cost.work + cost.evaluation + cost.setup + cost.lost
 
+    @property
+    def begun(self) -> bool:
+        """Whether it is past what comes before the first update."""
+        return bool(self._checkpoint and self._checkpoint.draws)
+
     def completed(self, job: Job) -> Job:
         """The job with that run's values for the options that it leaves out."""
         policy = with_defaults(job.policy, self.arguments.get("policy", {}))
         method = with_defaults(job.method, self.arguments.get("method", {}))
-        if self._oracle and policy.start_from is None:
+        if self._oracle and policy.start_from is None and not self._oracle.get("imitates"):
             eyes = self._oracle.get("perception", {}).get("eyes")
             known = {"deviation": self._oracle["deviation"], "convolution": bool(eyes)}
             policy = with_defaults(policy, known)

@@ -2,62 +2,25 @@
 
 import itertools
 import math
-from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from dataclasses import replace
+from typing import Any, ClassVar
 
 import numpy as np
 
 from rayopt.core import Array, Finding, Json, Record
-from rayopt.rl.evaluation import Evaluation, Rules
+from rayopt.rl.collect.collector import Collector
+from rayopt.rl.episodes import Rules
+from rayopt.rl.evaluation import Evaluation
 from rayopt.rl.evidence import Confidence, RecentReturns, standard_error
+from rayopt.rl.imitation.start import Imitation
 from rayopt.rl.learners.base import Learner
 from rayopt.rl.problem import CLIPPED, LENGTH, EpisodeStats
+from rayopt.rl.scorer import FINAL, Allowance, Scorer, SelectionConfig
 from rayopt.runs.result import Status, Step
 from rayopt.sampling.sampler import Sampler
 
 #: The columns that are no use to a reader.
 BOOKKEEPING = ("target_met", "stalled")
-#: In the key of the closing episodes' seeds, where others have their step.
-_FINAL = 2**32
-
-
-@dataclass(frozen=True)
-class SelectionConfig:
-    """A run folder keeps it."""
-
-    #: All steps outside the work are at most this share of it, or so many episodes.
-    share: float = 0.25
-    least_episodes: int = 3
-    #: The shares of the work that go into checks: as a rule, and beside the fused kernel's steps.
-    #: And the most that checks and the confirming of a target take together.
-    check_share: float = 0.06
-    kernel_check_share: float = 0.025
-    target_share: float = 0.2
-    #: The most episodes of a score. In choosing, short ones go on to so many steps.
-    episodes: int = 100
-    short_steps: int = 4000
-    #: The fewest of a check: with a target to watch, and else enough to keep shards busy.
-    fewest_episodes: int = 4
-    wide_episodes: int = 16
-    #: By this share the work grows at least, between two checks.
-    check_growth: float = 0.05
-    #: How many of the checked policies are kept.
-    top_k: int = 2
-    #: A target is confirmed as `Confidence` says, on at most so many episodes.
-    errors: float = 2.5
-    chances: float = 3.0
-    most_episodes: int = 2000
-    #: The returns of this last share of the work are evidence too, and of at least so many steps.
-    #: Before those, no target is confirmed.
-    evidence_share: float = 0.2
-    evidence_steps: int = 10_000
-    #: The closing score's share of what is left: as a rule, and where the checks hint that drawn
-    #: actions do better. The rest is for the comparison with those.
-    closing_shares: tuple[float, float] = (0.9, 0.5)
-    #: Drawn actions may do better if training lies above a score by this share of it. Before so
-    #: many updates, that is no news.
-    drawn_lead: float = 0.2
-    trained_updates: int = 20
 
 
 class Shortlist(Record):
@@ -75,25 +38,15 @@ class Shortlist(Record):
     met: float = -math.inf
     #: The run's updates so far.
     updates: int = 0
-
-
-class _Allowance(NamedTuple):
-    """Env steps for at most so many episodes of about this length."""
-
-    steps: float
-    length: float
-    most: int
-    #: The steps that may be risked on their being longer, and the episodes to play in any case.
-    risk: float = 0
-    least: int = 1
-
-    def next_round(self, horizon: int, lengths: Array) -> int:
-        """The first round may all run to the horizon. The next ones go by the longest seen."""
-        if not len(lengths):
-            safe = max(self.steps, self.risk) / horizon
-            return max(int(min(self.steps / self.length, safe, self.most)), self.least)
-        count = int(min((self.steps - lengths.sum()) / lengths.max(), 4 * len(lengths)))
-        return count if 4 * count >= len(lengths) else 0  # a few more are not worth a round
+    #: Under limits. By policy of the shortlist and limit: the mean cost, and its standard error.
+    costs: Array | None = None
+    errors: Array | None = None
+    #: A running mean of the iterates.
+    average: Array | None = None
+    #: By limit: the training cost at which a policy just keeps to it in use, and the deviation of
+    #: an episode's cost.
+    aims: Array | None = None
+    deviations: Array | None = None
 
 
 class Selection:
@@ -130,13 +83,21 @@ class Selection:
         self.inherited_target = -math.inf
 
     def _tuning(self) -> Json:
-        return {"selection": self._config}
+        oracle, found = self._oracle, dict[str, object](selection=self._config)
+        found |= {"limits": Collector._limiting} if oracle.source.limits else {}
+        return found | ({"imitation": Imitation.config} if oracle.informed else {})
 
     def _caps(self) -> Json:
         return {"max_env_steps": total} if (total := self._oracle.cap.total) else {}
 
     def _met(self, memory: Shortlist) -> bool:
         return self._target is None or memory.met >= self._target
+
+    def _verdict(self, status: Status) -> Status:
+        return status
+
+    def _scorer(self, sampler: Sampler[Any]) -> Scorer:
+        return Scorer(sampler, self._config, self._sampled)
 
     def init(self) -> Shortlist:
         """What it remembers at first."""
@@ -154,28 +115,44 @@ class Selection:
         x, stats = self._learner.candidate(state), self._learner.episode_stats(state)
         if memory.stage != sampler.stage:
             memory = self._empty().replace(paid=memory.paid, stage=sampler.stage)
-        memory = self._remembering(memory, stats.returns, work)
+        memory, x = self._averaged(self._remembering(memory, stats.returns, work), x)
         if self._settle and step.report.converged:
             step.settle()
         if step.history.latest(CLIPPED) > 0:
             self._note_clipped(step)
         # A run that has met its target and was resumed is meant to go beyond it.
         target = None if self._met(memory) else self._target
-        fewest = config.wide_episodes if target is None else config.fewest_episodes
+        scorer, (share, fewest) = self._scorer(sampler), self._checking(target)
         length = max(memory.length, np.nan_to_num(step.row[LENGTH])) or self._oracle.horizon
-        left = self._left_for_checks(sampler, length) - self._borrowed(stats)
-        share = config.kernel_check_share if self._oracle.fused else config.check_share
-        steps = min(share * (work - memory.paid) - self._borrowed(stats), left)
+        left = self._left_for_checks(scorer, length) - self._borrowed(stats)
+        steps = share * (work - memory.paid) / self._oracle.source.agents - self._borrowed(stats)
+        steps = min(steps, left)
         if target is not None and step.row["return"] >= target and left >= 4 * fewest * length:
             steps = max(steps, fewest * length)  # training itself is there
         due = steps >= fewest * length and work >= (1 + config.check_growth) * memory.paid
-        allowed = _Allowance(steps, length, self._most(length), left)
-        if due and (found := self._play(x, sampler, allowed, step.index, 0)):
+        allowed = Allowance(steps, length, scorer.most(length), left)
+        if due and (found := scorer.play(x, allowed, step.index, 0)):
             memory = self._checked(memory, x, stats, step, found, target)
         elif "score" not in step.row:
             step.record(score=math.nan)
         memory = memory.replace(updates=step.index + 1)
-        return memory, memory.iterates[0] if len(memory.scores) else x
+        return memory, memory.iterates[0] if len(memory.scores) and self._ranks else x
+
+    def _averaged(self, memory: Shortlist, x: Array) -> tuple[Shortlist, Array]:
+        """With a further iterate, and the policy to check."""
+        return memory, x
+
+    @property
+    def _ranks(self) -> bool:
+        """Whether a higher return is a better policy. Rivals may gain by each other's faults."""
+        roster = self._oracle.source.roster
+        return not roster or (len(roster.kinds) == 1 and not self._oracle.source.own_rewards)
+
+    def _checking(self, target: float | None) -> tuple[float, int]:
+        """The share of the work that goes into checks, and the fewest episodes of one."""
+        config = self._config
+        share = config.kernel_check_share if self._oracle.fused else config.check_share
+        return share, config.wide_episodes if target is None else config.fewest_episodes
 
     def _remembering(self, memory: Shortlist, returns: Array, work: float) -> Shortlist:
         since = work - max(self._config.evidence_share * work, self._config.evidence_steps)
@@ -188,15 +165,9 @@ class Selection:
         remedy = "if any of those was real, widen --reward-range"
         step.sampler.findings._put(Finding("rewards_clipped", message, remedy))
 
-    def _left(self, sampler: Sampler, share: float) -> float:
-        """The steps that may still be taken outside the work."""
-        ledger = sampler.ledger
-        return float(share * ledger.work - self._oracle.check_work - ledger.evaluation)
-
-    def _left_for_checks(self, sampler: Sampler, length: float) -> float:
-        config = self._config
-        spare = self._left(sampler, config.share) - config.least_episodes * length
-        return min(self._left(sampler, config.target_share), spare)
+    def _left_for_checks(self, scorer: Scorer, length: float) -> float:
+        spare = scorer.left() - self._config.least_episodes * length
+        return min(scorer.left(self._config.target_share), spare)
 
     def _borrowed(self, stats: EpisodeStats) -> int:
         """Where open envs are capped, a score borrows those in training, which are then rebuilt."""
@@ -212,19 +183,29 @@ class Selection:
         found: Evaluation,
         target: float | None,
     ) -> Shortlist:
-        returns, length, met = _fined(found, stats), float(found.lengths.mean()), memory.met
-        if target is not None and step.cost.work >= self._config.evidence_steps:
-            returns, confirmed = self._confirm(x, stats, step, memory, returns, length, target)
+        met, work = memory.met, step.cost.work
+        if target is not None and work >= self._config.evidence_steps:
+            found, confirmed = self._confirm(x, stats, step, memory, found, target)
             if confirmed:
                 met = target
                 step.record(target_met=1)
                 step.reach_target()
-        step.record(score=returns.mean())
+        step.record(score=(returns := fined(found, stats)).mean())
+        memory = self._listed(self._remembering(memory, returns, work), x, stats, step, found)
+        return memory.replace(paid=work, length=float(found.lengths.mean()), met=met)
+
+    def _listed(
+        self, memory: Shortlist, x: Array, stats: EpisodeStats, step: Step, found: Evaluation
+    ) -> Shortlist:
+        """With x among the best, if this check says that it is."""
+        returns = fined(found, stats)
         scores = np.append(returns.mean() - standard_error(returns), memory.scores)
         best = np.argsort(-scores, kind="stable")[: self._config.top_k]  # of equals, the newest
-        iterates, work = np.vstack([x, memory.iterates])[best], step.cost.work
-        recent = self._remembering(memory, returns, work).recent
-        return Shortlist(iterates, scores[best], recent, work, length, memory.stage, met)
+        return memory.replace(iterates=np.vstack([x, memory.iterates])[best], scores=scores[best])
+
+    def _keeps_limits(self, found: Evaluation, stats: EpisodeStats, episodes: int = 0) -> bool:
+        """Whether these episodes show it, or so many that are like them would."""
+        return True
 
     def _confirm(
         self,
@@ -232,121 +213,139 @@ class Selection:
         stats: EpisodeStats,
         step: Step,
         memory: Shortlist,
-        returns: Array,
-        length: float,
+        found: Evaluation,
         target: float,
-    ) -> tuple[Array, bool]:
+    ) -> tuple[Evaluation, bool]:
         """Double the episodes, for as long as all that can be afforded would pass at their mean."""
-        config, fewest = self._config, 2 * self._config.fewest_episodes
-        bound = Confidence(memory.recent, config.errors, config.chances).lower_bound
+        config, fewest, scorer = (
+            self._config,
+            2 * self._config.fewest_episodes,
+            self._scorer(step.sampler),
+        )
+        bound, length = (
+            Confidence(memory.recent, config.errors, config.chances),
+            found.lengths.mean(),
+        )
+
+        def passes(episodes: int) -> bool:
+            reached = bound.lower_bound(fined(found, stats), episodes) >= target
+            return reached and self._keeps_limits(found, stats, episodes)
+
         for stage in itertools.count(1):
-            count, left = len(returns), self._left_for_checks(step.sampler, length)
-            if count >= fewest and bound(returns) >= target:
-                return returns, True
+            count, left = len(found.returns), self._left_for_checks(scorer, length)
+            if count >= fewest and passes(count):
+                return found, True
             reach = min(count + int(left / length), config.most_episodes)
-            if reach < max(count + 1, fewest) or not bound(returns, reach) >= target:
+            if reach < max(count + 1, fewest) or not passes(reach):
                 break
-            more = _Allowance(left, length, min(reach, max(2 * count, fewest)) - count)
-            if not (found := self._play(x, step.sampler, more, step.index, stage)):
+            allowed = Allowance(left, length, min(reach, max(2 * count, fewest)) - count)
+            if not (more := scorer.play(x, allowed, step.index, stage)):
                 break
-            returns = np.append(returns, _fined(found, stats))
-        return returns, False
+            found = found._joined(more)
+        return found, False
 
     def select_best(
-        self, memory: Shortlist, state: Any, status: Status, sampler: Sampler
+        self, memory: Shortlist, state: Any, status: Status, sampler: Sampler[Any]
     ) -> tuple[Array, float | None]:
         """At the end of a run: the best policy, and minus its closing score."""
-        config, stats = self._config, self._learner.episode_stats(state)
+        config, stats, scorer = (
+            self._config,
+            self._learner.episode_stats(state),
+            self._scorer(sampler),
+        )
         x, self.target_met = self._learner.candidate(state), self._met(memory)
         for finding in self._learner.review(state, sampler):
             sampler.findings.add(finding.code, finding.message, finding.remedy)
         length = float(np.fmax(memory.length, stats.length)) or self._oracle.horizon
         if status is not Status.TARGET:
-            others = [*memory.iterates[:1], *[self._oracle.x0] * self._oracle.warm]
-            field = list({y.tobytes(): y for y in [x, *others, *memory.iterates]}.values())
-            x = self._play_off(field, stats, sampler, length)
+            x = self._winner(x, memory, stats, scorer, length)
         hinted = any(self._drawn_do_better(stats, score) for score in memory.scores[:1])
-        steps = config.closing_shares[hinted] * self._left(sampler, config.share)
-        allowed = _Allowance(steps, length, config.episodes, 0, config.least_episodes)
-        if self._episodes:
-            allowed = _Allowance(math.inf, length, self._episodes, 0, self._episodes)
-        if not (closing := self._play(x, sampler, allowed)):
+        if not (closing := self._close(x, scorer, length, config.closing_shares[hinted])):
             return x, None
         self.closing = closing
         sampler.findings.keep(closing.findings)
         if not self._sampled and memory.updates >= config.trained_updates:
-            self._compare_with_sampled(x, stats, closing, sampler)
+            self._compare_with_sampled(x, stats, closing, scorer)
         return x, -closing.mean
 
-    def _play_off(
-        self, field: list[Array], stats: EpisodeStats, sampler: Sampler, length: float
+    def _field(self, x: Array, memory: Shortlist, stats: EpisodeStats) -> list[Array]:
+        """The policies that may win, the likeliest first."""
+        start = [self._oracle.x0] * self._oracle.warm
+        field = [x, *memory.iterates[:1], *start, *memory.iterates] if self._ranks else [x]
+        # What is in use today yields only to a policy that is plainly better.
+        field = [stats.clone, *field] if stats.clone is not None and self._ranks else field
+        return list({y.tobytes(): y for y in field}.values())
+
+    def _winner(
+        self, x: Array, memory: Shortlist, stats: EpisodeStats, scorer: Scorer, length: float
     ) -> Array:
         """As many of the field as can be afforded. The first wins unless another plainly leads."""
-        config, fewest = self._config, self._config.fewest_episodes
-        steps = min(self._left(sampler, config.share), self._oracle.cap.left(sampler.ledger)) / 2
-        if self.inherited is not None:
+        config, fewest, steps = self._config, self._config.fewest_episodes, scorer.left_at_end() / 2
+        if self.inherited is not None or stats.clone is not None:
             steps = max(steps, 2 * fewest * length)
-        field = field[: max(int(steps / length / fewest), 1)]
+        field = self._field(x, memory, stats)[: max(int(steps / length / fewest), 1)]
         if len(field) == 1:
             return field[0]
-        allowed = _Allowance(steps / len(field), length, self._most(length), 0, 2)
-        found = [self._play(x, sampler, allowed, _FINAL, 0) for x in field]
-        played = [_fined(one, stats) for one in found if one] or [np.zeros(1)]
+        allowed = Allowance(steps / len(field), length, scorer.most(length), 0, 2)
+        found = [scorer.play(x, allowed, FINAL, 0) for x in field]
+        played = [fined(one, stats) for one in found if one] or [np.zeros(1)]
         count = min(map(len, played))
         leads = [returns[:count] - played[0][:count] for returns in played[1:]]
         # So few episodes may miss a rare reward, and training has gone by those too.
-        doubt = config.chances * stats.reward_span / count
+        doubt = config.chances * stats.reward_span / count * (stats.clone is None)
         return field[np.argmax([doubt, *(lead.mean() - standard_error(lead) for lead in leads)])]
+
+    def _close(self, x: Array, scorer: Scorer, length: float, share: float) -> Evaluation | None:
+        """The closing score, with that of the controller on the same seeds if there is one."""
+        config, oracle = self._config, self._oracle
+        rules = Rules(infos=True, recorded=bool(oracle.controller))
+        allowed = Allowance(
+            share * scorer.left(), length, config.episodes, 0, config.least_episodes
+        )
+        if self._episodes:
+            allowed = Allowance(math.inf, length, self._episodes, 0, self._episodes)
+        if not oracle.controller:
+            return scorer.play(x, allowed, rules=rules)
+        room = (oracle.cap.left(scorer.sampler.ledger) - oracle.cap.closing) / oracle.source.agents
+        most = max(int(min(room / 2 / length, allowed.most)), 1)
+        least = min(max(allowed.least, 2 * config.fewest_episodes), most)
+        allowed = Allowance(allowed.steps / 2, length, most, 0, least)
+        if not (found := scorer.play(x, allowed, rules=rules)):
+            return None
+        same = Allowance(math.inf, length, count := len(found.returns), 0, count)
+        found = replace(found, baseline=scorer.play(x, same, rules=rules._replace(controlled=True)))
+        if not (found.baseline and found.gain_interval[0] > 0):
+            gain = f"its gain is {found._compared()}" if found.baseline else "no step was left"
+            scorer.sampler.findings.add(
+                "not_better",
+                f"the policy is not shown to be better than {oracle.controller.name}: {gain}",
+                "keep the controller, train for longer, or compare on more episodes with "
+                "`rayopt evaluate --against`",
+            )
+        return found
 
     def _drawn_do_better(self, stats: EpisodeStats, score: float, error: float = 0.0) -> bool:
         """Whether the training episodes, whose actions are drawn, lie well above this score."""
         return stats.mean - score > max(4 * error, self._config.drawn_lead * abs(score))
 
     def _compare_with_sampled(
-        self, x: Array, stats: EpisodeStats, likely: Evaluation, sampler: Sampler
+        self, x: Array, stats: EpisodeStats, likely: Evaluation, scorer: Scorer
     ) -> None:
         config = self._config
-        allowed = _Allowance(self._left(sampler, config.share), stats.length, config.episodes // 4)
+        allowed = Allowance(scorer.left(), stats.length, config.episodes // 4)
         affordable = allowed.steps >= config.least_episodes * allowed.length
         if not (affordable and self._drawn_do_better(stats, likely.mean, likely.error)):
             return
-        drawn = self._play(x, sampler, allowed, _FINAL, 2, sampled=True)
+        drawn = scorer.play(x, allowed, FINAL, 2, rules=Rules(sampled=True))
         if drawn and drawn.mean - likely.mean > 3 * math.hypot(likely.error, drawn.error):
-            sampler.findings.add(
+            scorer.sampler.findings.add(
                 "needs_chance",
                 f"the policy scores {drawn.mean:.4g} with drawn actions, and only "
                 f"{likely.mean:.4g} with its most likely ones",
                 "train with --sampled, and call policy(observation, rng=rng)",
             )
 
-    def _play(
-        self, x: Array, sampler: Sampler, allowed: _Allowance, *use: int, sampled: bool = False
-    ) -> Evaluation | None:
-        """Each use has episodes of its own, and all the policies of one use meet the same.
 
-        With no use it is the closing score, which is of the real env. It is None if not one
-        episode is sure to fit into `max_env_steps`.
-        """
-        oracle, lanes = self._oracle, self._oracle.source.lanes or 1
-        room = oracle.cap.for_training if use and use[0] != _FINAL else oracle.cap.left
-        kept = oracle.cap.closing * (use == (_FINAL, 0))  # the play-off leaves it one episode
-
-        def more(lengths: Array) -> int:
-            fitting = min((room(sampler.ledger) - kept) / (lanes * oracle.horizon), allowed.most)
-            return min(allowed.next_round(oracle.horizon, lengths), int(fitting) * lanes)
-
-        if more(np.zeros(0)) < 1:
-            return None
-        compiled = bool(use) and oracle._exact and not oracle.fused
-        rules = Rules(sampled or self._sampled, compiled, oracle.cap.total is not None)
-        seed = np.random.SeedSequence([sampler.seed, len(use), *use]).generate_state(1, np.uint64)
-        horizon = oracle.horizon if use else None
-        return oracle._score(x, allowed.most, int(seed[0]), horizon, rules, sampler, more, not use)
-
-    def _most(self, length: float) -> int:
-        return max(self._config.episodes, int(self._config.short_steps / length))
-
-
-def _fined(found: Evaluation, stats: EpisodeStats) -> Array:
+def fined(found: Evaluation, stats: EpisodeStats) -> Array:
     """The returns, less what training has had to charge for a failure so that none pays."""
     return found.returns - stats.failure_fine * found.failed / len(found.returns)

@@ -17,6 +17,8 @@ class StepCap:
     total: int | None = None
     #: The steps that the closing score needs at least.
     closing: int = 0
+    #: What the end of the run has to show: a score, and perhaps a gain or a limit too.
+    claims: int = 1
 
     def left(self, ledger: Ledger) -> float:
         """The steps that may still be taken."""
@@ -34,7 +36,7 @@ class StepCap:
         """
         if self.total is None:
             return math.inf
-        closing = min(max(_CLOSING * self.total, self.closing), self.total / 2)
+        closing = min(max(_CLOSING * self.total, self.closing) * self.claims, self.total / 2)
         planned = (1 - _SHARDS) * self.total - _planned(ledger) - closing
         return min(planned, self.left(ledger) - closing / 2)
 

@@ -4,26 +4,37 @@ import dataclasses
 import logging
 import shlex
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, Literal, Unpack
+from functools import partial
+from typing import Any, Literal, Unpack, overload
 
 from rayopt.bias.models import BiasFunction
 from rayopt.config.launch import in_folder, launch
 from rayopt.config.notes import notes_of
-from rayopt.config.options import PolicyOptions, RunOptions, SolverOptions, picked, with_defaults
+from rayopt.config.options import (
+    LogOptions,
+    PolicyOptions,
+    RunOptions,
+    SolverOptions,
+    picked,
+    with_defaults,
+)
 from rayopt.core import File, Json, SettingsError, TorchModule, checks, require_known, sizes
+from rayopt.rl.collect.oracle import Logbook
 from rayopt.rl.envs.source import EnvLike, Wrapper
-from rayopt.rl.evaluation import Evaluation
+from rayopt.rl.imitation.logs import read_log
 from rayopt.rl.kernel.dynamics import Dynamics
 from rayopt.rl.learners import catalog
 from rayopt.rl.learners.base import Job, Learner
-from rayopt.rl.options import as_flags
+from rayopt.rl.limited_selection import LimitedSelection
+from rayopt.rl.options import as_flags, controller_of
+from rayopt.rl.policies.controller import ControllerLike
 from rayopt.rl.policies.policy import Policy
 from rayopt.rl.resuming import EarlierRun
+from rayopt.rl.seeds import study
 from rayopt.rl.selection import BOOKKEEPING, Selection
-from rayopt.runs.folder import add_to_summary
+from rayopt.rl.training import Training, concluded
 from rayopt.runs.loop import Callback
-from rayopt.runs.result import Result
+from rayopt.runs.studies import Study
 from rayopt.sampling.placement import PlacementArguments
 from rayopt.solvers.parts.schedules import AutoStep, GrowingBatch, Schedule
 
@@ -55,28 +66,21 @@ class TrainOptions(PlacementArguments, total=False):
     blocks: int | None
     env_arg: Sequence[str]
     wrapper: Sequence[str]
+    log_observations: str | Sequence[str]
+    log_actions: str | Sequence[str]
+    log_reward: str | None
+    log_episode: str | None
+    log_time: str | None
+    encoding: str | None
+    decimal: Literal[".", ","] | None
+    dates: Literal["day-first", "month-first"] | None
 
 
-@dataclass(frozen=True, kw_only=True, repr=False)
-class Training(Result):
-    """What `train` returns: a `Result`, and the policies."""
-
-    #: The best policy seen.
-    policy: Policy
-    #: That of the last iterate.
-    last_policy: Policy
-    #: Of `policy`, on episodes that played no part in choosing it. None after a signal, or if
-    #: `max_env_steps` has left no room for an episode.
-    evaluation: Evaluation | None
-    target_return: float | None
-    #: Whether fresh episodes have confirmed that target, now or before a resume.
-    target_met: bool
-
-    def _answer(self) -> dict[str, Any]:
-        return {"score": self.evaluation and self.evaluation._summed_up()}
-
-
-def train(
+@overload
+def train(env: EnvLike, *, seeds: int, **options: Any) -> Study[Training]: ...
+@overload
+def train(env: EnvLike, *, seeds: None = None, **options: Any) -> Training: ...
+def train(  # type: ignore[misc]
     env: EnvLike,
     *,
     learner: str | None = None,
@@ -87,6 +91,9 @@ def train(
     tolerance: float | None = None,
     target_return: float | None = None,
     seed: int = RunOptions.seed,
+    seeds: int | None = None,
+    limits: Mapping[str, float] | None = None,
+    own_rewards: bool = False,
     sampled: bool = False,
     eval_episodes: int | None = None,
     out: File | bool | None = None,
@@ -95,7 +102,8 @@ def train(
     tensorboard: bool = False,
     callback: Callback | None = None,
     progress: bool | None = None,
-    start_from: File | Policy | None = None,
+    start_from: File | Policy | ControllerLike | None = None,
+    log: Any = None,
     hidden: str | int | Sequence[int] | None = None,
     memory: bool | None = None,
     convolution: bool | None = None,
@@ -125,15 +133,15 @@ def train(
     damping: float | None = None,
     shards: int | str = "auto",
     **options: Unpack[TrainOptions],
-) -> Training:
-    """Train a policy to maximise the expected sum of a Gymnasium env's rewards in an episode.
+) -> Training | Study[Training]:
+    """Train a policy to maximise the expected sum of an env's rewards in an episode.
 
     With no budget, the run stops at the env's registered reward threshold, or when it has stopped
     improving.
 
     Args:
-        env: An id, `module:Id`, a class, a factory or `Dynamics`. A factory that requires
-            `index` gets a number that no other open copy has.
+        env: Of Gymnasium or PettingZoo: an id, `module:Id`, a class, a factory or `Dynamics`. A
+            factory that requires `index` gets a number that no other open copy has.
         learner: "actor-critic", the default; "off-policy", which needs fewer steps and more time
             for each; or "reinforce", which `solver` implies.
         max_work: Stop after so many steps of the env in training.
@@ -143,6 +151,9 @@ def train(
         tolerance: For "reinforce": stop when the gradient's norm, and its bias, are at most this.
         target_return: Stop when fresh episodes confirm this mean return.
         seed: The same seed gives the same bits, on any shards.
+        seeds: Train so many runs, from that seed on, and return a `Study` of them.
+        limits: By a name in the env's info, the most that its expected sum in an episode may be.
+        own_rewards: Each agent maximises its own return, and not the sum of its kind's.
         sampled: Score drawn actions, and not the most likely ones.
         eval_episodes: Of the closing score. By default it has what a quarter of the work allows.
         out: A run folder to write, or True for a new one under runs/.
@@ -151,7 +162,9 @@ def train(
         tensorboard: Write each row of the history into `out`, for TensorBoard.
         callback: Called with a `Step` after each update. It stops the run by returning True.
         progress: Whether to draw a progress bar. By default, on a terminal and in a notebook.
-        start_from: A run folder or a policy to go on from, scaling included.
+        start_from: A run folder or a policy to go on from, scaling included. Or a controller to
+            clone and then beat: a function of the observation, which may have a `reset`.
+        log: What a controller did, to clone: a table, an .npz file or a Minari data set.
         hidden: The widths of the hidden layers: (64, 64).
         memory: Let the policy remember the episode so far. Call `policy.reset()` before each.
         convolution: False flattens images. True reads whatever has an image's shape as one.
@@ -183,7 +196,7 @@ def train(
         damping: What is added to the Fisher matrix: 0.03.
         shards: A number of Ray actors, 0 for this process, or "auto".
         **options: The placement arguments of `minimize`, such as `address`, and the remaining flags
-            of `rayopt train`. Of those the actor-critic takes `eta`, `median` and `blocks`.
+            of `rayopt train`, such as `eta`, `median`, `blocks` and those for a log's columns.
 
     Returns:
         The run's result, with the best `policy` and its `evaluation`.
@@ -191,8 +204,12 @@ def train(
     given = dict(locals())
     require_known("train", options, [*given, *TrainOptions.__annotations__])
     given |= options
+    if seeds is not None:
+        return study(
+            train, seeds, {k: v for k, v in given.items() if k not in ("seeds", "options")}
+        )
     earlier = EarlierRun(out if resume else None)
-    job = earlier.completed(_job(given, earlier))
+    job = _with_start(earlier.completed(_job(given, earlier)), picked(LogOptions, given), earlier)
     if target_return is not None:
         target_return = checks.finite("target_return", target_return)
     if eval_episodes is not None:
@@ -204,12 +221,15 @@ def train(
         usual = earlier.arguments.get("run", {}).get("steps") or chosen.usual_steps
         run = dataclasses.replace(run, steps=usual if chosen.usual_steps else None)
     if endless and target_return is None:
-        target_return = earlier.arguments.get("target_return", oracle.source.threshold)
+        threshold = None if limits else oracle.source.threshold
+        target_return = earlier.arguments.get("target_return", threshold)
     run = in_folder(run, out, name := oracle.source.name)
     _log.info(
         "%s: %s; %s engine (%s)", name, chosen.description, oracle.engine, oracle.engine_reason
     )
-    selection = Selection(chosen, target_return, endless, sampled, eval_episodes)
+    selection = (LimitedSelection if limits else Selection)(
+        chosen, target_return, endless, sampled, eval_episodes
+    )
     earlier.hand_over(selection)
     earlier.compare(oracle)
     notes = _notes(chosen, run, given | {"target_return": target_return})
@@ -219,22 +239,14 @@ def train(
     passed = {name: given[name] for name in names & given.keys()}
     run = dataclasses.replace(run, median=run.median and not chosen.aggregates)
     result = launch(oracle, chosen.solver, run, passed, notes, [callback], selection)
-    if result.folder and selection.closing:
-        add_to_summary(result.folder, {"evaluation": selection.closing.summary()})
-    return Training(
-        **vars(result),
-        policy=oracle.policy(result.x if result.x_best is None else result.x_best),
-        last_policy=oracle.policy(result.x),
-        evaluation=selection.closing,
-        target_return=target_return,
-        target_met=target_return is not None and selection.target_met,
-    )
+    return concluded(result, oracle, selection, target_return)
 
 
 def _job(given: Json, earlier: EarlierRun) -> Job:
     """`train`'s arguments, sorted by what they are for."""
     policy = picked(PolicyOptions, given)
     objects = {name: given[name] for name in _OBJECTS if given[name] is not None}
+    objects |= {n: given[n] for n in ("limits", "own_rewards") if given[n] not in (None, False, {})}
     if patience := given.get("block_timeout"):  # a hang should cost an episode, and not a shard
         half = checks.positive("block_timeout", patience) / 2
         policy = with_defaults(policy, earlier.arguments.get("policy", {}))
@@ -251,6 +263,20 @@ def _job(given: Json, earlier: EarlierRun) -> Job:
     return Job(given["env"], policy, method, run, objects)
 
 
+def _with_start(job: Job, logged: LogOptions, earlier: EarlierRun) -> Job:
+    """A controller and a log go to the oracle, and only a policy stays in `start_from`."""
+    if controller := controller_of(job.policy.start_from):
+        policy = dataclasses.replace(job.policy, start_from=None)
+        job = job._replace(policy=policy, objects=job.objects | {"controller": controller})
+    if logged.log is not None:
+        # What a run needs of its log is in its folder, so the file may have gone since.
+        logbook: Logbook = (lambda source: []) if earlier.begun else partial(read_log, logged)
+        return job._replace(objects=job.objects | {"logbook": logbook})
+    if unused := [name for name, value in vars(logged).items() if value]:
+        raise SettingsError(f"--{unused[0].replace('_', '-')} is for a log; give one with --log")
+    return job
+
+
 def _notes(learner: Learner, run: RunOptions, given: Json) -> Json:
     """What the folder keeps beside the settings, with the command if one can repeat the run."""
     job, own = learner.job, ("target_return", "max_env_steps", "sampled", "eval_episodes")
@@ -258,6 +284,9 @@ def _notes(learner: Learner, run: RunOptions, given: Json) -> Json:
     if flags := as_flags(job.env, job.policy, job.objects):
         notes["paths"] = flags.pop("paths")
         arguments = flags | {"learner": learner.name, "method": job.method, "run": run}
+        limits = learner.oracle.source.limits
+        arguments |= {"limit": [f"{name}={most!r}" for name, most in limits.items()]}
+        arguments |= {"logged": picked(LogOptions, given), "own_rewards": given["own_rewards"]}
         notes |= notes_of("train", arguments | {name: given[name] for name in own})
     notes |= {"bookkeeping": BOOKKEEPING, "sampled": given["sampled"]}
     return notes | {"check_rewards": learner.oracle.check.rewards}

@@ -2,8 +2,8 @@
 
 import math
 import time
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from fractions import Fraction
 from pathlib import Path
@@ -86,6 +86,11 @@ class Loop:
     def _loop(self, checkpoint_seconds: float) -> None:
         run = self.run
         origin, saved = time.monotonic() - run.seconds, run.seconds
+        if not (run.draws or run.history.rows):
+            with self._tentatively():
+                state = self.solver._begin(run.state, self.sampler)
+            run.state, run.ledger, run.draws = state, self.sampler.ledger, self.sampler.draws
+            run.seconds, run.findings = time.monotonic() - origin, list(self.sampler.findings)
         while run.status is Status.RUNNING:
             used = self.budget.used(run)
             self.sampler.progress = max(used.values(), default=None)
@@ -111,27 +116,32 @@ class Loop:
         self.solver._save(self.run.state, self.sampler.oracle, folder)
         folders.save(folder, self.run, self.sampler.oracle)
 
-    def _advance(self) -> None:
-        """One step. It works on a copy of the ledger, so a failure leaves `run` at the last one."""
-        run, sampler, start = self.run, self.sampler, time.monotonic()
+    @contextmanager
+    def _tentatively(self) -> Iterator[None]:
+        """Work on a copy of the ledger, so that a failure leaves `run` at the last step."""
+        run, sampler = self.run, self.sampler
         sampler.ledger, sampler.draws, sampler.context = run.ledger.copy(), run.draws, run.context
         try:
             with self.interrupts.allowed(), one_thread():
-                state, report = self.solver.step(run.state, sampler)
-                if not np.isfinite(state["x"]).all():
-                    raise _Overflow(
-                        "the iterate overflowed; lower the step size, if f has a minimum"
-                    )
-                if not run.history.rows:
-                    self._audit(report)
-                context, metrics = run.context, dict(report.columns)
-                if estimate := report.sample.estimate:
-                    context = sampler.oracle.adapt(context, estimate.rows)
-                    metrics |= sampler.oracle.metrics(estimate.sums)
+                yield
         except BaseException:
             run.ledger.lost = sampler.ledger.lost + exact(sampler.ledger.work - run.ledger.work)
             run.ledger.faults = sampler.ledger.faults
             raise
+
+    def _advance(self) -> None:
+        """One step."""
+        run, sampler, start = self.run, self.sampler, time.monotonic()
+        with self._tentatively():
+            state, report = self.solver.step(run.state, sampler)
+            if not np.isfinite(state["x"]).all():
+                raise _Overflow("the iterate overflowed; lower the step size, if f has a minimum")
+            if not run.history.rows:
+                self._audit(report)
+            context, metrics = run.context, dict(report.columns)
+            if estimate := report.sample.estimate:
+                context = sampler.oracle.adapt(context, estimate.rows)
+                metrics |= sampler.oracle.metrics(estimate.sums)
         sampler.context = context
         self._commit(state, report, time.monotonic() - start)
         run.history.amend(metrics)
@@ -204,6 +214,7 @@ class Loop:
                 stop = self.callback and self._call_back(self.callback, step)
         finally:
             run.draws, run.conditions = self.sampler.draws, self.sampler.conditions
+            run.context = self.sampler.context
         if wants_to_stop(stop):
             run.status = Status.CALLBACK
         run.status = step.status or run.status
@@ -232,6 +243,8 @@ class Loop:
         with suppress(KeyboardInterrupt), self.interrupts.allowed():
             best = self.judge.select_best(run.memory, run.state, run.status, sampler)
             run.x_best, run.objective = best
+            if isinstance(self.judge, Goal):
+                run.status = self.judge._verdict(run.status)
             run.closing = sampler.cost.evaluation - run.ledger.cost().evaluation
         run.seconds += time.monotonic() - start
         run.ledger.lost, run.ledger.faults = sampler.ledger.lost, sampler.ledger.faults

@@ -32,6 +32,7 @@ class Status(StrEnum):
     TARGET = "target"
     SETTLED = "settled"
     STUCK = "stuck"
+    INFEASIBLE = "infeasible"
     CALLBACK = "callback"
     INTERRUPTED = "interrupted"
     DIVERGED = "diverged"
@@ -49,6 +50,7 @@ class Status(StrEnum):
             "target": "reached its target",
             "settled": "the objective stopped improving",
             "stuck": "found no optimum; start elsewhere, or give bounds",
+            "infeasible": "no policy was shown to keep to the limits, so this is the nearest",
             "callback": "was stopped by the callback",
             "interrupted": "was interrupted; resume to go on",
             "diverged": "diverged; lower the step size",
@@ -188,3 +190,6 @@ class Goal(Protocol):
 
     def _met(self, memory: Any) -> bool:
         """Whether a run that has ended at a target has met the present one."""
+
+    def _verdict(self, status: Status) -> Status:
+        """Once it has named the best iterate: the run's status."""

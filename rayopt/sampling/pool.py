@@ -134,14 +134,14 @@ def _ray_pool(oracle: Oracle, placement: Placement) -> Pool:
     return RayPool(oracle, placement)
 
 
-def _ray_in_use() -> ModuleType | None:
+def ray_in_use() -> ModuleType | None:
     ray = sys.modules.get("ray")
     return ray if ray and ray.is_initialized() else None
 
 
 def _group_capacity(placement: Placement) -> int | None:
     """For how many shards the caller's placement group has room, if it is in one."""
-    if not ((ray := _ray_in_use()) and ray.util.get_current_placement_group()):
+    if not ((ray := ray_in_use()) and ray.util.get_current_placement_group()):
         return None
     from rayopt.sampling.ray.capacity import capacity_for
 
@@ -149,7 +149,7 @@ def _group_capacity(placement: Placement) -> int | None:
 
 
 def _on_cluster(placement: Placement) -> bool:
-    ray = _ray_in_use()
+    ray = ray_in_use()
     if ray and ray.util.get_current_placement_group():
         return False  # as many trials of a search are: shards must repay their start
     return bool(placement.cluster) or bool(ray and sum(n["Alive"] for n in ray.nodes()) > 1)
@@ -163,7 +163,7 @@ def starts_on_ray(placement: Placement) -> bool:
 
 def open_pool(oracle: Oracle, placement: Placement, progress: Callable[[], float | None]) -> Pool:
     oracle.prepare()  # here first, so that this machine's shards find what it has cached
-    if placement.dashboard and placement.count != 0 and not _ray_in_use():
+    if placement.dashboard and placement.count != 0 and not ray_in_use():
         _log.warning(
             "RAY_ADDRESS=%s is a dashboard, so this run stays on this machine; to use that "
             "cluster, send the command to it with `ray job submit`",

@@ -170,6 +170,13 @@ class Sampler(Generic[OracleT]):
         self.ledger.evaluation += sum(output.work for output in outputs)
         return [piece.value for piece in in_order(outputs)]
 
+    def _spend(self, job: Job) -> list[Any]:
+        """A round on no batch, which is work all the same."""
+        outputs = self.run(job)
+        for output in outputs:
+            self.ledger.charge(output.shard, output.work)
+        return [piece.value for piece in in_order(outputs)]
+
     @property
     def pool(self) -> Pool:
         """The shards, which start at first use."""

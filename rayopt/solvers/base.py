@@ -90,6 +90,10 @@ class Solver(ABC, Generic[StateT, OracleT]):
         """The same solver, with any settings that it leaves to the oracle filled in."""
         return self
 
+    def _begin(self, state: StateT, sampler: Sampler[OracleT]) -> StateT:
+        """Before the first draw, whatever the budget: find a start that takes samples to find."""
+        return state
+
     def _save(self, state: StateT, oracle: OracleT, folder: Path) -> None:
         """Ahead of a checkpoint: store what is too large to be written again each time."""
 

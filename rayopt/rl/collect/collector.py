@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -19,8 +19,9 @@ from rayopt.rl.collect.oracle import CollectingOracle
 from rayopt.rl.collect.positions import Backups, Positions
 from rayopt.rl.collect.progress import Progress
 from rayopt.rl.collect.reward_tails import RewardTails
-from rayopt.rl.collect.segments import RewardLog, Segments
+from rayopt.rl.collect.segments import RewardLog, Segments, net_rewards
 from rayopt.rl.envs.failures import Failure, failure_of
+from rayopt.rl.limits import AIMS, LimitsConfig, Prices
 from rayopt.rl.policies.scaling import Moments
 from rayopt.rl.problem import CLIPPED, LENGTH, EpisodeStats
 from rayopt.sampling.batch import Batch
@@ -39,6 +40,7 @@ class CollectorState(Record):
     tails: RewardTails
     failure_cost: FailureCost
     progress: Progress
+    prices: Prices
     #: The episodes that have finished, and those in which the env has failed.
     episodes: int = 0
     failures: int = 0
@@ -46,6 +48,8 @@ class CollectorState(Record):
     infos: str = "[]"
     #: `Sampler.stage` at the last return.
     stage: int = 0
+    #: The x of the clone that the run has started as.
+    clone: Array | None = None
 
     @property
     def envs(self) -> int:
@@ -57,7 +61,8 @@ class CollectorState(Record):
         returns, mean = self.returns, self.progress.mean if self.episodes else math.nan
         rebuild = int(self.positions.ages.sum()) * self.envs // len(self.positions.ages)
         fine = self.failure_cost.fine
-        return EpisodeStats(returns.latest, mean, returns.length, self.tails.span, fine, rebuild)
+        rest = self.tails.span, fine, rebuild, self.clone, self.prices
+        return EpisodeStats(returns.latest, mean, returns.length, *rest)
 
 
 class Rollout(NamedTuple):
@@ -66,8 +71,10 @@ class Rollout(NamedTuple):
     #: For further rounds on those transitions.
     batch: Batch
     plan: Plan
-    #: All the rewards, with `FailureCost.reward` at the failed steps.
+    #: All the rewards, net of the priced costs, and with `FailureCost.reward` at the failed steps.
     log: RewardLog
+    #: The same before either, and so with NaN at those.
+    gross: RewardLog
     #: Some of the transitions, or all.
     sample: Segments
     #: The most steps that an episode has, if it is stated or has been seen.
@@ -86,13 +93,15 @@ class Collector:
 
     sampler: Sampler[CollectingOracle]
     config: CollectorConfig
+    _limiting: ClassVar[LimitsConfig] = LimitsConfig()
 
     def copies(self, envs: int, *, asked: bool) -> int:
         """The copies of the env that hold about so many envs, within what the env allows.
 
         A number that the user has `asked` for yields only to `max_envs`.
         """
-        sampler, source, lanes = self.sampler, self.sampler.oracle.source, self.sampler.oracle.lanes
+        sampler, source = self.sampler, self.sampler.oracle.source
+        lanes = self.sampler.oracle.lanes // source.agents
         copies = math.ceil(envs / lanes)
         if not asked and not source.replays:  # one to a process, and no bits to keep
             return min(copies, sampler._ready)
@@ -107,10 +116,10 @@ class Collector:
             )
         return copies
 
-    def start(self, copies: int) -> CollectorState:
-        """The state before the first rollout."""
-        oracle, design = self.sampler.oracle, self.sampler.oracle.architecture
-        scaled, seen = oracle.warm and oracle.normalize, oracle.check.time_limit
+    def start(self, copies: int, x: Array) -> CollectorState:
+        """The state before the first rollout of the policy x."""
+        oracle, design = self.sampler.oracle, self.sampler.oracle.policy(x).architecture
+        scaled, seen = oracle.informed and oracle.normalize, oracle.check.time_limit
         return CollectorState(
             Positions.start(copies, oracle.lanes, design.head.width),
             Returns.start(copies * oracle.lanes),
@@ -119,6 +128,8 @@ class Collector:
             RewardTails.start(),
             FailureCost(),
             Progress(),
+            Prices.start(len(oracle.source.limits)),
+            clone=x if oracle.imitates else None,
         )
 
     def renewed(self, state: CollectorState, copies: int) -> CollectorState:
@@ -155,6 +166,7 @@ class Collector:
             positions = positions.forgotten()
         time = positions.timeline(oracle.timeline(sampler.seed, copies))
         plan = Plan(time, eta, blocks, min(math.ceil(steps / rows), blocks), rows)
+        plan = plan._replace(prices=state.prices.charged)
         batch = sampler.batch(copies, blocks=blocks)
         play = partial(batch._advance, CollectingOracle.collect, Query(x, eta), meanwhile=meanwhile)
         try:
@@ -165,12 +177,20 @@ class Collector:
             raise
         state = state.replace(positions=state.positions.after(played, draw, oracle.source.replays))
         state, columns = self._reported(state, played)
-        state, log, sample = self._observed(state, x, played)
-        state, returns = self._followed(state, log, eta)
+        real = RewardLog.join([block.log for block in played])
+        gross = real.weighted(oracle.weights, len(plan.prices))
+        log = gross._replace(rewards=net_rewards(gross.rewards, gross.infos, plan.prices))
+        state, sample = self._observed(state, x, played, real, log.rewards)
+        if (failed := np.isnan(real.rewards)).any():
+            cost = state.failure_cost.reward
+            real, log = (
+                one._replace(rewards=np.where(failed, cost, one.rewards)) for one in (real, log)
+            )
+        state, returns = self._followed(state, real, eta)
         limit, stalled = oracle.source.time_limit, state.progress.stalled(self.config)
         columns = returns | {"stalled": float(stalled)} | columns
         limit, seconds = limit or state.lengths.limit, sum(block.seconds for block in played)
-        return state, Rollout(batch, plan, log, sample, limit, columns, stalled, seconds)
+        return state, Rollout(batch, plan, log, gross, sample, limit, columns, stalled, seconds)
 
     def review(self, state: CollectorState) -> list[Finding]:
         """What is suspect about all that has been collected."""
@@ -212,20 +232,32 @@ class Collector:
         return state.replace(failures=failures, infos=json.dumps(names)), columns
 
     def _observed(
-        self, state: CollectorState, x: Array, played: list[BlockReport]
-    ) -> tuple[CollectorState, RewardLog, Segments]:
-        oracle, log = self.sampler.oracle, RewardLog.join([block.log for block in played])
+        self, state: CollectorState, x: Array, played: list[BlockReport], log: RewardLog, net: Array
+    ) -> tuple[CollectorState, Segments]:
+        oracle, moments = self.sampler.oracle, state.moments
         sample = Segments.join([block.segments for block in played if block.segments is not None])
         tails, cost = state.tails.after(log, self.config.rare_share), state.failure_cost
-        if (failed := np.isnan(log.rewards)).any():
+        if (failed := np.isnan(net)).any():
             policy = oracle.dense_policy(x[oracle.encoder_size :])
-            cost = cost.replace(worst=float(log.rewards[~failed].min(initial=0)))
+            cost = cost.replace(worst=float(net[~failed].min(initial=0)))
             cost = cost.after(sample, policy, tails.span, self.config)
-            log = log._replace(rewards=np.where(failed, cost.reward, log.rewards))
-        moments = state.moments.including(sample.observations)
+        moments = moments.including(oracle.architecture.measured(sample.observations, moments.mean))
         lengths = state.lengths.after(log)
-        state = state.replace(tails=tails, failure_cost=cost, moments=moments, lengths=lengths)
-        return state, log, sample
+        return state.replace(
+            tails=tails, failure_cost=cost, moments=moments, lengths=lengths
+        ), sample
+
+    def _priced(self, state: CollectorState, log: RewardLog) -> CollectorState:
+        """With the prices for the next rollout."""
+        oracle, before = self.sampler.oracle, state.prices
+        limits = np.array([*oracle.source.limits.values()])
+        length = np.fmin(state.returns.length, state.lengths.limit or oracle.horizon)
+        steps = np.column_stack([log.rewards, log.infos[:, : len(limits)]])
+        rounds, aims = len(steps) / self.config.round_steps, self.sampler.context.get(AIMS, limits)
+        prices = before.after(steps, float(length), rounds, limits, aims, self._limiting)
+        # A return from before a limit was kept is no yardstick.
+        stage = state.stage if prices.phase == before.phase else -1
+        return state.replace(prices=prices, stage=stage)
 
     def _followed(
         self, state: CollectorState, log: RewardLog, eta: int
@@ -239,6 +271,12 @@ class Collector:
         columns = dict.fromkeys(columns, math.nan) if stale else columns
         columns |= {"reward": reward}
         columns |= {} if math.isnan(returns.success) else {"success_rate": returns.success}
+        source = self.sampler.oracle.source
+        if source.limits:
+            state = self._priced(state, log)
+            columns |= state.prices.columns(source.limits)
+        if source.roster and len(source.roster.kinds) > 1:
+            columns |= reports.kind_columns(source.roster, returns)
         if returns.waited and not stale:
             return state, columns
         # Where episodes are too long to wait for, the reward of a step shows the progress.

@@ -22,6 +22,8 @@ class Returns(Record, prefix="returns."):
     length: float = math.nan
     success: float = math.nan
     waited: int = 0
+    #: The lanes of the latest.
+    lanes: Array | None = None
 
     @classmethod
     def start(cls, lanes: int) -> "Returns":
@@ -38,6 +40,7 @@ class Returns(Record, prefix="returns."):
         shares = np.minimum(horizon / lengths[finished], 1)
         latest, rate = sums[finished] * shares, success_rate(log.successes[finished])
         found = self.replace(totals=carried[0], lengths=carried[1], latest=latest)
+        found = found.replace(lanes=log.lanes[finished])
         if not finished.any():
             return found.replace(waited=self.waited + eta)
         known = not math.isnan(self.success)  # some envs say it only where it is true

@@ -191,14 +191,14 @@ class LiveEnvs:
                 errors = tiles.step(tile, actions, rewards)
             if buffer:
                 buffer.add_rewards(t, rewards, alive if vector else None)
-            if buffer and tiles.source.watched:
-                buffer.add_infos(t, tile.watched(alive))
+            if buffer and alive and tiles.source.watched:
+                buffer.add_infos(t, tiles.infos)
             if len(tile.alive) == len(alive) and now + 1 < soonest and not vector:
                 continue
             ended = set(alive).difference(tile.alive, errors)
-            over = [] if vector else [first + lane for lane in ended]
+            over = [] if vector else [*{first + lane // tiles.lanes for lane in ended}]
             if errors:
-                over += self._fail(first, errors, time, t, buffer)
+                over = [*{*over, *self._fail(first, errors, time, t, buffer)}]
             if now + 1 >= soonest:
                 over = [c for c in group if c in over or copies[c].stop <= now + 1]
             cut = {lane for copy in over for lane in tiles.rows(copy)}

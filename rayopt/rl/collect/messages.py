@@ -26,6 +26,8 @@ class Plan(NamedTuple):
     rows: int = 0
     #: The blocks that sit it out, since they kill their shard. Their episodes are lost.
     crashed: frozenset[int] = frozenset()
+    #: Of the costs that have limits. The rewards in segments are net of those, and a log's are not.
+    prices: Array = np.zeros(0)
 
     def copies(self, block: int) -> range:
         """The copies of the env that make up a block."""

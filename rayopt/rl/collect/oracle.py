@@ -1,6 +1,6 @@
 """The shards' side of the collector: an oracle whose envs live on between rollouts."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -13,9 +13,13 @@ from numpy.typing import ArrayLike
 from rayopt.core import Array, Block, Cache, CacheMiss, Json, Piece, Request, SettingsError, checks
 from rayopt.rl.collect.live_envs import Actor, LiveEnvs, SharedGenerator
 from rayopt.rl.collect.messages import BlockReport, BlockSteps, Plan
-from rayopt.rl.collect.segments import RewardLog, Segments
+from rayopt.rl.collect.segments import RewardLog, Segments, net_rewards
 from rayopt.rl.collect.timeline import Timeline
-from rayopt.rl.envs.source import EnvLike
+from rayopt.rl.envs.env_check import EnvCheck
+from rayopt.rl.envs.source import EnvLike, EnvSource
+from rayopt.rl.envs.spaces import Space
+from rayopt.rl.episodes import Trajectory
+from rayopt.rl.policies.controller import Controller
 from rayopt.rl.policies.perception import Perception
 from rayopt.rl.policies.policy import POLICY, Policy, load_policy
 from rayopt.rl.policies.scaling import CLIP, Moments
@@ -24,6 +28,8 @@ from rayopt.rl.rollouts import tile_noise
 
 #: Up to so many copies, each is a block. Beyond that, blocks grow to so many copies.
 _SINGLE, _COPIES = 64, 4
+#: What reads a log, once the env's spaces are known.
+Logbook = Callable[[EnvSource], list[Trajectory]]
 
 
 class CollectingOracle(PolicyProblem):
@@ -42,8 +48,11 @@ class CollectingOracle(PolicyProblem):
         normalize: bool = True,
         memory: bool | None = None,
         convolution: bool | None = None,
+        controller: Controller | None = None,
+        logbook: Logbook | None = None,
         **options: Any,
     ) -> None:
+        self.controller = controller
         self._asked = memory, convolution
         #: By step and eye, the frames of the env's check, while they are wanted.
         self._glimpses: list[list[Array]] | None = []
@@ -56,14 +65,35 @@ class CollectingOracle(PolicyProblem):
             shift, scale = Moments.start(len(design.shift)).scaling(design)
             design = self.architecture = design.rescaled(shift, scale, clip=CLIP)
         self.x0 = np.concatenate([self.x0, design.shift, design.scale])
+        #: Whether the run starts by cloning, and so with a policy that is no longer x0.
+        self.imitates = bool(controller or logbook) and not self.warm
+        #: Whether the user has chosen the first noise.
+        self.given_deviation = options.get("deviation") is not None
+        if design.sees and (controller or logbook):
+            raise SettingsError(
+                f"a start from a controller or a log has no convolutions, and {self.source.name} "
+                "shows images; flatten them with --no-convolution"
+            )
+        self._watch_more()
+        #: The episodes of the log, which stay on the driver.
+        self.logged: list[Trajectory] = logbook(self.source) if logbook else []
+        #: By lane of a copy, a factor on its rewards in learning.
+        self.weights = _kind_weights(self.source, self.check)
 
-    def _perception(self, built_in: bool) -> Perception | None:
-        (memory, convolution), source = self._asked, self.source
-        if convolution and not built_in:
-            raise SettingsError("your own network gets flat observations; leave convolution out")
-        spaces = source.observation_space, source.action_space
-        convolution = convolution if built_in else False
-        return Perception.suiting(*spaces, memory=bool(memory), convolution=convolution)
+    def _watch_more(self) -> None:
+        """Add to `EnvSource.watched` what the learner needs of the infos."""
+
+    @property
+    def informed(self) -> bool:
+        return self.warm or self.imitates
+
+    def _perception(self, space: Space, actions: Space, built_in: bool) -> Perception | None:
+        (memory, convolution), plain = self._asked, built_in and not self.source.roster
+        if convolution and not plain:
+            who = "an agent's policy" if built_in else "your own network"
+            raise SettingsError(f"{who} gets flat observations; leave convolution out")
+        convolution = convolution if plain else False
+        return Perception.suiting(space, actions, memory=bool(memory), convolution=convolution)
 
     def _random_actions(self, rows: Array, rng: np.random.Generator) -> Any:
         if (perception := self.architecture.perception) and self._glimpses is not None:
@@ -90,7 +120,9 @@ class CollectingOracle(PolicyProblem):
             self.architecture = replace(self.architecture, perception=perception)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_live"}
+        return {
+            name: value for name, value in vars(self).items() if name not in ("_live", "logged")
+        }
 
     def policy(self, x: ArrayLike) -> Policy:
         return Policy.with_scaling(self.architecture, checks.vector("x", x, size=self.x0.size))
@@ -106,14 +138,14 @@ class CollectingOracle(PolicyProblem):
 
     @property
     def lanes(self) -> int:
-        """The envs in one copy."""
+        """The envs or the agents in one copy."""
         return 1 if self._kernel else self.source.lanes or 1
 
     def timeline(self, seed: int, copies: int) -> Timeline:
         """That of a run's first rollout."""
         source = self.source
         stagger = source.time_limit or self.check.length or self.horizon
-        endless = not (source.time_limit or source.lanes)
+        endless = not (source.time_limit or source.vector)
         return Timeline(seed, copies, self.horizon, endless, stagger)
 
     def actor(self, policy: Policy, rngs: dict[int, np.random.Generator], eta: int) -> Actor:
@@ -142,7 +174,7 @@ class CollectingOracle(PolicyProblem):
         numbers = [block.number for block in blocks]
         self._roll_out(request, plan, request.queries[0].x, numbers, cache)
         return [
-            Piece(own.report, _work(own), own.take_replayed())
+            Piece(own.report, self._work(own), own.take_replayed())
             for own in (cache[number] for number in numbers)
         ]
 
@@ -152,7 +184,7 @@ class CollectingOracle(PolicyProblem):
         """On a shard: what x has played in a block. If that is lost, it is played again."""
         if block not in cache:
             self._roll_out(request, plan, x, [block], cache)
-            cache[block].replayed += _work(cache[block])
+            cache[block].replayed += self._work(cache[block])
         return cache[block]
 
     def _roll_out(
@@ -200,6 +232,11 @@ class CollectingOracle(PolicyProblem):
             for copy in group:
                 rows, failed = tiles.rows(copy), tiles.failures.get(copy, [])
                 segments, frames, log = buffer.read(rows, copy * self.lanes)
+                if len(plan.prices) or len(self.weights) > 1:
+                    own = log.weighted(self.weights, len(plan.prices))
+                    segments = segments.replace(
+                        rewards=net_rewards(own.rewards, own.infos, plan.prices)
+                    )
                 report = BlockReport(
                     log,
                     buffer.taken(rows, 0),
@@ -224,16 +261,32 @@ class CollectingOracle(PolicyProblem):
 
     def remedy_for_idle(self, batch_size: int, blocks: int, shards: int) -> str:
         copies = shards if shards <= _SINGLE else shards * _COPIES
-        capped = self.source.max_envs and self.source.max_envs < copies * self.lanes
-        return f"set --envs{' and --max-envs' if capped else ''} to {copies * self.lanes} or more"
+        envs, most = copies * self.source.per_copy, self.source.max_envs
+        return f"set --envs{' and --max-envs' if most and most < envs else ''} to {envs} or more"
 
     def block_count(self, batch_size: int) -> int:
         return max(min(batch_size, _SINGLE), batch_size // _COPIES)
 
     def describe(self) -> Json:
-        return super().describe() | {"normalize": self.normalize}
+        found = super().describe() | {"normalize": self.normalize}
+        found |= {"imitates": True} if self.imitates else {}
+        return found | ({"controller": self.controller.name} if self.controller else {})
+
+    def _work(self, block: BlockSteps) -> int:
+        if roster := self.source.roster:
+            return roster.acting(block.segments.observations)
+        eta, lanes, _ = block.report.actions.shape
+        return eta * lanes if block.segments.steps else 0
 
 
-def _work(block: BlockSteps) -> int:
-    eta, lanes, _ = block.report.actions.shape
-    return eta * lanes if block.segments.steps else 0
+def _kind_weights(source: EnvSource, check: EnvCheck) -> Array:
+    """Kinds of agents share a critic and a step, so their rewards are brought to one size.
+
+    Each kind has its own policy, whose optimum a factor does not move.
+    """
+    if not (roster := source.roster) or len(roster.kinds) == 1 or not len(check.step_rewards):
+        return np.ones(1)
+    rewards = check.step_rewards
+    sizes = np.array([rewards[:, roster.kind_of == k].std() for k in range(len(roster.kinds))])
+    usual = np.exp(np.log(sizes[sizes > 0]).mean()) if sizes.any() else 1.0
+    return (usual / np.where(sizes, sizes, usual))[roster.kind_of]

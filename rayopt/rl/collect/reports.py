@@ -3,10 +3,12 @@
 from collections.abc import Sequence
 
 from rayopt.core import Findings
+from rayopt.rl.collect.episodes import Returns
 from rayopt.rl.collect.messages import BlockReport
 from rayopt.rl.collect.positions import LOG_BYTES, LONGEST_REPLAY
 from rayopt.rl.envs import infos
 from rayopt.rl.envs.failures import Failure
+from rayopt.rl.envs.roster import Roster
 from rayopt.rl.envs.source import EnvSource
 from rayopt.runs.history import INFO
 
@@ -45,3 +47,13 @@ def info_columns(
         )
     names = names[: infos.MOST]
     return names, {INFO + n: totals[n][0] / totals[n][1] for n in names if n in totals}
+
+
+def kind_columns(roster: Roster, returns: Returns) -> dict[str, float]:
+    """The mean return of each kind of agent, in the episodes that have just finished."""
+    if returns.lanes is None:
+        return {}
+    kinds = roster.kind_of[returns.lanes % len(roster.kind_of)]
+    return {
+        f"return/{roster.labels[k]}": float(returns.latest[kinds == k].mean()) for k in set(kinds)
+    }

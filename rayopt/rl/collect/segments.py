@@ -117,6 +117,14 @@ class RewardLog(NamedTuple):
         """The parts, one after another."""
         return parts[0] if len(parts) == 1 else cls(*map(np.concatenate, zip(*parts, strict=True)))
 
+    def weighted(self, weights: Array, costs: int) -> "RewardLog":
+        """With the rewards and so many costs times the weight of their lane in its copy."""
+        if len(weights) == 1:
+            return self
+        own, infos = np.repeat(weights[self.lanes % len(weights)], self.lengths), self.infos.copy()
+        infos[:, :costs] *= own[:, None]
+        return self._replace(rewards=self.rewards * own, infos=infos)
+
     def episode_sums(self, values: Array, carried: Array) -> Array:
         """By segment, its steps' values added up, plus its lane's `carried` if it goes on one."""
         sums = np.add.reduceat(values, self.lengths.cumsum() - self.lengths)
@@ -128,3 +136,8 @@ class RewardLog(NamedTuple):
 def episode_times(lengths: Array, ages: Array) -> Array:
     """By step of these segments, how many its episode had taken before."""
     return np.repeat(ages - lengths.cumsum(), lengths) + np.arange(lengths.sum())
+
+
+def net_rewards(rewards: Array, infos: Array, prices: Array) -> Array:
+    """The rewards less the costs, with which the infos start, at these prices."""
+    return rewards - (infos[..., : len(prices)] * prices).sum(axis=-1) if prices.any() else rewards

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from functools import partial
+from operator import itemgetter
 from types import MappingProxyType
 from typing import Any
 
@@ -49,6 +50,7 @@ class EnvBatch(ABC):
         self.observations = np.ones((count, inputs + masked * self._masks.width), np.float32)
         self._rows, self._legal = np.split(self.observations, [inputs], axis=1)
         self._infos: list[Info | None] = [None] * count
+        self._raw: Any = [None] * count
         self._shape = self._space.shape if isinstance(self._space, gym_spaces.Box) else None
         #: The rows in the shape of a Box's observations, which go there with no further copy.
         self._boxes = self._rows.reshape(count, *(inputs,) if self._shape is None else self._shape)
@@ -69,15 +71,25 @@ class EnvBatch(ABC):
         """What the lane's last info says of it, or NaN."""
         return step_api.success(self._infos[lane])
 
+    @abstractmethod
+    def observation(self, lane: int) -> Any:
+        """As the env gave it, for a controller. It is None while a lane has no agent."""
+
     def watched(self, lanes: list[int]) -> Array:
-        """By lane, what the last info of these has under `EnvSource.watched`, or NaN."""
+        """By lane, what the last info of these has under `EnvSource.watched`.
+
+        It is NaN where the info has nothing, and infinite where that is no finite number.
+        """
         found = np.full((len(self.terminated), len(self._source.watched)), np.nan)
-        for lane in lanes:
-            found[lane] = [infos.number(self._said(lane, name)) for name in self._source.watched]
+        for column, name in enumerate(self._source.watched):
+            for lane in lanes:
+                if (said := self._said(lane, name)) is not None:
+                    number = infos.number(said)
+                    found[lane, column] = number if number == number else np.inf
         return found
 
     def _said(self, lane: int, name: str) -> Any:
-        return (self._infos[lane] or {}).get(name)
+        return infos.entry(self._infos[lane] or {}, name)
 
     def _reset(self, slot: int, seed: int) -> Any:
         self._copies[slot] = copy = self._source.copies.of(self.envs[slot])
@@ -103,7 +115,8 @@ class EnvBatch(ABC):
 
 
 def empty(source: EnvSource, count: int, masked: bool) -> EnvBatch:
-    return (_Vector if source.lanes else _Copies)(source, count, masked)
+    kind = _Agents if source.roster else _Vector if source.lanes else _Copies
+    return kind(source, count, masked)
 
 
 def begin(source: EnvSource, envs: list[Env], seeds: list[int], masked: bool) -> EnvBatch:
@@ -119,9 +132,13 @@ def begin(source: EnvSource, envs: list[Env], seeds: list[int], masked: bool) ->
 
 
 class _Copies(EnvBatch):
+    def observation(self, lane: int) -> Any:
+        return self._raw[lane]
+
     def reset(self, slot: int, seed: int) -> None:
         self.terminated[slot], self._infos[slot] = False, None
         observation, info = step_api.of_reset(self._reset(slot, seed))
+        self._raw[slot] = observation
         self._rows[slot] = step_api.row(self._space, observation, f"{self._source.author}.reset")
         if self._place:
             self._legal[slot] = self._read_masks(slot, observation, info, [0])
@@ -129,7 +146,7 @@ class _Copies(EnvBatch):
     def step(self, actions: Any, rewards: Array) -> None:
         copies, rows, shape, said, alive = self._copies, self._rows, self._shape, self._infos, []
         given, logs, method = spaces.each(actions), self.logs, f"{self._source.author}.step"
-        boxes = self._boxes
+        boxes, raw = self._boxes, self._raw
         info: Info
         for lane in self.alive:
             try:
@@ -144,7 +161,7 @@ class _Copies(EnvBatch):
                     observation, reward, terminated, truncated, info = step_api.of_step(
                         answer, method
                     )
-                rewards[lane], said[lane] = reward, info
+                rewards[lane], said[lane], raw[lane] = reward, info, observation
                 if info and logs:
                     logs[lane].add(info)
                 if terminated:
@@ -164,10 +181,48 @@ class _Copies(EnvBatch):
         self.alive = alive
 
 
+class _Agents(EnvBatch):
+    """Each env is an `Agents`, whose lanes start and end together."""
+
+    def _lanes(self, slot: int) -> slice:
+        return slice(slot * self._source.agents, (slot + 1) * self._source.agents)
+
+    def observation(self, lane: int) -> Any:
+        slot, own = divmod(lane, self._source.agents)
+        return self.envs[slot].seen.get(own)
+
+    def reset(self, slot: int, seed: int) -> None:
+        lanes, rows = self._lanes(slot), self._reset(slot, seed)[0]
+        self.observations[lanes] = rows[:, : self.observations.shape[1]]
+        self.terminated[lanes], self._infos[lanes] = False, [None] * len(rows)
+
+    def step(self, actions: Any, rewards: Array) -> None:
+        count, width, alive = self._source.agents, self.observations.shape[1], list[int]()
+        for first in self.alive[::count]:
+            lanes, copy = self._lanes(first // count), self._copies[first // count]
+            try:
+                answer = copy.step(spaces.mapped(itemgetter(lanes), actions))
+            except Exception as error:
+                self._fail([*range(first, first + count)], error)
+                continue
+            rows, rewards[lanes], terminated, truncated, info = answer
+            self.observations[lanes], self._infos[lanes] = rows[:, :width], [info] * count
+            if info and self.logs:
+                self.logs[first // count].add(info)
+            if terminated:
+                self.terminated[lanes] = True
+            elif not truncated:
+                alive += range(first, first + count)
+        self.alive = alive
+
+
 class _Vector(EnvBatch):
     """A lane that has ended goes on stepping, and counts again only if it is revived."""
 
     _info: Info = MappingProxyType({})
+
+    def observation(self, lane: int) -> Any:
+        return spaces.mapped(itemgetter(lane), self._raw)
 
     def reset(self, slot: int, seed: int) -> None:
         env, count = self.envs[slot], len(self.terminated)
@@ -184,7 +239,7 @@ class _Vector(EnvBatch):
         )
         #: The lanes whose next step is spent on their reset.
         self._resetting = np.zeros(env.num_envs, dtype=bool)
-        self._note_masks(observations, step_api.by_key(info))
+        self._note(observations, step_api.by_key(info))
 
     def revive(self) -> list[int]:
         if len(self.alive) == len(self.terminated):
@@ -203,7 +258,8 @@ class _Vector(EnvBatch):
         self.alive = sorted(self.alive + lanes)
         return lanes
 
-    def _note_masks(self, observations: Any, info: Info) -> None:
+    def _note(self, observations: Any, info: Info) -> None:
+        self._raw = observations
         if self._place:
             self._all_legal = self._read_masks(0, observations, info, self.alive)
             self._legal[self.alive] = self._all_legal[self.alive]
@@ -220,9 +276,8 @@ class _Vector(EnvBatch):
         if len(self.alive) < env.num_envs:
             live = np.zeros_like(live)
             live[self.alive] = True
-        observations, gained, terminated, truncated, given = self._copies[0].step(
-            self._for_all(actions, live)
-        )
+        answer = step_api.without_cost(self._copies[0].step(self._for_all(actions, live)))
+        observations, gained, terminated, truncated, given = answer
         ended, info = np.logical_or(terminated, truncated), step_api.by_key(given)
         if info and self.logs:
             self.logs[0].add_lanes(info, live)
@@ -231,7 +286,7 @@ class _Vector(EnvBatch):
         if live is self._all and not np.count_nonzero(ended):  # the usual step
             rewards[:] = gained
             self._rows[:] = self._flat(observations)
-            self._note_masks(observations, info)
+            self._note(observations, info)
             return
         alive = live.nonzero()[0]
         rewards[alive] = np.asarray(gained)[alive]
@@ -244,7 +299,7 @@ class _Vector(EnvBatch):
             for lane in alive[ended[alive]]:
                 self._rows[lane] = spaces.flatten(self._space, info["final_obs"][lane])
         self.alive = alive[~ended[alive]].tolist()
-        self._note_masks(observations, info)
+        self._note(observations, info)
         if self._mode == "Disabled" and ended.any():
             self._reset_lanes(ended)
 
@@ -269,8 +324,9 @@ class _Vector(EnvBatch):
 
     def _said(self, lane: int, name: str) -> Any:
         for info in (self._info.get("final_info", {}), self._info):
-            if name in info and (f"_{name}" not in info or info[f"_{name}"][lane]):
-                return info[name][lane]
+            values, held = infos.entry(info, name), info.get(f"_{name}")
+            if np.ndim(values) and (held is None or held[lane]):
+                return values[lane]
         return None
 
     def _note_successes(self, info: Info, live: Array) -> None:

@@ -5,7 +5,9 @@ from collections.abc import Iterator
 from functools import partial
 from itertools import zip_longest
 
-from rayopt.core import SettingsError
+import numpy as np
+
+from rayopt.core import Array, SettingsError
 from rayopt.rl.envs.pool import EnvPool
 from rayopt.rl.envs.replay import Actor, ReplayCheck, Subject
 from rayopt.rl.envs.source import EnvSource
@@ -31,8 +33,10 @@ class EnvCheck:
         #: same if that was a truncation.
         self.length: int | None = None
         self.time_limit: int | None = None
-        if self._replay.episodes and not (source.time_limit or source.lanes):
+        if self._replay.episodes and not (source.time_limit or source.vector):
             self._find_end(actor)
+        if not self._replay.reported.all():
+            self._find_costs(actor)
         self._forget_state()
         self._before = source.external_state.picture()
         if failed := self._replay.failures:
@@ -42,7 +46,18 @@ class EnvCheck:
 
     @property
     def steps(self) -> int:
-        return self._replay.steps
+        return self._replay.steps + self._source.roster_steps
+
+    @property
+    def infos(self) -> list[str]:
+        """The names of the numbers in the env's infos."""
+        return list(self._replay.infos.totals())
+
+    @property
+    def step_rewards(self) -> Array:
+        """By step and lane, those of its episodes."""
+        moments = [moment for episode in self._replay.episodes for moment in episode.moments[1:]]
+        return np.reshape([m["the reward"] for m in moments], (-1, self._source.lanes or 1))
 
     @property
     def rewards(self) -> list[float] | None:
@@ -125,6 +140,20 @@ class EnvCheck:
                 self.length, self.time_limit = end[0], end[0] if end[1] else None
         finally:
             subject.drop()
+
+    def _find_costs(self, actor: Actor) -> None:
+        source, subject = self._source, self._subject()
+        try:
+            self._replay.look_for_costs(subject, actor)
+        finally:
+            subject.drop()
+        if not (reported := self._replay.reported).all():
+            name, known = [*source.limits][reported.argmin()], ", ".join(map(repr, self.infos))
+            raise SettingsError(
+                f"there is a limit on {name!r}, but {source.name} gave no such number in the info "
+                f"of {self.steps:,} steps, which had {known or 'no numbers':.300}. Report a cost "
+                "at every step, as 0 where there is none"
+            )
 
     def _give_up_replay(self, found: dict[str, str]) -> None:
         source = self._source

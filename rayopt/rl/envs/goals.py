@@ -71,17 +71,20 @@ class Goals:
     def _method(self, name: str) -> Any:
         return getattr(wrappers.holder(self.env, name), name)
 
+    def _own(self, infos: Array) -> Array:
+        return infos[:, infos.shape[1] - len(self.names) :]
+
     def _by_row(self, name: str, achieved: Array, desired: Array, infos: Array) -> Iterator[Any]:
         method, shape = self._method(name), (-1, *spaces.shape_of(self._space))
         goals = (goal.reshape(shape).astype(self._space.dtype) for goal in (achieved, desired))
-        for one, other, info in zip(*goals, infos.tolist(), strict=True):
+        for one, other, info in zip(*goals, self._own(infos).tolist(), strict=True):
             said = {k: v for k, v in zip(self.names, info, strict=True) if not math.isnan(v)}
             yield np.asarray(method(one, other, defaultdict(float, said))).item()
 
     def rewards(self, achieved: Array, desired: Array, infos: Array) -> Array:
-        """`infos` has a column for each of `names`."""
+        """`infos` ends with a column for each of `names`."""
         if self._batches and len(achieved):
-            info = dict(zip(self.names, np.nan_to_num(infos.T), strict=True))
+            info = dict(zip(self.names, np.nan_to_num(self._own(infos).T), strict=True))
             return np.asarray(self._call("compute_reward", achieved, desired, info), float)
         return np.fromiter(self._by_row("compute_reward", achieved, desired, infos), float)
 

@@ -71,8 +71,18 @@ class InfoLog:
 
 def number(value: Any) -> float:
     """An entry of an info, or NaN unless it is one number."""
+    if type(value) in _NUMBERS:
+        return float(value)
     array = _real(value)
     return float(array.item()) if array is not None and array.size == 1 else math.nan
+
+
+def entry(info: Mapping[Any, Any], name: Any) -> Any:
+    """What it has under a name, which for a nested dict is a path as in the history."""
+    if name in info or not isinstance(name, str):
+        return info.get(name)
+    key, _, rest = name.partition("/")
+    return entry(inner, rest) if isinstance(inner := info.get(key), Mapping) else None
 
 
 def _numbers(array: Array) -> list[Any]:

@@ -13,8 +13,8 @@ _NEEDED = ("reset", "step", "observation_space", "action_space")
 #: What cannot be trained: an attribute that gives it away, what it is, and what would work.
 _FOREIGN = {
     "num_agents": (
-        "a multi-agent env, as of PettingZoo",
-        "wrap it as a Gymnasium env in which one agent acts and the others are fixed",
+        "a multi-agent env without PettingZoo's API",
+        "make its observation_space and action_space methods of an agent's name",
     ),
     "observation_spec": (
         "an env with the API of dm_env or TorchRL",
@@ -79,7 +79,17 @@ def _space(space: Any) -> Space:
     raise SettingsError(f"{space!r:.60} is not a Gymnasium space")
 
 
-class Legacy(gym.Env[Any, Any]):
+class Adapter(gym.Env[Any, Any]):
+    """Gymnasium's API over an env that has another."""
+
+    env: Any
+
+    def close(self) -> None:
+        if hasattr(self.env, "close"):
+            self.env.close()
+
+
+class Legacy(Adapter):
     def __init__(self, env: Any) -> None:
         self.env = env
         self.observation_space, self.action_space = (_space(getattr(env, n)) for n in _NEEDED[2:])
@@ -95,7 +105,3 @@ class Legacy(gym.Env[Any, Any]):
 
     def step(self, action: Any) -> Any:
         return step_api.of_step(self.env.step(action), f"{type(self.env).__name__}.step")
-
-    def close(self) -> None:
-        if hasattr(self.env, "close"):
-            self.env.close()

@@ -13,6 +13,7 @@ from rayopt.core import Array, NonFiniteError
 from rayopt.rl.envs import failures
 from rayopt.rl.envs.batch import SEEDS, EnvBatch, begin
 from rayopt.rl.envs.failures import Failure
+from rayopt.rl.envs.infos import InfoLog
 from rayopt.rl.envs.legacy import Env
 from rayopt.rl.envs.source import EnvSource
 
@@ -22,6 +23,8 @@ Actor = Callable[[Array, np.random.Generator], Any]
 _LENGTHS = (2, 2, 112, 24, 24)
 #: The most steps of a further one, which shows where an env with no stated time limit ends.
 _PROBE = 160
+#: The most whole episodes that are played to see a cost.
+_WHOLE = 3
 #: The most entries of an observation that are kept, beside the sum of all.
 _ENTRIES = 64
 
@@ -69,6 +72,8 @@ class ReplayCheck:
         self.failures: list[Failure] = []
         #: The env steps of all that has been played.
         self.steps = 0
+        #: The numbers in its infos, and which of `EnvSource.limits` those have had.
+        self.infos, self.reported = InfoLog(), np.zeros(len(source.limits), bool)
 
     def record(self, subject: Subject, actor: Actor) -> None:
         """It raises the env's error if most episodes end in one, or if none may."""
@@ -107,14 +112,26 @@ class ReplayCheck:
         if not (moments[-1]["terminated"] | moments[-1]["truncated"]).any():
             try:
                 length = min(_PROBE, self.source.horizon)
-                moments = [
-                    *self._play(subject, longest.seed, lambda rows: actor(rows, rng), length)
-                ]
+                moments = [*self._play(subject, longest.seed, partial(_drawn, actor, rng), length)]
             except Exception as error:
                 if not self._survives(error):
                     raise
         terminated, truncated = (moments[-1][name].any() for name in ("terminated", "truncated"))
         return (len(moments) - 1, bool(truncated)) if terminated or truncated else None
+
+    def look_for_costs(self, subject: Subject, actor: Actor) -> None:
+        """Play whole random episodes, for the costs that an env reports only now and then."""
+        rng = np.random.default_rng(2)
+        for seed in rng.integers(SEEDS, size=_WHOLE).tolist():
+            try:
+                for _ in self._play(
+                    subject, seed, partial(_drawn, actor, rng), self.source.horizon
+                ):
+                    if self.reported.all():
+                        return
+            except Exception as error:
+                if not self._survives(error):
+                    raise
 
     def _play(
         self, subject: Subject, seed: int, act: Callable[[Array], Any], length: int
@@ -133,6 +150,7 @@ class ReplayCheck:
     ) -> Iterator[dict[str, Array]]:
         count = self.source.lanes or 1
         batch, rewards = begin(self.source, [env], [seed] * count, self._masked), np.zeros(count)
+        batch.logs = {0: self.infos}
         for t in range(length + 1):
             require_finite(self.source, batch, rewards, "step" if t else "reset")
             rows = batch.observations
@@ -149,8 +167,12 @@ class ReplayCheck:
                 return
             self.source.spend_on_setup(count)
             self.steps += count
+            alive = batch.alive
             with batch.global_seed:  # the env may write into its action
                 batch.step(copy.deepcopy(act(rows)), rewards)
+            if not self.reported.all():
+                costs = batch.watched(alive)[:, : len(self.reported)]
+                self.reported |= np.isfinite(costs).any(axis=0)
 
     def turns(
         self, subject: Subject, *, backward: bool = False, rounding: float = 0
@@ -187,6 +209,10 @@ class ReplayCheck:
         self, subject: Subject, *, backward: bool = False, rounding: float = 0
     ) -> str | None:
         return next(filter(None, self.turns(subject, backward=backward, rounding=rounding)), None)
+
+
+def _drawn(actor: Actor, rng: np.random.Generator, rows: Array) -> Any:
+    return actor(rows, rng)
 
 
 def _next(actions: Iterator[Any], rows: Array) -> Any:

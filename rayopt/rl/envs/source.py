@@ -2,7 +2,6 @@
 
 import copy
 import math
-import operator
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
 from functools import partial
@@ -23,6 +22,7 @@ from rayopt.core import (
     sizes,
 )
 from rayopt.rl.envs import (
+    agents,
     atari,
     goals,
     legacy,
@@ -32,12 +32,14 @@ from rayopt.rl.envs import (
     seeding,
     spaces,
     step_api,
+    traits,
     wrappers,
 )
 from rayopt.rl.envs.copies import Copies, Upkeep
-from rayopt.rl.envs.external_state import ExternalState, frozen
+from rayopt.rl.envs.external_state import ExternalState
 from rayopt.rl.envs.legacy import Env
 from rayopt.rl.envs.makers import EnvLike, explain, holds_connection
+from rayopt.rl.envs.roster import Roster, muster
 from rayopt.rl.envs.scalar import ScalarFunctions
 from rayopt.runs import private
 
@@ -67,10 +69,20 @@ class EnvSource:
         step_timeout: float | None = None,
         renew_envs: int | None = None,
         reward_range: Sequence[float] | None = None,
+        limits: Mapping[str, float] | None = None,
+        own_rewards: bool = False,
         max_setup: float = math.inf,
     ) -> None:
+        #: By name in the info, the most that a cost may add up to in an episode, on average.
+        self.limits = traits.checked_limits({} if limits is None else limits)
+        #: The entries of each step's info that are kept. Those costs come first.
+        self.watched: tuple[str, ...] = tuple(self.limits)
+        #: Of a PettingZoo env: its agents, whether each earns for itself, and the steps taken to
+        #: find them.
+        self.roster: Roster | None = None
+        self.own_rewards, self.roster_steps = own_rewards, 0
         #: What every reward is clipped to.
-        self.reward_range = None if reward_range is None else _checked_range(reward_range)
+        self.reward_range = None if reward_range is None else traits.checked_range(reward_range)
         #: The steps that checking and measuring it may still take, under `max_env_steps`.
         self.max_setup = max_setup
         self.upkeep = Upkeep.checked(max_failure_rate, step_timeout, renew_envs)
@@ -98,7 +110,7 @@ class EnvSource:
         for seed in range(_TRIES):
             sample, failed = self.lend() if self.given is not None else self.make(), False
             try:
-                spaces.require_bounded(*_own_spaces(sample))
+                spaces.require_bounded(*traits.own_spaces(sample))
                 # Some envs settle their spaces only as they are reset.
                 first = (
                     None if isinstance(sample, gym.vector.VectorEnv) else self._reset(sample, seed)
@@ -107,7 +119,7 @@ class EnvSource:
                 #: Where the env keeps its action mask, if it has one.
                 self.mask_place = self._find_mask(sample, seed, first) if masks else None
                 #: Whether each episode needs a new copy.
-                self.renew = not (self.lent or self.lanes) and _keeps_its_world(sample)
+                self.renew = not (self.lent or self.lanes) and traits.keeps_its_world(sample)
                 break
             except Exception as error:
                 failed = not isinstance(error, RayoptError)
@@ -155,10 +167,18 @@ class EnvSource:
         self.author, self._atari = type(parts[-1]).__name__, atari.is_vector(parts[-1])
         if self.given is None and self.cap != 1:
             self._try_second(parts[-1])
-        _refuse_statistics(parts)
-        #: The number of copies in one instance of a user's own VectorEnv, or None.
-        self.lanes = sample.num_envs if isinstance(sample, gym.vector.VectorEnv) else None
-        self.observation_space, self.action_space = _own_spaces(sample)
+        traits.refuse_statistics(parts)
+        self.vector = isinstance(sample, gym.vector.VectorEnv)
+        #: What one copy holds: the envs of a vector env, and the lanes for an env's agents.
+        self.per_copy: int = sample.num_envs if isinstance(sample, gym.vector.VectorEnv) else 1
+        self.agents = len(self.roster.kind_of) if self.roster else 1
+        #: Either of those, or None for a plain env.
+        self.lanes = self.per_copy * self.agents if self.vector or self.roster else None
+        if self.roster:
+            self.name = str(sample.metadata.get("name", self.name))
+        elif self.own_rewards:
+            raise SettingsError(f"--own-rewards is for several agents, and {self.name} has one")
+        self.observation_space, self.action_space = traits.own_spaces(sample)
         #: The names of its wrappers, where those can be seen.
         self.wrapped_in = wrappers.names(parts)
         #: As the env states it. `action_space` has the bounds that a ClipAction hides.
@@ -166,15 +186,13 @@ class EnvSource:
         self.action_space = wrappers.action_space_within(parts, self.action_space)
         self._leave_out_text()
         self.has_goals = goals.offered(sample, self.observation_space)
-        #: The entries of each step's info that the collector is to keep.
-        self.watched: tuple[str, ...] = ()
         if self.max_envs and self.cap:
-            if self.max_envs < (self.lanes or 1):
+            if self.max_envs < self.per_copy:
                 raise SettingsError(
                     f"{self.name} holds {self.lanes} envs, which is above max_envs={self.max_envs}"
                 )
             # The user's own instance is open too.
-            self.cap = min(self.cap, self.max_envs // (self.lanes or 1) - (self.given is not None))
+            self.cap = min(self.cap, self.max_envs // self.per_copy - (self.given is not None))
             if not self.cap:
                 self.keep_to_given()
         self.time_limit = wrappers.time_limit(sample)
@@ -227,6 +245,8 @@ class EnvSource:
             return self.copies.of(sample).call(partial(sample.reset, seed=seed))
 
     def _find_mask(self, sample: Env, seed: int, answer: Any) -> str | None:
+        if self.roster:
+            return "info" if any(kind.mask_place for kind in self.roster.kinds) else None
         if not masks.choices(self.action_space):
             return None
         observation, info = self._reset(sample, seed) if self.lanes else step_api.of_reset(answer)
@@ -247,6 +267,10 @@ class EnvSource:
             raise SettingsError(
                 f"--max-env-steps leaves too few steps for the check of {self.name}; raise it"
             )
+
+    def _spend_on_roster(self, steps: int) -> None:
+        self.spend_on_setup(steps)
+        self.roster_steps += steps
 
     def clip_rewards(self, rewards: Array, lanes: list[int]) -> list[int]:
         """Bring these lanes' rewards within `reward_range`, and return the lanes that were not."""
@@ -322,10 +346,17 @@ class EnvSource:
         return self._wrapped(wrappers.Borrowed(self.given) if guarded else self.given)
 
     def _wrapped(self, env: Any) -> Env:
-        env = legacy.modern(env, self.name)
+        several = agents.has_agents(env)
+        env = env if several else legacy.modern(env, self.name)
         try:
             for wrapper in self.wrappers:
                 env = wrapper(env)
+            if several and agents.has_agents(env):
+                env = agents.parallel(env, self.name)
+                self.roster = self.roster or muster(env, self._spend_on_roster)
+                env = agents.Agents(env, self.roster, self.own_rewards)
+            elif several:
+                env = legacy.modern(env, self.name)
         except BaseException:
             self.close(env, own=self.given is None)
             raise
@@ -359,53 +390,6 @@ class EnvSource:
         found: Json = {"env": self.name, "env_id": self.spec and self.spec.id}
         found |= {"env_kwargs": self.kwargs, "wrappers": wrappers}
         found |= {"reward_range": self.reward_range, "bound_arguments": self._bound_arguments()}
+        found |= {"limits": self.limits} if self.limits else {}
+        found |= {"own_rewards": self.own_rewards} if self.roster else {}
         return found | {"max_envs": self.max_envs, "time_limit": self.time_limit}
-
-
-def _own_spaces(env: Env) -> tuple[spaces.Space, spaces.Space]:
-    """Of observations and of actions, for one lane."""
-    if isinstance(env, gym.vector.VectorEnv):
-        return env.single_observation_space, env.single_action_space
-    return env.observation_space, env.action_space
-
-
-def _checked_range(given: Any) -> tuple[float, float]:
-    try:
-        low, high = map(float, given)
-    except (TypeError, ValueError):
-        low = high = math.nan
-    if isinstance(given, str) or not low < high:
-        raise SettingsError(f"reward_range must be two numbers, the lower first, got {given!r}")
-    return low, high
-
-
-def _keeps_its_world(env: Env) -> bool:
-    """Whether a Box2D world outlives a reset, in an env that itself remembers nothing.
-
-    Such a world orders its contacts by its past, so only a new one replays.
-    """
-    attributes = vars(wrappers.layers(env)[-1])
-
-    def worlds() -> list[Any]:
-        return [value for value in attributes.values() if type(value).__name__ == "b2World"]
-
-    def after_reset() -> dict[str, Any]:
-        with seeding.GlobalSeed(0):
-            env.reset(seed=0)
-        return {name: frozen(value) for name, value in attributes.items()}
-
-    if not worlds():
-        return False
-    first, before = after_reset(), worlds()
-    return after_reset() == first and any(map(operator.is_, before, worlds()))
-
-
-def _refuse_statistics(parts: list[Env]) -> None:
-    for layer in parts:
-        name = type(layer).__name__
-        learns = name == "VecNormalize" and vars(layer)["training"]
-        if learns or name in ("NormalizeObservation", "NormalizeReward"):
-            raise SettingsError(
-                f"{name} keeps statistics in each copy of the env, so results would depend on the "
-                "shards; drop it, and use normalize=True for observations"
-            )

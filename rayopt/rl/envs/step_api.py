@@ -44,8 +44,16 @@ def of_reset(answer: Any) -> tuple[Any, Info]:
     return answer, {}
 
 
+def without_cost(answer: Any) -> Any:
+    """Safety-Gymnasium's step has a cost after the reward, which goes into the info."""
+    if isinstance(answer, tuple | list) and len(answer) == 6 and isinstance(answer[5], Mapping):
+        return *answer[:2], *answer[3:5], {**answer[5], "cost": answer[2]}
+    return answer
+
+
 def of_step(answer: Any, method: str) -> tuple[Any, float, bool, bool, Info]:
-    """The five values of Gymnasium's API, from those or from the old API's four."""
+    """The five values of Gymnasium's API, from those, the old API's four or six with a cost."""
+    answer = without_cost(answer)
     count = len(answer) if isinstance(answer, tuple | list) else 0
     if count not in (4, 5) or (count == 4 and not isinstance(answer[3], Mapping | None)):
         wanted = "it must return observation, reward, terminated, truncated and info"
@@ -55,15 +63,17 @@ def of_step(answer: Any, method: str) -> tuple[Any, float, bool, bool, Info]:
         refuse(method, "the info", info, "it must be a dict")
     info = info or {}
     if count == 4:
-        done, cut = _number(method, "done =", flags[0]), info.get("TimeLimit.truncated", False)
+        done, cut = one_number(method, "done =", flags[0]), info.get("TimeLimit.truncated", False)
         flags = [done and not cut, done and cut]
-    gain = _number(method, "the reward", reward)
-    terminated = bool(flags[0] is not None and _number(method, "terminated =", flags[0]))
-    truncated = bool(flags[1] is not None and _number(method, "truncated =", flags[1]))
+    gain = one_number(method, "the reward", reward)
+    terminated = bool(flags[0] is not None and one_number(method, "terminated =", flags[0]))
+    truncated = bool(flags[1] is not None and one_number(method, "truncated =", flags[1]))
     return observation, gain, terminated, truncated, info
 
 
-def _number(method: str, what: str, value: Any) -> float:
+def one_number(method: str, what: str, value: Any) -> float:
+    if isinstance(value, float):
+        return value
     array = _numbers(value)
     if array is None or array.size != 1:
         refuse(method, what, value, "it must be one number")

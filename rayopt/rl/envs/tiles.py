@@ -11,14 +11,14 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from rayopt.core import Array, Conditions
+from rayopt.core import Array, Conditions, NonFiniteError
 from rayopt.rl.envs import batch, failures, seeding
 from rayopt.rl.envs.failures import Failure
 from rayopt.rl.envs.infos import InfoLog
 from rayopt.rl.envs.pool import EnvPool
 
-#: The copies in a tile. A vector env is a tile by itself.
-SLOTS = 32
+#: The copies in a tile, unless their agents are more lanes than the next. A vector env is a tile.
+SLOTS, _LANES = 32, 256
 #: Seconds before each further try to start an episode. They give a server time to come back.
 _PAUSES = (0, 0, 0, 0.05, 0.1, 0.2, 0.4, 0.8, 1.6, 3.2, 6.4)
 
@@ -36,6 +36,7 @@ class Tile(Protocol):
     def revive(self) -> list[int]: ...
     def success(self, lane: int) -> float: ...
     def watched(self, lanes: list[int]) -> Array: ...
+    def observation(self, lane: int) -> Any: ...
 
 
 class Tiles:
@@ -45,7 +46,10 @@ class Tiles:
         self._pool, self._masked, self._tiles = pool, masked, dict[int, batch.EnvBatch]()
         self.source = pool.source
         #: The lanes of a copy, and the copies in a tile.
-        self.lanes, self.slots = pool.source.lanes or 1, 1 if pool.source.lanes else SLOTS
+        self.lanes = pool.source.lanes or 1
+        self.slots = 1 if pool.source.vector else min(max(_LANES // self.lanes, 2), SLOTS)
+        #: By lane, the watched numbers of the last step's infos. A cost that is not said is 0.
+        self.infos = np.zeros((self.slots * self.lanes, 0))
         #: By copy, its failures since they were last taken from here.
         self.failures: dict[int, list[Failure]] = {}
         #: By lane of a tile, likewise, the rewards that lay outside `reward_range`.
@@ -139,6 +143,8 @@ class Tiles:
             lane += first
             if lane in alive and not (tile.terminated[lane] and np.isfinite(rewards[lane])):
                 errors.setdefault(lane, failures.non_finite(self.source, "step", rewards[lane]))
+        if self.source.watched:
+            self._watch(tile, alive, errors)
         if errors:
             tile.errors, tile.alive = {}, [lane for lane in tile.alive if lane not in errors]
             rewards[list(errors)], alive = 0, [lane for lane in alive if lane not in errors]
@@ -147,6 +153,17 @@ class Tiles:
         tolerance.steps += len(alive)
         tolerance.episodes += len(alive) - len(tile.alive)
         return errors
+
+    def _watch(self, tile: Tile, lanes: list[int], errors: dict[int, Exception]) -> None:
+        source = self.source
+        self.infos = tile.watched([lane for lane in lanes if lane not in errors])
+        costs = self.infos[:, : len(source.limits)]
+        if (spoilt := np.isinf(self.infos)).any():
+            for lane, column in np.argwhere(np.isinf(costs)).tolist():
+                what = f"info[{source.watched[column]!r}]"
+                errors[lane] = NonFiniteError(f"{source.author}.step gave no finite {what}")
+            self.infos[spoilt] = np.nan
+        costs[np.isnan(costs)] = 0
 
     def stop(self, copy: int, *, failed: bool = False) -> None:
         if (env := self._batch(copy).envs.pop(copy % self.slots, None)) is not None:

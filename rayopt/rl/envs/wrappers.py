@@ -6,7 +6,7 @@ import gymnasium as gym
 from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv
 
 from rayopt.core import SettingsError
-from rayopt.rl.envs.legacy import Env, Legacy
+from rayopt.rl.envs.legacy import Adapter, Env, Legacy
 from rayopt.rl.envs.stable_baselines import FromVecEnv, is_vec_env
 
 #: Wrappers that pass observations and actions on as they are.
@@ -19,6 +19,9 @@ def layers(env: Env) -> list[Env]:
     """The env and all that it wraps in this process, outermost first."""
     if isinstance(env, gym.Wrapper | gym.vector.VectorWrapper | Legacy):
         return [env, *layers(env.env)]
+    if isinstance(env, Adapter):
+        inner = getattr(env.env, "unwrapped", env.env)
+        return [env, env.env, *[inner] * (inner is not env.env)]
     if isinstance(env, SyncVectorEnv):
         return [env, *(layer for inner in env.envs for layer in layers(inner))]
     if isinstance(env, FromVecEnv):

@@ -53,6 +53,9 @@ class _CompiledTile:
     def watched(self, lanes: list[int]) -> Array:
         return np.zeros((LANES, 0))
 
+    def observation(self, lane: int) -> Array:
+        return self.observations[lane].copy()
+
     def step(self, actions: Any, rewards: Array) -> None:
         cells, live = self._lanes.cells, np.zeros(LANES, dtype=bool)
         live[self.alive] = True

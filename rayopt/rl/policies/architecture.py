@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -63,6 +63,22 @@ class Architecture:
     def emphasis(self) -> Array | float:
         """A factor on the scale of each entry."""
         return self.perception.emphasis if self.perception else 1.0
+
+    @property
+    def lasting(self) -> Array:
+        """For each entry, whether it is a part of the memory that tells the episode or the time."""
+        found = np.zeros(len(self.shift), bool)
+        if (own := self.perception) and own.memory:
+            found[len(own.numbers) : own.features.start] = own.memory.lasting
+        return found
+
+    def measured(self, rows: Array, usual: Array) -> Array:
+        """The rows as the observations' moments are to count them. Those have the `usual` mean."""
+        return rows
+
+    def in_effect(self, rows: Array) -> Array:
+        """By row and entry of a sample, whether that reaches the env."""
+        return np.ones((len(rows), self.head.width), bool)
 
     def initial(self, seed: int) -> Array:
         """The first weights: of any convolutions, and then of the network."""
@@ -129,6 +145,6 @@ class Architecture:
 
         return scaled
 
-    def rescaled(self, shift: Array, scale: Array, clip: float | None = None) -> "Architecture":
+    def rescaled(self, shift: Array, scale: Array, clip: float | None = None) -> Self:
         shift, scale = shift.astype(np.float32), scale.astype(np.float32)
         return replace(self, shift=shift, scale=scale, clip=clip or self.clip)

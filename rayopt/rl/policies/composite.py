@@ -62,6 +62,9 @@ class Composite(Head):
         actions = (head.action(*own) for head, own in self._each(self._samples(samples)))
         return spaces.mapped(lambda _: next(actions), self.space)
 
+    def samples(self, numbers: Array) -> Array:
+        return np.hstack([head.samples(*own) for head, own in self._each(self._samples(numbers))])
+
     def sample(self, out: Array, noise: Array) -> Array:
         parts = self._each(self._outs(out), self._split(noise, lambda part: part.noise_width))
         return np.hstack([head.sample(*own) for head, own in parts], dtype=np.float32)

@@ -38,6 +38,10 @@ class Head(ABC):
     def action(self, samples: Array) -> Any:
         return samples.astype(self.space.dtype).reshape(len(samples), *self._shape)
 
+    def samples(self, numbers: Array) -> Array:
+        """Those that give the nearest actions to these, which have a column for each number."""
+        return numbers.astype(np.float32)
+
     @abstractmethod
     def sample(self, out: Array, noise: Array) -> Array: ...
 
@@ -97,6 +101,10 @@ class Gaussian(Head):
         if self._flat and values.dtype.char == "f":
             return values
         return super().action(values if np.dtype(self.space.dtype).kind == "f" else np.rint(values))
+
+    def samples(self, numbers: Array) -> Array:
+        offsets = numbers.clip(self.low, self.high) - self.centre
+        return super().samples(offsets / np.where(self.half, self.half, 1))
 
     def tiled(self, count: int) -> Head:
         head = copy.copy(self)
@@ -158,6 +166,9 @@ class Categorical(Head):
 
     def action(self, samples: Array) -> Array:
         return super().action(samples.astype(np.int64) + self.first)
+
+    def samples(self, numbers: Array) -> Array:
+        return super().samples(np.clip(numbers - self.first, 0, self.counts - 1))
 
     def noise(self, rng: np.random.Generator, log_std: Array, shape: tuple[int, ...]) -> Array:
         # The largest logit plus Gumbel noise is a draw from the softmax, in two array operations.

@@ -62,6 +62,11 @@ class MLP:
     sizes: tuple[int, ...]
     activation: str
 
+    @property
+    def size(self) -> int:
+        """The number of its parameters."""
+        return sum((inputs + 1) * outputs for inputs, outputs in pairwise(self.sizes))
+
     def initial(self, seed: int) -> Array:
         rng, parts = np.random.default_rng(seed), []
         for layer, (inputs, outputs) in enumerate(pairwise(self.sizes), start=2):

@@ -2,22 +2,21 @@
 
 import warnings
 from collections.abc import Callable
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rayopt.core import Array, File, FolderError, Json, SettingsError, TorchModule, storage
+from rayopt.core import Array, File, FolderError, SettingsError, TorchModule, storage
 from rayopt.rl.envs import masks, spaces
+from rayopt.rl.policies import stored
 from rayopt.rl.policies.architecture import Architecture
-from rayopt.rl.policies.composite import make_head
 from rayopt.rl.policies.convolution import Terms
 from rayopt.rl.policies.masking import Masked, restricted
-from rayopt.rl.policies.networks import MLP, BoundNetwork, Network
-from rayopt.rl.policies.perception import Perception
+from rayopt.rl.policies.networks import BoundNetwork
 from rayopt.rl.policies.senses import Senses, senses_of
+from rayopt.rl.policies.team import Team
 
 if TYPE_CHECKING:
     from torch import nn
@@ -47,6 +46,7 @@ class Policy:
             self.network = Masked(self.body, len(architecture.shift), architecture.mask_columns)
         #: The log of each Box action's deviation, where that is learned. It is the tail of x.
         self.log_std = x[split:].astype(np.float32)
+        self._agents: dict[str, Policy] = {}
 
     @classmethod
     def with_scaling(cls, architecture: Architecture, x: Array) -> "Policy":
@@ -66,6 +66,13 @@ class Policy:
             rng: Draw the action with it, in place of the most likely one.
         """
         design, head = self.architecture, self.head
+        if isinstance(design, Team):
+            if design.remembers and not self._agents:
+                warnings.warn(
+                    "each agent needs a memory of its own: call policy.for_agent(name)",
+                    stacklevel=2,
+                )
+            return self._shared(design)(observation, mask, rng=rng)
         flat = spaces.flatten(design.observation_space, observation)
         rows = np.atleast_2d(flat)
         if design.masked:
@@ -82,12 +89,31 @@ class Policy:
         senses.remember(rows, actions, lanes)
         return spaces.mapped(lambda part: part[0], actions) if flat.ndim == 1 else actions
 
+    def for_agent(self, name: object) -> "Policy":
+        """The policy of one agent of a PettingZoo env. Each name has its own memory."""
+        design, name = self.architecture, str(name)
+        if not isinstance(design, Team):
+            raise SettingsError("this policy is for an env with one agent; call it as it is")
+        if name not in self._agents:
+            self._agents[name] = Policy(*design.part(design.kind_of(name), self.x))
+        return self._agents[name]
+
+    def _shared(self, design: Team) -> "Policy":
+        if len(design.kinds) > 1:
+            raise SettingsError(
+                f"each kind of agent ({', '.join(design.labels)}) has a policy of its own; take "
+                f"one with policy.for_agent({design.names[0][0]!r})"
+            )
+        return self.for_agent(design.names[0][0])
+
     def reset(self, *, where: ArrayLike | None = None) -> None:
         """Call this before each episode. It does nothing for a policy without memory.
 
         Args:
             where: For a batch, whether each env starts an episode. By default all do.
         """
+        for own in self._agents.values():
+            own.reset(where=where)
         if where is None:
             self._envs = 0
         elif self._envs:
@@ -149,6 +175,8 @@ class Policy:
         """
         from rayopt.rl.policies.export import PolicyModule, RememberingModule
 
+        if isinstance(self.architecture, Team):
+            return self._shared(self.architecture).module()
         kind = RememberingModule if self.architecture.remembers else PolicyModule
         return kind(self.architecture, self.network.module(), self._eyes)
 
@@ -157,6 +185,9 @@ class Policy:
         from rayopt.rl.policies.export import export
 
         path, design = storage.output(path), self.architecture
+        if isinstance(design, Team):
+            self._shared(design).export(path)
+            return
         export(self.module(), design, path)
         if design.wrappers:
             warnings.warn(
@@ -180,21 +211,8 @@ class Policy:
         return product
 
     def save(self, folder: Path) -> None:
-        design = self.architecture
-        meta: Json = {
-            "observation_space": spaces.to_json(design.observation_space),
-            "action_space": spaces.to_json(self.head.space),
-            "head": design.head_settings,
-            "network": design.network.describe(),
-        }
-        meta |= {} if design.wrappers is None else {"wrappers": design.wrappers}
-        if design.clip or design.masked:  # a reader of format 1 would leave them out
-            meta |= {"clip": design.clip, "mask_place": design.mask_place, "format": 2}
-        arrays = {"x": self.x, "shift": design.shift, "scale": design.scale}
-        if design.perception:
-            meta |= {"perception": design.perception.describe(), "format": 3}
-            arrays |= design.perception.arrays()
-        storage.write_arrays(folder / POLICY, meta, arrays | design.network.arrays())
+        meta, arrays = stored.describe(self.architecture)
+        storage.write_arrays(folder / POLICY, meta, {"x": self.x, **arrays})
 
 
 def load_policy(folder: File, *, network: TorchModule | None = None, last: bool = False) -> Policy:
@@ -210,25 +228,7 @@ def load_policy(folder: File, *, network: TorchModule | None = None, last: bool 
     path = Path(folder) / POLICY
     meta, arrays = storage.read_arrays(path)
     try:
-        observation_space = spaces.from_json(meta["observation_space"])
-        head = make_head(spaces.from_json(meta["action_space"]), **meta["head"])
-        stored = meta["network"]
-        body: Network
-        if stored["name"] == "MLP":
-            body = MLP(tuple(stored["sizes"]), stored["activation"])
-        else:
-            from rayopt.rl.policies.torch_network import TorchNetwork
-
-            body = TorchNetwork.restore(stored, arrays, network, len(arrays["shift"]), head.outputs)
-        scaling = arrays["shift"], arrays["scale"], meta.get("clip")
-        design = Architecture(
-            observation_space, head, meta["head"], body, *scaling, meta.get("mask_place")
-        )
-        if "wrappers" in meta:
-            design = replace(design, wrappers=tuple(meta["wrappers"]))
-        if described := meta.get("perception"):
-            perception = Perception.restore(observation_space, described, arrays)
-            design = replace(design, perception=perception)
+        design = stored.restore(meta, arrays, network)
         x = storage.read_array(Path(folder) / storage.SOLUTION) if last else arrays["x"]
         return Policy(design, x) if len(x) == len(arrays["x"]) else Policy.with_scaling(design, x)
     except KeyError as error:

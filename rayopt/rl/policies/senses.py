@@ -1,14 +1,17 @@
 """From the observations of some lanes to a policy's rows, with each lane's memory."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from rayopt.core import Array
 from rayopt.rl.envs import spaces
+from rayopt.rl.envs.roster import slices
 from rayopt.rl.policies.architecture import Architecture
 from rayopt.rl.policies.perception import Perception, Weights
+from rayopt.rl.policies.team import Team
 
 
 class Senses:
@@ -58,7 +61,39 @@ class _Perceiving(Senses):
         self._state[list(lanes)] = 0
 
 
+class _OfAgents(Senses):
+    """An agent's memory starts when it joins."""
+
+    def __init__(self, design: Team, count: int) -> None:
+        self._kinds = [senses_of(replace(kind, mask_place=None), count) for kind in design.kinds]
+        widths = [spaces.width(kind.observation_space) for kind in design.kinds]
+        self._flat, self._columns = slices(widths, len(widths)), design.network.columns
+        self._rows = np.zeros((count, design.width), dtype=np.float32)
+
+    def look(self, weights: Weights, observations: Array, lanes: Sequence[int]) -> Array:
+        rows, kinds = self._rows, len(self._kinds)
+        rows[:, :kinds] = observations[:, :kinds]
+        rows[:, self._columns[-1].stop :] = observations[:, self._flat[-1].stop :]
+        for k, senses in enumerate(self._kinds):
+            own = [lane for lane in lanes if observations[lane, k]]
+            seen = senses.look([], observations[:, self._flat[k]], own)
+            rows[:, self._columns[k]] = np.where(observations[:, k, None], seen, 0)
+        return rows
+
+    def remember(self, observations: Array, actions: Any, lanes: Sequence[int]) -> None:
+        for k, senses in enumerate(self._kinds):
+            senses.forget([lane for lane in lanes if not observations[lane, k]])
+            own = [lane for lane in lanes if observations[lane, k]]
+            senses.remember(observations[:, self._flat[k]], actions[k], own)
+
+    def forget(self, lanes: Sequence[int]) -> None:
+        for senses in self._kinds:
+            senses.forget(lanes)
+
+
 def senses_of(design: Architecture, count: int) -> Senses:
+    if isinstance(design, Team) and design.remembers:
+        return _OfAgents(design, count)
     return _Perceiving(design, design.perception, count) if design.perception else Senses()
 
 

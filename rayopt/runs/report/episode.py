@@ -7,6 +7,7 @@ import tempfile
 from pathlib import Path
 
 from rayopt.core import File, storage
+from rayopt.runs.studies import STUDY
 
 #: Run in a process of its own, since a renderer that finds no display may abort it.
 _FILM = """
@@ -21,10 +22,11 @@ except rayopt.RayoptError as error:
 _SECONDS = 60
 
 
-def report(folder: File, *, out: File | None = None, picture: bool = False) -> Path:
-    """Write the page of a run or comparison folder, by default as its report.html.
+def report(folder: File, *others: File, out: File | None = None, picture: bool = False) -> Path:
+    """Write the page of a run, a study or a comparison, by default as its report.html.
 
     Args:
+        others: Further runs or studies. The page is then the first one's side_by_side.html.
         out: Another file to write.
         picture: Show an episode of the policy. That imports and runs the env which the folder
             names, so ask for it only if you trust the folder.
@@ -32,9 +34,11 @@ def report(folder: File, *, out: File | None = None, picture: bool = False) -> P
     Returns:
         The path of the page.
     """
-    from rayopt.runs.report import page  # it loads matplotlib
+    from rayopt.runs.report import page, study_page  # it loads matplotlib
 
     out = out and storage.output(out)
+    if others or Path(folder, STUDY).exists():
+        return study_page.report([*map(Path, (folder, *others))], out)
     wanted = picture and Path(folder, "policy.npz").exists()
     return page.report(folder, out=out, episode=_episode(Path(folder)) if wanted else None)
 

@@ -38,6 +38,34 @@ def _ends(history: History, name: str) -> tuple[float, float, bool] | None:
     return first, last, abs(last - first) > 2 * noise
 
 
+def _against(scored: Json) -> str:
+    low, high = (math.nan if end is None else end for end in scored["gain_interval"])
+    gain = f"a gain of {scored['gain']:+.4g} (95% interval {low:+.4g} to {high:+.4g})"
+    verdict = "better" if low > 0 else "not shown to be better"
+    return f"it is {verdict} than the controller, with {gain}"
+
+
+def side_by_side(scored: Json) -> list[Json]:
+    """A score's figures, beside those of its baseline if it has one."""
+    sides = (
+        {"policy": scored, "baseline": scored["baseline"]}
+        if "baseline" in scored
+        else {"score": scored}
+    )
+    titles = {"mean": "mean return", "worst": "worst twentieth", "success_rate": "success rate"}
+    rows = [
+        {"": title, **{label: side.get(key) for label, side in sides.items()}}
+        for key, title in titles.items()
+        if key in scored
+    ]
+    for group, title in [("kinds", "return of {}"), ("info", "sum of info[{!r}]")]:
+        own = {label: side.get(group, {}) for label, side in sides.items()}
+        names = dict.fromkeys(name for values in own.values() for name in values)
+        if group == "info" or len(names) > 1:
+            rows += [{"": title.format(n), **{k: own[k].get(n, 0) for k in own}} for n in names]
+    return rows
+
+
 def sentence(result: Result, summary: Json) -> str:
     if "outcome" in summary:  # the task knows better
         return str(summary["outcome"])
@@ -45,10 +73,18 @@ def sentence(result: Result, summary: Json) -> str:
     if scored := summary.get("evaluation"):
         error = f" +- {scored['error']:.2g}" if scored.get("error") is not None else ""
         parts.append(f"the policy scores {scored['mean']:.5g}{error} on fresh episodes")
-    if returns := _ends(history, "return"):
+        if "baseline" in scored:
+            return f"{parts[0]}; {_against(scored)}"
+    if limits := summary.get("limits"):
+        parts += [
+            f"{n} is {one['cost']:.4g} against a limit of {one['limit']:g}"
+            for n, one in limits.items()
+        ]
+    elif returns := _ends(history, "return"):
         first, last, moved = returns
         change = f"the return in training went from {first:.4g} to {last:.4g}"
-        stuck = history.rows >= _TELLING and not (moved and last > first)
+        rivals = any(name.startswith("return/") for name in history)
+        stuck = history.rows >= _TELLING and not (rivals or (moved and last > first))
         parts.append(f"it did not learn: {change}" if stuck else change)
     elif result.objective is not None and not scored:
         values = history["objective"] if "objective" in history else np.zeros(0)
@@ -64,6 +100,8 @@ def advice(result: Result) -> str:
     """Why it stopped. More of a run that gets nowhere is not advised."""
     reason, _, more = (result.limit or result.status.advice).partition("; resume ")
     hopeless = {"zero_gradient", "diverged"} & {one.code for one in findings(result)}
-    if more and (hopeless or "did not learn" in sentence(result, {})):
+    # Under limits, or among rivals, the return need not rise.
+    plain = not any(name.startswith(("limit/", "return/")) for name in result.history)
+    if more and (hopeless or (plain and "did not learn" in sentence(result, {}))):
         return f"{reason}, and more of the same is unlikely to help"
     return result.limit or result.status.advice

@@ -11,7 +11,7 @@ from rayopt.core import Cell, File, Finding, Json, storage
 from rayopt.runs import private
 from rayopt.runs.folder import RUN, SUMMARY
 from rayopt.runs.history import INFO
-from rayopt.runs.report import markup, outcome, plots, recipe
+from rayopt.runs.report import evidence, markup, outcome, plots, recipe
 from rayopt.runs.report.markup import heading, paragraph
 from rayopt.runs.result import COLUMNS, Result
 from rayopt.runs.trials import COMPARISON, Comparison
@@ -30,6 +30,10 @@ def report(folder: File, *, out: File | None = None, episode: bytes | str | None
         parts.append(paragraph(f"There is no picture of an episode: {episode}."))
     for table in summary.get("tables", []):
         parts += [heading(table["title"]), markup.table(table["rows"])]
+
+    if isinstance(source, Result):
+        parts += evidence.against_controller(folder, summary)
+        parts += [*evidence.limits(source, summary), *evidence.kinds(source, summary)]
 
     def by_axis(name: str, draw: Callable[[plots.Source, str], Axes]) -> str:
         views = {label: markup.figure(draw(source, x)) for x, label in plots.AXES.items()}
@@ -50,7 +54,7 @@ def report(folder: File, *, out: File | None = None, episode: bytes | str | None
     if own := [name for name in others if name.startswith(INFO)]:
         figures = {name.removeprefix(INFO): plots.progress(source, name) for name in own}
         parts += [heading("What did the env report?"), markup.captioned(figures, "mean")]
-    others = [name for name in others if name not in own]
+    others = [name for name in others if name not in own and not name.startswith(evidence.COLUMNS)]
     more = [plots.bias(source), plots.variance(source)]
     more += [
         plots.progress(source, y) for y in ("stationarity", *others) if any(y in r for r in runs)

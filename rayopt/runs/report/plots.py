@@ -20,6 +20,7 @@ from rayopt.runs.folder import load_result
 from rayopt.runs.history import History
 from rayopt.runs.report import outcome
 from rayopt.runs.result import Result
+from rayopt.runs.studies import Study
 from rayopt.runs.trials import COMPARISON, Comparison
 
 #: What `rayopt.plots` offers.
@@ -78,6 +79,11 @@ def wide_axes(x: str, y: str, height: float = 2.6) -> Axes:
     return _axes(Figure(figsize=(9.2, height), layout="constrained").subplots(), x, y)
 
 
+def small_axes(x: str, y: str) -> Axes:
+    """On a new figure, of which several fit side by side."""
+    return _axes(_row(1, 4.8, 2.6)[0], x, y)
+
+
 def legend(ax: Axes, lines: Mapping[str, Artist]) -> None:
     if any(lines):
         box = ax.legend(
@@ -112,21 +118,26 @@ def progress(
         runs = [run for group in curves.values() for run in group]
         if runs and not any(name in run for run in runs):
             raise SettingsError(f"the history has no column {name!r}")
-    ax, lines, bands = _axes(ax, AXES.get(x, x), "η" if y == "eta" else y), {}, []
+    return bands(curves, y, x, _axes(ax, AXES.get(x, x), "η" if y == "eta" else y))
+
+
+def bands(curves: Mapping[str, list[History]], y: str, x: str, ax: Axes) -> Axes:
+    """`progress`, from the runs behind each curve."""
+    lines, drawn = {}, []
     for number, (label, runs) in enumerate(curves.items()):
         band, colour = _band(runs, y, x), COLOURS[number % len(COLOURS)]
         if band is None:
             (lines[label],) = ax.plot([], [], color=colour)
             continue
-        bands.append(band)
+        drawn.append(band)
         (lines[label],) = ax.plot(
             band[0], band[2], color=colour, marker="o" if band.shape[1] < 20 else "", ms=3
         )
         if len(runs) > 1:
             ax.fill_between(band[0], band[1], band[3], color=colour, alpha=0.15, lw=0)
-    if bands:
-        values = np.concatenate([band[1:].ravel() for band in bands])
-        ends = [band[0, -1] for band in bands]
+    if drawn:
+        values = np.concatenate([band[1:].ravel() for band in drawn])
+        ends = [band[0, -1] for band in drawn]
         if values.min() > 0 and values.max() > 20 * values.min():
             ax.set_yscale("log")
         if min(ends) > 0 and max(ends) > 8 * min(ends) and x != "step":
@@ -269,6 +280,19 @@ def shards(source: Source, *, ax: Axes | None = None) -> Axes:
     if len(by_shard) <= 8:
         ax.set_xticks(range(len(by_shard)), list(by_shard), parse_math=False)
     ax.yaxis.set_major_formatter(EngFormatter(sep=""))
+    return ax
+
+
+def scores(studies: Mapping[str, Study]) -> Axes:
+    """Each seed's score, and each study's interquartile mean with its interval."""
+    ax = wide_axes("score", "", min(1.2 + 0.45 * len(studies), 8))
+    for row, study in enumerate(studies.values()):
+        colour = COLOURS[row % len(COLOURS)]
+        ax.plot(study.interval, [row] * 2, color=colour, lw=10, alpha=0.25, solid_capstyle="butt")
+        ax.plot(study.mean, row, "|", color=colour, ms=18, mew=2)
+        ax.plot(study.scores, 0 * study.scores + row, "o", color=colour, ms=4)
+    ax.set_yticks(range(len(studies)), [f"{name:.40}" for name in studies], parse_math=False)
+    ax.set_ylim(len(studies) - 0.4, -0.6)
     return ax
 
 

@@ -62,6 +62,8 @@ class ActorCriticConfig:
     #: are much alike, and what tells states apart lies in the small differences.
     damping: float = 0.03
     feature_damping: float = 0.1
+    #: The Fisher matrix grows as the deviation of Box actions falls by this power, and so does that.
+    damping_power: float = 2.0
     #: A step has an epoch for each so many usual batches' worth of signal.
     epoch_batches: float = 1.6
     #: Until the envs have finished two episodes each, late rewards are unknown. A step must then
@@ -105,12 +107,12 @@ class ActorCriticConfig:
         """The most steps of one batch that the driver gets, where a row has this width."""
         return min(max(self.sample_cells // width, self.window), self.sample_steps)
 
-    def critic_steps(self, new: int) -> list[float]:
+    def critic_steps(self, new: int, least: int = 0) -> list[float]:
         """Adam's step size in each pass over the window, after so many new steps.
 
         They fall, since all blocks share the critic's noise, and no batch averages it out.
         """
-        passes = math.ceil(min(new / self.batch, math.sqrt(2 * new / self.batch)))
+        passes = max(math.ceil(min(new / self.batch, math.sqrt(2 * new / self.batch))), least)
         return [self.critic_step * (left / passes) ** 2 for left in range(passes, 0, -1)]
 
     def kl_bound(self, steps: int, signal: float, actions: int) -> float:

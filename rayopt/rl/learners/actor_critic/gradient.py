@@ -19,6 +19,7 @@ from rayopt.rl.policies.architecture import Architecture
 from rayopt.rl.policies.networks import MLP
 from rayopt.rl.policies.policy import Policy
 from rayopt.rl.policies.scaling import CLIP
+from rayopt.rl.policies.team import ByKind
 
 #: The most numbers in the gradients of the blocks that are summed together, for one query.
 _CELLS = 2**18
@@ -100,7 +101,7 @@ class GradientSums:
 
     def _stacks(self, steps: int) -> bool:
         # With steps in fours, a block's arrays are aligned in a stack as they are alone.
-        plain = isinstance(self._design.network, MLP) and not self._design.sees
+        plain = isinstance(self._design.network, MLP | ByKind) and not self._design.sees
         return plain and self._how.shares == 1 and steps % 4 == 0
 
     @np.errstate(over="ignore", invalid="ignore")

@@ -11,6 +11,8 @@ from rayopt.core import Array, Json, Record, SettingsError, checks, sizes
 from rayopt.rl.collect.collector import Collector, CollectorState, Rollout
 from rayopt.rl.collect.config import CollectorConfig
 from rayopt.rl.collect.segments import Segments
+from rayopt.rl.imitation.demonstrations import transitions
+from rayopt.rl.imitation.start import Imitation
 from rayopt.rl.learners.actor_critic.advice import advise
 from rayopt.rl.learners.actor_critic.config import ActorCriticConfig
 from rayopt.rl.learners.actor_critic.frame_fisher import FrameFisher
@@ -96,7 +98,7 @@ class ActorCritic(Solver[ActorCriticState, ActorCriticOracle]):
 
     def init(self, x: Array, sampler: Shards) -> ActorCriticState:
         config, design = self._config, sampler.oracle.architecture
-        collected = (collector := self.collector(sampler)).start(self._copies(collector))
+        collected = (collector := self.collector(sampler)).start(self._copies(collector), x)
         return ActorCriticState(
             x,
             collected,
@@ -106,6 +108,15 @@ class ActorCritic(Solver[ActorCriticState, ActorCriticOracle]):
             RareEvents(),
         )
 
+    def _begin(self, state: ActorCriticState, sampler: Shards) -> ActorCriticState:
+        if not (oracle := sampler.oracle).imitates:
+            return state
+        x, played = Imitation(sampler).run()
+        steps, log = transitions(played, oracle.architecture)
+        steps = steps.replace(rewards=log.weighted(oracle.weights, 0).rewards)
+        state = self.init(x, sampler)
+        return state.replace(learnt=state.learnt.replace(window=steps))
+
     def step(self, state: ActorCriticState, sampler: Shards) -> tuple[ActorCriticState, Report]:
         oracle, config, rng = sampler.oracle, self._config, sampler.rng(_LEARNING_STREAM, state.k)
         before, (state, rollout) = state, self._collect(state, sampler)
@@ -113,12 +124,14 @@ class ActorCritic(Solver[ActorCriticState, ActorCriticOracle]):
         etas, steps = [eta, max(eta // 2, 1), max(eta // 4, 1)], eta * envs
         lambdas = [self.gae or config.gae_lambda(config.gae_reach, level, envs) for level in etas]
         values = state.learnt.including(rollout, state.collected, self.discount, config)
+        # A good policy must not move before its critic knows anything.
+        passes = Imitation.config.critic_passes * (oracle.informed and not state.k)
         values, how, rare = values.fit(
-            rollout, state.collected, oracle.architecture, lambdas, config, rng
+            rollout, state.collected, oracle.architecture, lambdas, passes, config, rng
         )
         state = state.replace(learnt=values)
         x, rescaling = state.x, self._rescaling(state, oracle)
-        if not (state.k or oracle.warm):  # it played blind, as the observations' units were unknown
+        if not (state.k or oracle.informed):  # it played blind, as the observations had no units
             how, x, rescaling = how._replace(played=x), x + rescaling, 0 * rescaling
 
         # The paper's step: nested gradients from the shards, their median-of-means, the next η.
@@ -142,7 +155,7 @@ class ActorCritic(Solver[ActorCriticState, ActorCriticOracle]):
         epochs = config.epochs(steps, signal) if values.critic.hazard and state.k else 1
         kl = 0.0
         # With no signal the barrier alone searches more widely, but not away from a good policy.
-        moves = ascent.any() or not (state.noise.signal or state.noise.noise or oracle.warm)
+        moves = ascent.any() or not (state.noise.signal or state.noise.noise or oracle.informed)
         # After a change of the discount, the critic is an update behind.
         if moves and values.discount.level == before.learnt.discount.level:
             x, kl = update.take(ascent, how, rescaling, region, epochs if ascent.any() else 1)
@@ -165,13 +178,22 @@ class ActorCritic(Solver[ActorCriticState, ActorCriticOracle]):
         envs = self.envs or max(config.envs, collector.sampler.oracle.source.envs)
         if steps and not self.envs:  # so that η lies near the grid
             envs = max(min(envs, 4 * steps // config.shortest), steps // config.first, 1)
-            envs = min(envs, sizes.ENVS)
+            envs = math.ceil(min(envs, sizes.ENVS) / collector.sampler.oracle.source.agents)
         return collector.copies(envs, asked=bool(self.envs))
 
     def _levels(self, envs: int) -> list[int]:
         if self.batch_steps:
             return [max(round(self.batch_steps / envs), 1)]
         return list(self.eta or self._config.grid(envs))
+
+    def _early_eta(self, state: ActorCriticState, envs: int) -> int:
+        """That of the small batches with which a clone starts, and 0 after those or without one."""
+        near = Imitation.config
+        if state.collected.clone is None or self.eta or self.batch_steps:
+            return 0
+        steps = near.first_batch * 2 ** min(state.k // near.doubling, 30)
+        eta = max(steps // envs, self._config.shortest // 2)
+        return eta if steps < self._config.batch else 0
 
     def _collect(
         self, state: ActorCriticState, sampler: Shards
@@ -183,7 +205,8 @@ class ActorCritic(Solver[ActorCriticState, ActorCriticOracle]):
         width, levels = sampler.oracle.architecture.width, self._levels(collected.envs)
         search = state.search if state.search.level < len(levels) else Search(len(levels) - 1)
         rows = min(config.sample_size(width), max(_CELLS // width, 1))
-        collected, rollout = collector.collect(collected, state.x, levels[search.level], rows)
+        eta = self._early_eta(state, collected.envs) or levels[search.level]
+        collected, rollout = collector.collect(collected, state.x, eta, rows)
         advise(sampler.findings, sampler.oracle, rollout, sampler.ledger.work, sampler._ready)
         played = len(collected.returns.latest) / collected.envs
         played = max(played, len(rollout.log.rewards) / (config.envs * config.episode))
@@ -212,6 +235,8 @@ class ActorCritic(Solver[ActorCriticState, ActorCriticOracle]):
         some = rng.permutation(sample.steps)[: config.batch]
         steps, dense_x = (sample.observations[some], sample.actions[some]), x[oracle.encoder_size :]
         damping = self.damping * (config.feature_damping if sees else 1)
+        if len(log_std := oracle.policy(x).log_std):
+            damping *= math.exp(-config.damping_power * log_std.mean())
         dense = Fisher(oracle.dense_policy, dense_x, *steps, damping, checked)
         return FrameFisher(dense, pieces, x, how, self.damping, config) if sees else dense
 
@@ -232,7 +257,10 @@ class ActorCritic(Solver[ActorCriticState, ActorCriticOracle]):
         noise = state.noise.including(squares, eta * envs, config)
         lifetime = 1 / max(state.learnt.critic.hazard, 1 / config.episode)
         episode = min(lifetime, rollout.time_limit or rollout.plan.time.horizon) / eta
-        state = state.replace(search=search.moved(levels, episode, config), noise=noise)
+        moved = (
+            state.search if self._early_eta(state, envs) else search.moved(levels, episode, config)
+        )
+        state = state.replace(search=moved, noise=noise)
         return state, search.columns() | {"noise_scale": noise.steps}
 
     def _trust_region(
@@ -247,6 +275,8 @@ class ActorCritic(Solver[ActorCriticState, ActorCriticOracle]):
         """How far this update may move. `factor` is that of `RareEvents`."""
         config, actions = self._config, oracle.architecture.head.width
         kl = self.step_size or config.kl_bound(steps, state.noise.signal_share(steps), actions)
+        if self._early_eta(state, state.collected.envs) and not self.step_size:
+            kl = max(kl, Imitation.config.first_kl)
         std_fall = config.std_pace * (state.generations**2 - before.generations**2)
         factor = min(factor, 1) if self.step_size else factor
         # Once rewards have proved to come late, even a step that is spread out must wait for them.

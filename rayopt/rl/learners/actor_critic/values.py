@@ -46,6 +46,7 @@ class Values(Record):
         """With the new steps in the window. A given `discount` takes the place of the search's."""
         window, new, limit = rollout.sample, rollout.sample.steps, rollout.time_limit
         room = min(new * config.window // config.batch, config.window, rollout.plan.rows)
+        room = room if self.critic.adam.count else rollout.plan.rows  # it may hold a clone's steps
         window = window if new >= room else Segments.join([self.window, window]).newest(room)
         search = self.discount.after(rollout.log, collected.envs, limit, config)
         discount = discount or 1 - 1 / search.horizon(collected.positions.clock, config)
@@ -69,26 +70,26 @@ class Values(Record):
         collected: CollectorState,
         design: Architecture,
         lambdas: list[float],
+        passes: int,
         config: ActorCriticConfig,
         rng: Generator,
     ) -> tuple["Values", Advantages, bool]:
-        """Fit the critic to the window.
+        """Fit the critic to the window, in at least so many passes.
 
         With it come how the shards are to judge the new steps at each λ, and whether those have a
         rare event.
         """
         plan, new, discount = rollout.plan, rollout.sample.steps, self.endings.discount
         scaling = collected.moments.scaling(design)
-        if (perception := design.perception) and perception.memory:
-            # These tell one episode from another, so the critic would learn each one's luck.
-            scaling[1][len(perception.numbers) + np.flatnonzero(perception.memory.lasting)] = 0
+        # These tell one episode from another, so the critic would learn each one's luck.
+        scaling[1][design.lasting] = 0
         window = self.endings.applied(self.window, plan.time.horizon)
         critic = self.critic.suited(window, discount, rollout.time_limit)
         window = critic.with_clock(window.scaled(design.rescaled(*scaling, CLIP).scaled))
         # A late reward must travel back before the policy has settled against it.
         reach = config.critic_reach * self.discount.proven(config) / config.horizon
         gae_lambda = config.gae_lambda(reach, plan.eta, collected.envs)
-        for step_size in config.critic_steps(new):
+        for step_size in config.critic_steps(new, passes):
             critic = critic.fit(window, gae_lambda, step_size, config, rng)
 
         newest, decays = window.newest(new), [discount * one for one in lambdas]

@@ -17,7 +17,7 @@ class OffPolicyConfig:
     #: A row is drawn with a chance that grows as its place in the buffer to this power.
     recency: float = 0.5
     #: The rewards in a target.
-    lookahead: int = 3
+    lookahead: int = 4
 
     #: 1 / (1 − γ) is this share of the time limit up to so many steps, and grows with the work.
     horizon_share: float = 0.25
@@ -43,12 +43,12 @@ class OffPolicyConfig:
 
     #: Exploration falls as (1 + work / `warm_up`) to this power: the deviation of Box actions from
     #: one half-width, and the chance of another discrete action from about the next.
-    exploring_power: float = -0.33
+    exploring_power: float = -0.25
     other_choices: float = 0.5
     #: The share of that deviation in the actions at which the critic is asked.
     smoothing: float = 0.5
     #: The pull of a mean action away from its bounds, as a share of the usual slope of Q.
-    barrier: float = 0.05
+    barrier: float = 0.15
     #: The most values of a discrete action that one update compares.
     candidates: int = 4
     #: The share of the rows of a goal env that get a goal which their episode went on to reach.

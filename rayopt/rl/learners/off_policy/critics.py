@@ -1,11 +1,13 @@
 """Q functions that give a distribution of the return (Bellemare et al. 2017)."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from rayopt.core import Array
 from rayopt.rl.learners.off_policy import kernels
 from rayopt.rl.learners.off_policy.config import OffPolicyConfig
-from rayopt.rl.learners.off_policy.dense import Dense, Trainee
+from rayopt.rl.learners.off_policy.dense import Trainee
 
 
 class Critics:
@@ -14,7 +16,7 @@ class Critics:
     def __init__(self, networks: list[Trainee], bins: Array) -> None:
         self.networks, self._bins = networks, bins
 
-    def _chances(self, network: Dense, rows: Array) -> Array:
+    def _chances(self, network: Callable[[Array], Array], rows: Array) -> Array:
         out = network(rows)
         out -= out.max(axis=1, keepdims=True)
         np.exp(np.maximum(out, -30, out=out), out)
@@ -23,11 +25,11 @@ class Critics:
 
     def values(self, rows: Array) -> Array:
         """Q."""
-        return np.asarray(self._chances(self.networks[0], rows).dot(self._bins))
+        return np.asarray(self._chances(self.networks[0].own, rows).dot(self._bins))
 
     def slopes(self, rows: Array, inputs: slice, turn: int) -> Array:
         """The gradient of Q by these inputs, from the critic whose turn it is."""
-        network = self.networks[turn % len(self.networks)]
+        network = self.networks[turn % len(self.networks)].own
         chances = self._chances(network, rows)
         chances *= self._bins - chances.dot(self._bins)[:, None]
         return network.back(chances, inputs)
@@ -48,4 +50,4 @@ class Critics:
         wanted = np.zeros_like(chances)
         kernels.subtract_shifted(wanted, chances, self._bins, sums, kept)
         for network in self.networks:
-            network.descend(self._chances(network, rows) + wanted, size, config)
+            network.descend(self._chances(network.own, rows) + wanted, size, config)

@@ -6,6 +6,7 @@ from rayopt.core import Array, Record
 from rayopt.rl.learners.off_policy import kernels
 from rayopt.rl.learners.off_policy.config import OffPolicyConfig
 from rayopt.rl.policies.networks import MLP
+from rayopt.rl.policies.team import ByKind
 
 #: An activation of critics alone: layer norm, and then ReLU.
 NORMED = "normed"
@@ -65,15 +66,35 @@ class Dense:
         return self.gradient if inputs is None else delta.dot(self._layers[0][0][:, inputs])
 
 
-class Trainee(Dense):
-    """It changes `arrays`, which are those of `Weights`."""
+class _DenseByKind:
+    """The same for the policies of several kinds of agents."""
 
-    def __init__(self, network: MLP, arrays: Array, count: int) -> None:
-        super().__init__(network, arrays[0])
-        self.arrays, self.count, self.average = arrays, count, Dense(network, arrays[3])
+    def __init__(self, network: ByKind, parameters: Array) -> None:
+        pairs = zip(network.networks, network.parameters, strict=True)
+        self._network, self._parts = network, [Dense(one, parameters[own]) for one, own in pairs]
+
+    def __call__(self, rows: Array) -> Array:
+        self._split = self._network.split(rows)
+        pairs = zip(self._parts, self._split, strict=True)
+        return np.hstack([part(inputs) * own for part, (inputs, own) in pairs])
+
+    def back(self, delta: Array, inputs: slice | None = None) -> Array:
+        parts = zip(self._parts, self._split, self._network.outputs, strict=True)
+        return np.concatenate([part.back(delta[:, at] * own) for part, (_, own), at in parts])
+
+
+class Trainee:
+    """A network in training, and its running mean. It changes the `arrays` of `Weights`."""
+
+    def __init__(self, network: MLP | ByKind, arrays: Array, count: int) -> None:
+        self.arrays, self.count = arrays, count
+        self.own, self.average = (
+            Dense(network, one) if isinstance(network, MLP) else _DenseByKind(network, one)
+            for one in (arrays[0], arrays[3])
+        )
 
     def descend(self, delta: Array, size: float, config: OffPolicyConfig) -> None:
-        """A step against this gradient by the outputs."""
+        """A step against this gradient by the outputs of `own`."""
         self.count += 1
         rates = size, size * config.decay, max(1e-3, 1 / self.count), config.tracking
-        kernels.adam(self.arrays, self.back(delta), np.array(rates, np.float32))
+        kernels.adam(self.arrays, self.own.back(delta), np.array(rates, np.float32))

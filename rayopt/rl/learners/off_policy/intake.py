@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from rayopt.core import Array, Record
-from rayopt.rl.collect.collector import CollectorState, Rollout
+from rayopt.rl.collect.collector import CollectorState
+from rayopt.rl.collect.segments import RewardLog, Segments
 from rayopt.rl.learners.off_policy.buffer import Rows
 
 
@@ -32,13 +33,10 @@ class Intake(Record, prefix="intake."):
         """The number after the last fresh row."""
         return self.start + self.fresh.size
 
-    def after(self, rollout: Rollout, envs: int) -> "Intake":
-        """With the steps of so many envs as the fresh ones."""
-        steps, paused = (
-            rollout.sample,
-            self.paused if len(self.paused) == envs else np.zeros(envs, int),
-        )
-        fresh, paused = Rows.of(steps, rollout.log, paused)
+    def after(self, steps: Segments, log: RewardLog, envs: int) -> "Intake":
+        """With these steps of so many envs as the fresh ones."""
+        paused = self.paused if len(self.paused) == envs else np.zeros(envs, int)
+        fresh, paused = Rows.of(steps, log, paused)
         shortest = min([self.shortest, *steps.ages[steps.over].tolist()])
         counts = {"steps": self.steps + steps.steps, "owed": self.owed + steps.steps}
         return self.replace(

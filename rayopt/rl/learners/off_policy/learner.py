@@ -35,7 +35,7 @@ class OffPolicyLearner:
             "normalize": True,
             "buffer_bytes": OffPolicy.buffer_bytes,
         }
-        policy = with_policy_defaults(job.policy, (config.width,) * 2, 1.0, defaults)
+        policy = with_policy_defaults(job.policy, (config.width,) * 2, None, defaults)
         if policy.start_from is None:
             policy = with_defaults(policy, {"activation": "relu"})
         settings: Json = {n: getattr(policy, n) for n in ("envs", "discount", "buffer_bytes")}

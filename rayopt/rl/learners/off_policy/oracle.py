@@ -14,6 +14,7 @@ from rayopt.rl.envs.goals import Goals
 from rayopt.rl.envs.source import EnvLike
 from rayopt.rl.learners.off_policy.buffer import ReplayBuffer
 from rayopt.rl.policies.networks import MLP
+from rayopt.rl.policies.team import ByKind
 
 
 class OffPolicyOracle(CollectingOracle):
@@ -25,13 +26,15 @@ class OffPolicyOracle(CollectingOracle):
     def __init__(self, env: EnvLike, *, squash: bool | None, **options: Any) -> None:
         self._squash = squash
         super().__init__(env, **options)
+
+    def _watch_more(self) -> None:
         design, source = self.architecture, self.source
         if design.sees:
             raise SettingsError(
                 f"--learner off-policy has no convolutions, and {source.name} shows images; use "
                 "the actor-critic, or flatten them with --no-convolution"
             )
-        if not isinstance(design.network, MLP):
+        if not isinstance(design.network, MLP | ByKind):
             raise SettingsError(
                 "--learner off-policy trains only the built-in network; leave network= out"
             )
@@ -59,7 +62,7 @@ class OffPolicyOracle(CollectingOracle):
             cause = f"its compute_reward raised {self.source.redacted(repr(error)):.120}"
             self.source.findings.keep([self.no_hindsight(cause)])
         else:
-            self.source.watched = self.goals.names
+            self.source.watched += self.goals.names
 
     def no_hindsight(self, cause: str) -> Finding:
         """The finding that goals are not relabelled."""

@@ -11,6 +11,9 @@ import numpy as np
 from rayopt.core import Array, Json, Record, SettingsError, checks, sizes
 from rayopt.rl.collect.collector import Collector, CollectorState
 from rayopt.rl.collect.config import CollectorConfig
+from rayopt.rl.episodes import Trajectory
+from rayopt.rl.imitation.demonstrations import transitions
+from rayopt.rl.imitation.start import Imitation
 from rayopt.rl.learners.discount import DiscountSearch
 from rayopt.rl.learners.off_policy import buffer_files, hindsight
 from rayopt.rl.learners.off_policy.buffer import ReplayBuffer, Rows
@@ -77,7 +80,7 @@ class OffPolicy(Solver[OffPolicyState, OffPolicyOracle]):
 
     def init(self, x: Array, sampler: Shards) -> OffPolicyState:
         oracle, design = sampler.oracle, sampler.oracle.architecture
-        collected = (collector := self.collector(sampler)).start(self._copies(collector))
+        collected = (collector := self.collector(sampler)).start(self._copies(collector), x)
         widths = design.width, design.head.width, len(oracle.source.watched)
         oracle.buffer = ReplayBuffer(self.buffer_bytes, *widths)
         if oracle.buffer.capacity < (
@@ -90,6 +93,23 @@ class OffPolicy(Solver[OffPolicyState, OffPolicyOracle]):
         networks = Networks.start(design, x, self._config, sampler.rng(_START_STREAM))
         intake = Intake(Rows.empty(0, *widths), np.zeros(collected.envs, int))
         return OffPolicyState(x, collected, networks, intake, DiscountSearch.start(collected.envs))
+
+    def _begin(self, state: OffPolicyState, sampler: Shards) -> OffPolicyState:
+        oracle, played = sampler.oracle, list[Trajectory]()
+        if oracle.imitates:
+            x, played = Imitation(sampler).run()
+            state = self.init(x, sampler)
+        steps, log = transitions([*oracle.logged, *played], oracle.architecture)
+        if not steps.steps:
+            return state
+        log = log.weighted(oracle.weights, len(oracle.source.limits))
+        intake = state.intake.after(steps.replace(rewards=log.rewards), log, state.collected.envs)
+        # Only the env's own episodes say whether it ends early. A log's may have been broken off.
+        lengths = [len(one.rewards) for one in played if one.terminated or one.truncated]
+        owed = min(intake.owed, Imitation.config.critic_updates)
+        return state.replace(
+            intake=intake.replace(owed=owed, shortest=min(lengths, default=math.inf))
+        )
 
     def _save(self, state: OffPolicyState, oracle: OffPolicyOracle, folder: Path) -> None:
         buffer_files.save(oracle.buffer, folder, state.intake.start)
@@ -122,7 +142,9 @@ class OffPolicy(Solver[OffPolicyState, OffPolicyOracle]):
             rollout.log, collected.envs, None, self._config.within(rollout.time_limit)
         )
         moved = networks.policy.arrays[3] - state.networks.policy.arrays[3]
-        intake = self._checked(intake.after(rollout, collected.envs), sampler)
+        log = rollout.gross
+        intake = intake.after(rollout.sample.replace(rewards=log.rewards), log, collected.envs)
+        intake = self._checked(intake, sampler)
         sample = Sample(-moved, rollout.plan.eta, collected.envs, math.nan, None)
         columns = rollout.columns | {"discount": horizon.discount}
         norm = float(np.linalg.norm(moved)) if networks.policy.count else math.nan
@@ -172,17 +194,22 @@ class OffPolicy(Solver[OffPolicyState, OffPolicyOracle]):
 
         def draw(count: int) -> Paths:
             places = oracle.buffer.draw(count, intake.since, config.recency, rng)
-            failure = state.collected.failure_cost.reward
-            paths = Paths.ahead(oracle.buffer, places, config.lookahead, failure)
+            failure, prices = state.collected.failure_cost.reward, state.collected.prices.charged
+            paths = Paths.ahead(oracle.buffer, places, config.lookahead, failure, prices)
             if not (oracle.goals and _explained(intake)):
                 return paths
             relabelling = oracle.goals, oracle.reward_bounds, config.hindsight, rng
             return hindsight.relabelled(paths, oracle.buffer, *relabelling)
 
-        log_std = oracle.policy(oracle.x0).log_std + math.log(left)
+        clone, others = state.collected.clone, config.other_choices * left
+        log_std = oracle.policy(oracle.x0 if clone is None else clone).log_std + math.log(left)
+        pace, near = 1.0, Imitation.config
+        if oracle.informed:  # a good policy moves only as the critics get to know its surroundings
+            pace = min(max(networks.critics.count - near.critic_updates, 0) / near.ramp_updates, 1)
+            others = min(others, near.smoothing * left)
         deviation = np.exp(log_std) if len(log_std) else design.head_settings["deviation"]
         early = intake.shortest < (horizon.limit or math.inf)
-        rest = self._step_size, deviation, config.other_choices * left, config, rng
+        rest = self._step_size, pace * self._step_size, deviation, others, config, rng
         updates = Updates(design, oracle.buffer.rows, horizon, early, *rest)
         networks = updates.take(networks, math.ceil(config.reuse * intake.owed), draw)
         x = np.concatenate(

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rayopt.core import Array, Record
-from rayopt.rl.collect.segments import TRUNCATED
+from rayopt.rl.collect.segments import TRUNCATED, net_rewards
 from rayopt.rl.learners.off_policy.buffer import ReplayBuffer
 from rayopt.rl.learners.off_policy.config import OffPolicyConfig
 
@@ -25,13 +25,17 @@ class Paths(NamedTuple):
     last: Array
 
     @classmethod
-    def ahead(cls, buffer: ReplayBuffer, places: Array, steps: int, failure: float) -> "Paths":
-        """From these places. A failed step has the reward `failure`."""
+    def ahead(
+        cls, buffer: ReplayBuffer, places: Array, steps: int, failure: float, prices: Array
+    ) -> "Paths":
+        """From these places, net of costs at these prices. A failure has its own reward."""
         rows, found = buffer.rows, [places]
         for _ in range(steps):
             found.append(buffer.onward[found[-1]])
         every = np.array(found)
         rewards, lengths = rows.rewards[every[:-1]], (rows.kinds[every[:-1]] == 0).sum(axis=0)
+        if prices.any():
+            rewards = net_rewards(rewards, rows.infos[every[:-1]], prices)
         rewards[np.isnan(rewards)] = failure
         over, seen = rows.kinds[every[-1]] >= TRUNCATED, rows.observations
         return cls(every, rewards, lengths, over, seen[places], seen[every[-1]])

@@ -15,6 +15,7 @@ from rayopt.rl.learners.off_policy.dense import NORMED, Trainee, Weights
 from rayopt.rl.learners.off_policy.targets import Horizon, Paths, RewardScale
 from rayopt.rl.policies.architecture import Architecture
 from rayopt.rl.policies.networks import MLP
+from rayopt.rl.policies.team import ByKind
 
 #: The most numbers in the observations that are drawn from the buffer at a time.
 _CELLS = 2**20
@@ -60,7 +61,9 @@ class Updates:
     rows: Rows
     horizon: Horizon
     ends_early: bool
+    #: Of the critics, and of the policy.
     step_size: float
+    policy_step_size: float
     #: The deviation of each Box entry, and the chance of another discrete value.
     deviation: Array
     others: float
@@ -70,7 +73,7 @@ class Updates:
     def take(self, networks: Networks, count: int, draw: Callable[[int], Paths]) -> Networks:
         """So many updates, on paths from `draw`."""
         config, design, scale = self.config, self.design, networks.rewards
-        assert isinstance(design.network, MLP)
+        assert isinstance(design.network, MLP | ByKind)
         own, both = networks.policy.arrays.copy(), networks.critics.arrays.copy()
         policy, code = Trainee(design.network, own, networks.policy.count), ActionCode(design.head)
         # Only an early end makes a value that is too high costly, and caution slows exploring.
@@ -105,12 +108,12 @@ class Updates:
             for c in columns
         )
         for rows, legal, later, legal_later, sums, kept, noise in zip(*parts, strict=True):
-            code.write(later[:, inputs + 1 :], policy(later[:, :inputs]), legal_later, noise)
+            code.write(later[:, inputs + 1 :], policy.own(later[:, :inputs]), legal_later, noise)
             critics.fit(rows, sums, kept, later, self.step_size, config)
             turn, waiting = divmod(critics.networks[0].count, config.policy_delay)
-            if waiting:
+            if waiting or not self.policy_step_size:
                 continue
-            delta = np.zeros_like(out := policy(rows[:, :inputs]))
+            delta = np.zeros_like(out := policy.own(rows[:, :inputs]))
             code.write(rows[:, inputs + 1 :], out, legal, noise)
             if code.boxes:
                 slopes = critics.slopes(rows, slice(inputs + 1, inputs + 1 + code.boxes), turn)
@@ -118,7 +121,7 @@ class Updates:
             code.climb_choice(
                 delta, out, legal, rows, critics.values, self.others, config, self.rng
             )
-            policy.descend(delta, self.step_size, config)
+            policy.descend(delta, self.policy_step_size, config)
 
     def _inputs(self, observations: Array, times: Array, code: Array) -> tuple[Array, Array]:
         """A critic's rows, and the masks."""

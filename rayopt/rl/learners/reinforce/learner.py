@@ -12,6 +12,13 @@ from rayopt.rl.problem import EpisodeStats
 from rayopt.sampling.sampler import Sampler
 from rayopt.solvers.base import AnySolver
 
+_OF_THE_OTHERS = {
+    "controller": "a start from a controller",
+    "logbook": "--log",
+    "limits": "--limit",
+}
+_OF_THE_OTHERS |= {"own_rewards": "--own-rewards"}
+
 
 @dataclass(frozen=True)
 class ReinforceLearner:
@@ -32,6 +39,9 @@ class ReinforceLearner:
     @classmethod
     def build(cls, job: Job) -> "ReinforceLearner":
         """Check the env, and set the learner up for it."""
+        for name, what in _OF_THE_OTHERS.items():
+            if name in job.objects:
+                raise SettingsError(f"{what} needs --learner actor-critic or off-policy")
         policy = options.with_paper_defaults(job.policy)
         oracle = options.policy_oracle(job.env, policy, job.run.seed, job.objects)
         if oracle.cap.total and oracle.source.lanes:

@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 
 import rayopt
 from rayopt.rl.collect.segments import CUT, PAUSED, TERMINATED, TRUNCATED, Segments
-from rayopt.rl.evaluation import Rules
+from rayopt.rl.episodes import Rules
 from rayopt.rl.learners.actor_critic import natural_gradient
 from rayopt.rl.learners.actor_critic.config import ActorCriticConfig
 from rayopt.rl.learners.actor_critic.critic import Critic
@@ -231,7 +231,7 @@ def test_the_kernel_plays_the_most_likely_actions_to_the_real_envs_score(env):
     inputs = len(oracle.architecture.shift)
     x = np.concatenate([rng.normal(size=oracle.x0.size - inputs), np.ones(inputs)])
     quick, real = (
-        oracle._score(x, 60, 0, None, Rules(compiled=c), sampler=s)
+        oracle._score(x, 60, 0, None, Rules(compiled=c), s and s._evaluate)
         for c, s in [(True, rayopt.Sampler(oracle, shards=0)), (False, None)]
     )
     assert abs(quick.mean - real.mean) < 4 * np.hypot(quick.error, real.error)

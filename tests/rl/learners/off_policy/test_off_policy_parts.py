@@ -77,7 +77,7 @@ def test_a_path_follows_its_episode_across_rounds_and_around_the_ring(capacity):
     (buffer, endings), rng = played(20, capacity), np.random.default_rng(1)
     assert sum(a.nbytes for a in [*buffer.rows.values(), buffer.onward]) == capacity * 41
     places = buffer.draw(300, 0, 0.5, rng)
-    paths, times = Paths.ahead(buffer, places, 5, 0.0), buffer.rows.times[places]
+    paths, times = Paths.ahead(buffer, places, 5, 0.0, np.zeros(0)), buffer.rows.times[places]
     sums, kept = RewardScale(mean=7.0).targets(paths, times, Horizon(0.9, 30))
     kernels.walk(later := places.copy(), buffer.onward, buffer.rows.kinds, -1, rng.random(300))
     for i, (episode, time) in enumerate(paths.first.astype(int)):
