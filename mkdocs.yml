@@ -44,6 +44,9 @@ nav:
   - Policies:
       - training.md
       - off-policy.md
+      - controllers.md
+      - limits.md
+      - agents.md
       - simulators.md
       - perception.md
       - unsteady.md

@@ -12,8 +12,8 @@ ENVS, BATCH_STEPS = 200_000, 100_000_000
 OBSERVATION, ACTION = 30_000_000, 1_000_000
 #: A hidden layer's width, the hidden layers, and all weights of a policy.
 WIDTH, LAYERS, WEIGHTS = 10_000, 100, 100_000_000
-#: The limits on an env's costs.
-LIMITS = 100
+#: The limits on an env's costs, and its agents.
+LIMITS, AGENTS = 100, 10_000
 #: The bytes of a replay buffer.
 BUFFER = 10**12
 

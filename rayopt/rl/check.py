@@ -6,7 +6,7 @@ from typing import Any, Unpack
 
 from rayopt.config.options import PolicyOptions
 from rayopt.core import Finding
-from rayopt.rl.envs.source import EnvLike, Wrapper
+from rayopt.rl.envs.source import EnvLike, EnvSource, Wrapper
 from rayopt.rl.learners.actor_critic.oracle import ActorCriticOracle
 from rayopt.rl.options import env_arguments
 from rayopt.sampling.placement import PlacementArguments
@@ -68,9 +68,23 @@ def _facts(oracle: ActorCriticOracle) -> dict[str, str]:
         "observations": " ".join(str(source.observation_space).split())[:100],
         **({"images": f"read by convolutions as {', '.join(frames)}"} if frames else {}),
         "actions": " ".join(str(source.action_space).split())[:100],
+        **_agents(source),
         "action mask": f"in {places[source.mask_place]}" if source.mask_place else "none",
         "episodes": limit,
         "replays": replays if source.replays else "no",
         "open copies": f"at most {source.cap} in a process" if source.cap else "any number",
         "engine": f"{oracle.engine} ({oracle.engine_reason})",
     }
+
+
+def _agents(source: EnvSource) -> dict[str, str]:
+    """The spaces by kind, in place of those of a lane."""
+    if not (roster := source.roster):
+        return {}
+    kinds = dict(zip(roster.labels, roster.kinds, strict=True))
+    room = "" if roster.listed else "room for "
+    found = {"agents": "; ".join(f"{room}{kind.lanes} of {name}" for name, kind in kinds.items())}
+    for subject, key in [("observations", "observation_space"), ("actions", "action_space")]:
+        texts = (f"{name}: {getattr(kind, key)!s:.60}" for name, kind in kinds.items())
+        found[subject] = " ".join("; ".join(texts).split())
+    return found

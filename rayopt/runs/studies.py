@@ -76,7 +76,7 @@ class Study(Generic[ResultT]):
         return [
             {
                 "seed": run.settings["seed"],
-                "score": next(iter(Study([run]).scores.tolist()), None),
+                "score": next(iter(Study([run]).scores.tolist()), ""),
                 "status": str(run.status),
                 "work": run.cost.work,
                 "findings": ", ".join(one.code for one in run.findings),

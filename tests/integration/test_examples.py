@@ -16,6 +16,8 @@ EXAMPLES = [
     (["unrolled.py", "--work", "3e3"], f"pendulum: from a cost of {NUMBER}", 1.7, 1.9),
     (["portfolio.py"], f"risk: {NUMBER}", -0.055, -0.054),
     (["inventory.py"], f"learned policy: {NUMBER}", 1500, 2000),
+    (["store.py", "--work", "5e3"], f"rule earns {NUMBER}", -470, -458),
+    (["feeders.py", "--work", "5e4"], f"feeder earns {NUMBER}", -155, -90),
     (["typed_digits.py", "--quick"], f"rho = 1 +{NUMBER}%", 88, 100),
     (["small_group.py", "--splits", "3"], f"poor health: .* change {NUMBER}", -2, -0.02),
     (["paper_composition.py", "--quick"], f"B-SGD +squared gradient {NUMBER}", 50, 300),

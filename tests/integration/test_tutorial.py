@@ -8,6 +8,8 @@ import pytest
 from support import ROOT, run
 from support.pages import TUTORIAL, run_page
 
+import rayopt
+
 
 def installed(source, target):
     flags = ["--no-deps", "--no-index", "--no-build-isolation", "--no-compile", "--target", target]
@@ -37,13 +39,10 @@ def test_it_runs_from_a_wheel_and_a_git_url_installs_the_same(tmp_path):
     assert run_page(TUTORIAL, work, site / "bin", PYTHONPATH=str(site)).endswith("the end\n")
 
     # What its text promises.
-    here, glitches, big = (
-        json.loads((work / name / "summary.json").read_text())
-        for name in ("here", "glitches", "big")
-    )
-    assert here["cost"]["work"] == here["cost"]["eta_batch"]
-    assert {"env_failed", "rewards_clipped"} <= {one["code"] for one in glitches["findings"]}
+    here, big = (json.loads((work / name / "summary.json").read_text()) for name in ("here", "big"))
+    score = here["evaluation"]
+    assert -9 < score["baseline"]["mean"] < -5 < -2 < score["mean"]
+    assert score["gain_interval"][0] > 0
     assert len(big["cost"]["by_shard"]) == 2
-    page = (work / "shards" / "report.html").read_text()
-    assert "Why did η move?" in page
-    assert "How long did shards wait?" in page
+    assert "Is it better than the controller?" in (work / "here" / "report.html").read_text()
+    assert "How long did shards wait?" in rayopt.report(work / "shards").read_text()

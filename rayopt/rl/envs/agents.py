@@ -120,15 +120,6 @@ class Agents(Adapter):
                 legal = reader.flat(*reader.read(kind.mask_place, self, seen[agent], info))
                 if legal.any():  # an agent that waits has no legal action, and its own is ignored
                     rows[lane, self._legal[k]] = legal
-        if roster.shared and self._acting:
-            if roster.has_state:
-                shared = np.ravel(self.env.state())
-            else:
-                shared = np.hstack(
-                    [rows[i, roster.columns[k]] for i, k in enumerate(self._kind_of)]
-                )
-            shared = shared[: roster.shared]
-            rows[:, roster.columns[-1]][:, : len(shared)] = shared
         return rows
 
     def render(self) -> Any:

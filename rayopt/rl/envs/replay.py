@@ -165,8 +165,9 @@ class ReplayCheck:
             if t == length or not batch.alive:
                 self.source.draws_globally |= batch.global_seed.used
                 return
-            self.source.spend_on_setup(count)
-            self.steps += count
+            acting = roster.acting(rows) if (roster := self.source.roster) else count
+            self.source.spend_on_setup(acting)
+            self.steps += acting
             alive = batch.alive
             with batch.global_seed:  # the env may write into its action
                 batch.step(copy.deepcopy(act(rows)), rewards)

@@ -1,12 +1,11 @@
 """The agents of a PettingZoo env: their kinds, and the lane that each plays in.
 
 A lane's flat observation has an entry for each kind, which is 1 while an agent of that kind is in
-the lane. Then comes room for each kind's observation, what only a critic sees, and any masks.
+the lane. Then comes room for each kind's observation, and any masks.
 """
 
 import copy
 from collections.abc import Callable, Mapping
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate, pairwise
@@ -15,14 +14,13 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces as gym_spaces
 
-from rayopt.core import Array, SettingsError
+from rayopt.core import Array, SettingsError, sizes
 from rayopt.rl.envs import masks, numbers, seeding, spaces
 from rayopt.rl.envs.spaces import Space
 
-#: The most numbers that a critic sees beside an agent's own, and the most agents.
-MOST_SHARED, MOST_AGENTS = 256, 10_000
 #: The random episodes, and the steps of each, that show the agents of an env which lists none.
 _EPISODES, _STEPS = 3, 100
+#: The most agents whose noise counts in the first deviation.
 _NEIGHBOURS = 8
 
 
@@ -49,9 +47,6 @@ class Roster:
     kinds: tuple[Kind, ...]
     #: Whether the env has `possible_agents`. If not, an agent that joins takes a free lane.
     listed: bool
-    #: How many numbers only a critic sees, and whether they are `state()` or all observations.
-    shared: int = 0
-    has_state: bool = False
 
     @cached_property
     def kind_of(self) -> Array:
@@ -70,9 +65,9 @@ class Roster:
 
     @cached_property
     def columns(self) -> list[slice]:
-        """Of each kind's observation in a flat one, and then of what is shared."""
+        """Of each kind's observation in a flat one."""
         widths = [spaces.width(kind.observation_space) for kind in self.kinds]
-        return slices([*widths, self.shared], len(self.kinds))
+        return slices(widths, len(self.kinds))
 
     @cached_property
     def action_columns(self) -> list[slice]:
@@ -137,17 +132,15 @@ def of_reset(env: Any, seed: int | None) -> tuple[Mapping[Any, Any], Mapping[Any
 def muster(env: Any, spend: Callable[[int], None]) -> Roster:
     """The roster of a parallel env. `spend` is told of the agents' steps that it takes."""
     with seeding.GlobalSeed(0):
-        seen, infos = of_reset(env, 0)
-        first, state = list(env.agents), _state(env)
+        infos, first = of_reset(env, 0)[1], list(env.agents)
         listed = list(getattr(env, "possible_agents", None) or ())
-        crowds = [listed] if listed else [first, *_crowds(env, spend)]
+        sizes.within("the number of agents", len(listed or first), sizes.AGENTS)
+        crowds = [{agent: spaces_of(env, agent) for agent in listed or first}]
+        crowds += [] if listed else _crowds(env, spend)
     if not first:
         raise SettingsError(f"{type(env).__name__} has no agents after a reset")
-    if (count := max(map(len, crowds))) > MOST_AGENTS:
-        raise SettingsError(f"the env has {count:,} agents, and the limit is {MOST_AGENTS:,}")
     kinds: list[Kind] = []
-    for agent in dict.fromkeys(agent for crowd in crowds for agent in crowd):
-        own = spaces_of(env, agent)
+    for agent, own in {agent: own for crowd in crowds for agent, own in crowd.items()}.items():
         if (i := next((i for i, kind in enumerate(kinds) if kind.suits(*own)), None)) is None:
             spaces.require_bounded(*own)
             kinds.append(Kind(*own, (agent,)))
@@ -165,30 +158,18 @@ def muster(env: Any, spend: Callable[[int], None]) -> Roster:
         place = place if masks.choices(kind.action_space) else None
         # A trained policy may keep more agents in play than a random one has.
         kinds[i] = replace(kind, lanes=most if listed else 2 * most + 4, mask_place=place)
-    joined = sum(kind.lanes * spaces.width(kind.observation_space) for kind in kinds)
-    # A state that only joins the observations is not worth a call at each step.
-    plain = [spaces.flatten(spaces_of(env, agent)[0], seen[agent]) for agent in first]
-    if 0 < len(state) <= MOST_SHARED and not np.array_equal(state, np.concatenate(plain)):
-        return Roster(tuple(kinds), bool(listed), len(state), has_state=True)
-    return Roster(tuple(kinds), bool(listed), joined * (joined <= MOST_SHARED))
+    return Roster(tuple(kinds), bool(listed))
 
 
-def _state(env: Any) -> Array:
-    with suppress(NotImplementedError, AttributeError, TypeError, ValueError):  # it is optional
-        state = np.asarray(env.state(), np.float32).ravel()
-        return state if np.isfinite(state).all() else state[:0]
-    return np.zeros(0)
-
-
-def _crowds(env: Any, spend: Callable[[int], None]) -> list[list[Any]]:
-    """The agents at each step of a few random episodes."""
+def _crowds(env: Any, spend: Callable[[int], None]) -> list[dict[Any, tuple[Space, Space]]]:
+    """The agents at each step of a few random episodes, with their spaces."""
     found, rng = [], np.random.default_rng(0)
     for seed in range(_EPISODES):
         seen, infos = of_reset(env, seed)
         for _ in range(_STEPS):
             if not (agents := list(env.agents)):
                 break
-            found.append(agents)
+            found.append({agent: spaces_of(env, agent) for agent in agents})
             actions = {}
             for agent in agents:
                 (space := copy.deepcopy(env.action_space(agent))).seed(int(rng.integers(2**31)))

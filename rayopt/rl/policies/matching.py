@@ -14,7 +14,6 @@ def suit(source: EnvSource, design: Architecture) -> None:
     """Have the env's Dicts read in the policy's order, and name the wrappers that differ."""
     if source.roster and isinstance(design, Team):
         source.roster = _roster_like(source.roster, design)
-        source.observation_space = source.roster.observation_space
     source.observation_space = spaces.in_order(source.observation_space, design.observation_space)
     require_fit(source, design)
     if design.wrappers is None or source.wrapped_in is None:
@@ -31,14 +30,13 @@ def suit(source: EnvSource, design: Architecture) -> None:
 
 
 def _roster_like(roster: Roster, design: Team) -> Roster:
-    """There may be more agents or fewer, and so another amount for a critic to see."""
     kinds = [
         replace(
             kind, observation_space=spaces.in_order(kind.observation_space, own.observation_space)
         )
         for kind, own in zip(roster.kinds, design.kinds, strict=False)
     ]
-    return replace(roster, kinds=(*kinds, *roster.kinds[len(kinds) :]), shared=design.shared)
+    return replace(roster, kinds=(*kinds, *roster.kinds[len(kinds) :]))
 
 
 def require_fit(source: EnvSource, design: Architecture) -> None:

@@ -117,7 +117,7 @@ class Team(Architecture):
     def of(cls, roster: Roster, kinds: list[Architecture], masked: bool) -> "Team":
         """From a new architecture for each kind."""
         network = ByKind(tuple(kind.network for kind in kinds if isinstance(kind.network, MLP)))
-        options, inputs = kinds[0].head_settings, network.columns[-1].stop + roster.shared
+        options, inputs = kinds[0].head_settings, network.columns[-1].stop
         return cls(
             roster.observation_space,
             make_head(roster.action_space, **options),
@@ -129,11 +129,6 @@ class Team(Architecture):
             kinds=tuple(kinds),
             names=tuple(tuple(map(str, kind.names)) for kind in roster.kinds),
         )
-
-    @property
-    def shared(self) -> int:
-        """How many entries only a critic sees."""
-        return len(self.shift) - self.network.columns[-1].stop
 
     @property
     def labels(self) -> list[str]:
@@ -161,10 +156,9 @@ class Team(Architecture):
         )
         return own, np.concatenate([x[self.network.parameters[k]], x[stds[k]]])
 
-    def _joined(self, marks: float, own: list[Array | float], shared: float) -> Array:
+    def _joined(self, marks: float, own: list[Array | float]) -> Array:
         """A value for each entry, from those of the kinds."""
-        found = np.full(len(self.shift), float(shared))
-        found[: len(self.kinds)] = marks
+        found = np.full(len(self.shift), float(marks))
         for columns, values in zip(self.network.columns, own, strict=True):
             found[columns] = values
         return found
@@ -175,15 +169,15 @@ class Team(Architecture):
 
     @property
     def one_hot_sizes(self) -> Array:
-        return self._joined(len(self.kinds), [kind.one_hot_sizes for kind in self.kinds], 0)
+        return self._joined(len(self.kinds), [kind.one_hot_sizes for kind in self.kinds])
 
     @property
     def emphasis(self) -> Array:
-        return self._joined(1, [kind.emphasis for kind in self.kinds], 1)
+        return self._joined(1, [kind.emphasis for kind in self.kinds])
 
     @property
     def lasting(self) -> Array:
-        return self._joined(0, [kind.lasting for kind in self.kinds], 0) > 0
+        return self._joined(0, [kind.lasting for kind in self.kinds]) > 0
 
     @property
     def first_gains(self) -> Array:

@@ -47,7 +47,7 @@ def _row(name: str, study: Study) -> Json:
     return {
         "name": name,
         "seeds with a score": f"{len(scores)} of {len(study.runs)}",
-        "interquartile mean": study.mean if len(scores) else None,
-        "95% interval": interval if len(scores) > 1 else None,
+        "interquartile mean": study.mean if len(scores) else "",
+        "95% interval": interval if len(scores) > 1 else "",
         "findings": ", ".join(dict.fromkeys(f.code for run in study.runs for f in run.findings)),
     }

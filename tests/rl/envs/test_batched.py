@@ -7,7 +7,6 @@ import envpool
 import gymnasium as gym
 import numpy as np
 import pytest
-from pettingzoo.test.example_envs import generated_agents_env_v0, generated_agents_parallel_v0
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecNormalize
 from support import assert_same, simulators
@@ -104,8 +103,6 @@ def test_an_envpool_steps_only_the_lanes_that_count_and_gives_what_all_would():
 @pytest.mark.parametrize(
     ("env", "message"),
     [
-        (generated_agents_env_v0.env, "multi-agent env, as of PettingZoo"),
-        (generated_agents_parallel_v0.parallel_env(), "multi-agent env, as of PettingZoo"),
         (partial(envpool.make_dm, "CartPole-v1"), 'dm_env.*env_type="gymnasium"'),
         (lambda: VecNormalize(make_vec_env("CartPole-v1")), "VecNormalize keeps statistics"),
         (partial(ale_py.AtariVectorEnv, "pong", 2, batch_size=1), "drop batch_size"),

@@ -62,7 +62,7 @@ class ActorCriticConfig:
     #: are much alike, and what tells states apart lies in the small differences.
     damping: float = 0.03
     feature_damping: float = 0.1
-    #: The Fisher matrix grows as the deviation of Box actions falls by this power, and so does that.
+    #: As the deviation of Box actions falls, the damping grows with the Fisher matrix: this power.
     damping_power: float = 2.0
     #: A step has an epoch for each so many usual batches' worth of signal.
     epoch_batches: float = 1.6

@@ -24,7 +24,12 @@ from rayopt.rl.problem import CLIPPED, LENGTH, PolicyProblem
 from rayopt.sampling.ledger import Ledger
 
 #: The arguments that every policy oracle takes.
-_COMMON = inspect.signature(PolicyProblem.__init__).parameters.keys() - {"self", "std_power"}
+_COMMON = inspect.signature(PolicyProblem.__init__).parameters.keys() - {
+    "self",
+    "std_power",
+    "limits",
+    "own_rewards",
+}
 
 
 class PolicyGradient(PolicyProblem):
