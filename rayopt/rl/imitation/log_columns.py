@@ -7,6 +7,7 @@ import numpy as np
 
 from rayopt.core import Array, SettingsError
 from rayopt.dro.tables.table import fold
+from rayopt.dro.tables.totals import leave_out_totals
 from rayopt.dro.tables.values import Values
 from rayopt.rl.envs import numbers
 from rayopt.rl.envs.spaces import Space
@@ -23,6 +24,7 @@ NAMES = {
     "start": ("episode_start", "episode_starts"),
 }
 _TRUTHS = {"true": 1, "false": 0, "yes": 1, "no": 0, "1": 1, "0": 0}
+_NUMBER = re.compile(r"[-+]?[\d.,]*\d[\d.,]*([eE][-+]?\d+)?")
 #: How far beyond a Box a logged action may lie, as a share of its width, since logs are rounded.
 _ROUNDING = 1e-3
 
@@ -32,11 +34,23 @@ class LogColumns:
 
     def __init__(self, values: Values) -> None:
         self._values, self.table = values, values.table
+        self._leave_out_units()
+        leave_out_totals(values)
+
+    def _leave_out_units(self) -> None:
+        """A historian may write a row of units or descriptions under the names."""
+        table = self.table
+        if table.rows > 1 and not any(isinstance(cells, np.ndarray) for cells in table.columns):
+            first, second = ([str(cells[row]) for cells in table.columns] for row in (0, 1))
+            if not any(map(_NUMBER.fullmatch, first)) and any(map(_NUMBER.fullmatch, second)):
+                table.notices.append(f"row {table.number(0)} has no number, and was left out")
+                table.keep(np.arange(table.rows) > 0)
 
     def find(self, role: str, given: str | None = None) -> int | None:
         """The column of this name, or else one with a usual name for its role."""
-        name = given or next(filter(self.table.has, NAMES[role]), None)
-        return None if name is None else self.table.find(name)
+        usual = (self.table.find(name) for name in NAMES[role] if self.table.has(name))
+        filled = (column for column in usual if not self._values.missing(column).all())
+        return self.table.find(given) if given else next(filled, None)
 
     def several(self, role: str, given: Sequence[str], space: Space) -> Array:
         """The observations or the actions, which must be of this space."""

@@ -75,6 +75,9 @@ def test_the_off_policy_learner_keeps_the_logged_steps(steps):
         lambda table, path: table.to_csv(path, index=False, date_format="%H:%M:%S"),
         lambda table, path: table.to_csv(path, index=False, date_format="%Y-%m-%d %H:%M"),
         lambda table, path: table.to_parquet(path),
+        lambda table, path: pd.concat([pd.DataFrame({TAGS[0]: ["K"]}), table])[
+            table.columns
+        ].to_csv(path, index=False),
     ],
 )
 def test_a_historians_table_reads_as_the_steps_were(write, historian, steps, tmp_path):
