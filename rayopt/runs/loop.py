@@ -90,7 +90,9 @@ class Loop:
             with self._tentatively():
                 state = self.solver._begin(run.state, self.sampler)
             run.state, run.ledger, run.draws = state, self.sampler.ledger, self.sampler.draws
-            run.seconds, run.findings = time.monotonic() - origin, list(self.sampler.findings)
+            run.findings = list(self.sampler.findings)
+            if run.ledger.work:
+                run.seconds = time.monotonic() - origin
         while run.status is Status.RUNNING:
             used = self.budget.used(run)
             self.sampler.progress = max(used.values(), default=None)

@@ -129,7 +129,7 @@ def test_the_driver_may_work_while_the_shards_collect():
         def meanwhile():
             busy.append(any(member.call for member in sampler.pool.fleet.members))
 
-        _, rollout = collector.collect(collector.start(2), oracle.x0, 20, 100, meanwhile)
+        _, rollout = collector.collect(collector.start(2, oracle.x0), oracle.x0, 20, 100, meanwhile)
     assert (any(busy), rollout.sample.steps) == (True, 40)
 
 

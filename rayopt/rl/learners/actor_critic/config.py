@@ -107,6 +107,10 @@ class ActorCriticConfig:
         """The most steps of one batch that the driver gets, where a row has this width."""
         return min(max(self.sample_cells // width, self.window), self.sample_steps)
 
+    def waited_steps(self, width: int) -> int:
+        """The most steps of the critic's one pass that the shards wait for."""
+        return self.window if self.window * width <= self.sample_cells else self.batch
+
     def critic_steps(self, new: int, least: int = 0) -> list[float]:
         """Adam's step size in each pass over the window, after so many new steps.
 

@@ -8,10 +8,13 @@ import numpy as np
 
 from rayopt.core import Array, conjugate_gradients
 from rayopt.rl.policies.convolution import Terms
+from rayopt.rl.policies.networks import MLP
 from rayopt.rl.policies.policy import Policy
 
 #: A layer with more inputs than this gets a diagonal factor, since a full one costs their cube.
 _WIDE = 512
+#: Beyond so many, the eigenvectors of a factor take longer than the rest of a step.
+_SLOW = 128
 
 
 class Scores:
@@ -113,7 +116,7 @@ class Local(Protocol):
 class Fisher:
     """The Fisher matrix at x on some steps, on which a move is also sized.
 
-    It is checked on those too, or else on the rows of `checked`.
+    It is checked on those too, or else on the rows of `checked`. `basis` is `input_basis`.
     """
 
     def __init__(
@@ -124,6 +127,7 @@ class Fisher:
         actions: Array,
         damping: float,
         checked: Array | None = None,
+        basis: Array | None = None,
     ) -> None:
         self._checked = rows if checked is None else checked
         self._policy_at, self._x, self._rows, self._actions = policy_at, x, rows, actions
@@ -132,7 +136,7 @@ class Fisher:
         self._scores = Scores(policy, scaled, actions)
         moments = [factor.astype(float) / len(rows) for factor in self._scores.factors()]
         #: g ↦ F⁻¹g.
-        self.solve = inverse_fisher(policy, moments, scaled, damping)
+        self.solve = inverse_fisher(policy, moments, scaled, damping, basis)
 
     def at(self, x: Array) -> Local:
         """What sizes a move from this x."""
@@ -159,8 +163,24 @@ def divergences(old: Policy, out: Array, new: Policy, rows: Array) -> Array:
     return old.head.divergence(out, old.log_std, new.network(rows), new.log_std)
 
 
+def input_basis(policy: Policy, rows: Array) -> Array | None:
+    """The eigenvectors of the first layer's inputs in these rows, where they are dear to find.
+
+    Those of earlier steps will do, with the eigenvalues of the new ones (George et al. 2018).
+    """
+    design = policy.architecture
+    if not (len(rows) and isinstance(design.network, MLP) and _SLOW < len(design.shift) < _WIDE):
+        return None
+    inputs = design.scaled(rows)[:, : len(design.shift)]
+    return np.linalg.eigh(_factors(inputs, inputs[:, :0])[1])[1]
+
+
 def inverse_fisher(
-    policy: Policy, moments: Sequence[Array], rows: Array, damping: float
+    policy: Policy,
+    moments: Sequence[Array],
+    rows: Array,
+    damping: float,
+    basis: Array | None = None,
 ) -> Callable[[Array], Array]:
     """g ↦ about (F + damping·I)⁻¹g, from the mean of `Scores.factors` or else from `rows`.
 
@@ -170,12 +190,15 @@ def inverse_fisher(
     if not moments:
         fisher = policy.fisher(rows, np.ones(len(rows)))
         return partial(conjugate_gradients, lambda v: fisher(v) + damping * v, steps=10)
-    return inverse_kronecker(moments, damping)
+    return inverse_kronecker(moments, damping, basis)
 
 
-def inverse_kronecker(moments: Sequence[Array], damping: float) -> Callable[[Array], Array]:
+def inverse_kronecker(
+    moments: Sequence[Array], damping: float, basis: Array | None = None
+) -> Callable[[Array], Array]:
     """g ↦ (F + damping·I)⁻¹g for Kronecker factors. What follows the layers in g is log_std."""
-    factors = list(zip(map(_Factor, moments[::2]), map(_Factor, moments[1::2]), strict=True))
+    each = [_Factor(one, basis if place == 1 else None) for place, one in enumerate(moments)]
+    factors = list(zip(each[::2], each[1::2], strict=True))
     divisors = [np.outer(left.values, right.values) + damping for left, right in factors]
 
     def solve(gradient: Array) -> Array:
@@ -184,12 +207,12 @@ def inverse_kronecker(moments: Sequence[Array], damping: float) -> Callable[[Arr
             outputs, inputs = len(left.values), len(right.values) - 1
             middle = start + outputs * inputs
             weights, biases = gradient[start:middle], gradient[middle : middle + outputs]
-            block = np.column_stack([weights.reshape(outputs, inputs), biases])
+            block = np.column_stack([weights.reshape(outputs, inputs), biases]).astype(np.float32)
             block = right.into(left.into(block.T).T) / divisor
             block = right.back(left.back(block.T).T)
             parts += [block[:, :-1].ravel(), block[:, -1]]
             start = middle + outputs
-        return np.concatenate([*parts, gradient[start:] / 2])
+        return np.concatenate([*parts, gradient[start:] / 2], dtype=float)
 
     return solve
 
@@ -197,10 +220,15 @@ def inverse_kronecker(moments: Sequence[Array], damping: float) -> Callable[[Arr
 class _Factor:
     """The eigenvalues of second moments, and the change of basis that goes with them."""
 
-    def __init__(self, moments: Array) -> None:
-        self._vectors: Array | None
-        values, self._vectors = (moments, None) if moments.ndim == 1 else np.linalg.eigh(moments)
-        self.values = np.maximum(values, 0)
+    def __init__(self, moments: Array, vectors: Array | None = None) -> None:
+        if moments.ndim == 1:
+            values = moments
+        elif vectors is None:
+            values, vectors = np.linalg.eigh(moments)
+        else:
+            values = np.sum(vectors * (moments.astype(np.float32) @ vectors), axis=0)
+        self._vectors = None if vectors is None else vectors.astype(np.float32, copy=False)
+        self.values = np.maximum(values, 0).astype(np.float32)
 
     def into(self, rows: Array) -> Array:
         """In the eigenbasis."""

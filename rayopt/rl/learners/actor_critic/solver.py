@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cache, partial
 from typing import ClassVar
 
 import numpy as np
@@ -17,15 +18,16 @@ from rayopt.rl.learners.actor_critic.advice import advise
 from rayopt.rl.learners.actor_critic.config import ActorCriticConfig
 from rayopt.rl.learners.actor_critic.frame_fisher import FrameFisher
 from rayopt.rl.learners.actor_critic.gradient import Advantages
-from rayopt.rl.learners.actor_critic.natural_gradient import Fisher
+from rayopt.rl.learners.actor_critic.natural_gradient import Fisher, input_basis
 from rayopt.rl.learners.actor_critic.oracle import ActorCriticOracle
 from rayopt.rl.learners.actor_critic.policy_step import PolicyStep, TrustRegion
 from rayopt.rl.learners.actor_critic.rare_events import RareEvents
 from rayopt.rl.learners.actor_critic.search import NoiseScale, Search, Squares, measure
-from rayopt.rl.learners.actor_critic.values import Values
+from rayopt.rl.learners.actor_critic.values import Values, critic_view
 from rayopt.sampling.aggregate import MedianOfMeans
 from rayopt.sampling.batch import Batch
 from rayopt.sampling.sampler import Sampler
+from rayopt.sampling.shard import Meanwhile
 from rayopt.solvers.base import Report, Solver
 from rayopt.solvers.parts.estimators import Sample
 
@@ -119,16 +121,17 @@ class ActorCritic(Solver[ActorCriticState, ActorCriticOracle]):
 
     def step(self, state: ActorCriticState, sampler: Shards) -> tuple[ActorCriticState, Report]:
         oracle, config, rng = sampler.oracle, self._config, sampler.rng(_LEARNING_STREAM, state.k)
-        before, (state, rollout) = state, self._collect(state, sampler)
+        before, prepare = state, cache(partial(self._prepared, state, oracle, rng))
+        state, rollout = self._collect(state, sampler, prepare)
+        values, basis = prepare()
         eta, envs = rollout.plan.eta, state.collected.envs
         etas, steps = [eta, max(eta // 2, 1), max(eta // 4, 1)], eta * envs
         lambdas = [self.gae or config.gae_lambda(config.gae_reach, level, envs) for level in etas]
-        values = state.learnt.including(rollout, state.collected, self.discount, config)
+        values = values.including(rollout, state.collected, self.discount, config)
         # A good policy must not move before its critic knows anything.
-        passes = Imitation.config.critic_passes * (oracle.informed and not state.k)
-        values, how, rare = values.fit(
-            rollout, state.collected, oracle.architecture, lambdas, passes, config, rng
-        )
+        at_once = 0 if state.k else Imitation.config.critic_passes if oracle.informed else 1
+        view = critic_view(oracle.architecture, state.collected.moments)
+        values, how, rare = values.fit(rollout, view, lambdas, at_once, config, rng)
         state = state.replace(learnt=values)
         x, rescaling = state.x, self._rescaling(state, oracle)
         if not (state.k or oracle.informed):  # it played blind, as the observations had no units
@@ -139,7 +142,7 @@ class ActorCritic(Solver[ActorCriticState, ActorCriticOracle]):
         # Until episodes have ended, no rare state may be overlooked in checking the step.
         blind = before.collected.episodes < 2 * envs
         checked = values.window.observations if blind else None
-        fisher = self._fisher(oracle, x, rollout.sample, checked, pieces, how, rng)
+        fisher = self._fisher(oracle, x, rollout.sample, checked, basis, pieces, how, rng)
         # A rare event is real, and any other wild group gets its full pull as the samples grow.
         pull = math.inf if rare else math.sqrt(max(sampler.ledger.work / config.batch, 1))
         update = PolicyStep(oracle, pieces, x, fisher, 0 if self.median else pull, config)
@@ -195,8 +198,18 @@ class ActorCritic(Solver[ActorCriticState, ActorCriticOracle]):
         eta = max(steps // envs, self._config.shortest // 2)
         return eta if steps < self._config.batch else 0
 
+    def _prepared(
+        self, state: ActorCriticState, oracle: ActorCriticOracle, rng: Generator
+    ) -> tuple[Values, Array | None]:
+        """All that the driver can do while the shards play, from the steps before theirs."""
+        view, config = critic_view(oracle.architecture, state.collected.moments), self._config
+        rows = state.learnt.window.observations
+        rows = rows[:: max(len(rows) // config.batch, 1)]
+        basis = input_basis(oracle.dense_policy(state.x[oracle.encoder_size :]), rows)
+        return state.learnt.caught_up(view, oracle.horizon, config, rng), basis
+
     def _collect(
-        self, state: ActorCriticState, sampler: Shards
+        self, state: ActorCriticState, sampler: Shards, meanwhile: Meanwhile
     ) -> tuple[ActorCriticState, Rollout]:
         """Play η steps in each env."""
         config, collector = self._config, self.collector(sampler)
@@ -206,7 +219,7 @@ class ActorCritic(Solver[ActorCriticState, ActorCriticOracle]):
         search = state.search if state.search.level < len(levels) else Search(len(levels) - 1)
         rows = min(config.sample_size(width), max(_CELLS // width, 1))
         eta = self._early_eta(state, collected.envs) or levels[search.level]
-        collected, rollout = collector.collect(collected, state.x, eta, rows)
+        collected, rollout = collector.collect(collected, state.x, eta, rows, meanwhile)
         advise(sampler.findings, sampler.oracle, rollout, sampler.ledger.work, sampler._ready)
         played = len(collected.returns.latest) / collected.envs
         played = max(played, len(rollout.log.rewards) / (config.envs * config.episode))
@@ -227,6 +240,7 @@ class ActorCritic(Solver[ActorCriticState, ActorCriticOracle]):
         x: Array,
         sample: Segments,
         checked: Array | None,
+        basis: Array | None,
         pieces: Batch,
         how: Advantages,
         rng: Generator,
@@ -237,7 +251,7 @@ class ActorCritic(Solver[ActorCriticState, ActorCriticOracle]):
         damping = self.damping * (config.feature_damping if sees else 1)
         if len(log_std := oracle.policy(x).log_std):
             damping *= math.exp(-config.damping_power * log_std.mean())
-        dense = Fisher(oracle.dense_policy, dense_x, *steps, damping, checked)
+        dense = Fisher(oracle.dense_policy, dense_x, *steps, damping, checked, basis)
         return FrameFisher(dense, pieces, x, how, self.damping, config) if sees else dense
 
     def _searched(

@@ -15,7 +15,7 @@ from support import ROOT, assert_same
 from support.envs import Toy
 
 import rayopt
-from rayopt.rl import evaluation
+from rayopt.rl import problem
 from rayopt.rl.collect.config import CollectorConfig
 from rayopt.rl.envs.source import EnvSource
 from rayopt.rl.learners.actor_critic.solver import ActorCritic
@@ -129,7 +129,7 @@ def test_the_policy_is_the_best_seen_and_the_last_stays_available(options, tmp_p
     def env():
         return Toy(reward=lambda o, a: now["sign"] * float((o[0] > 0) == a), length=lambda rng: 5)
 
-    def honest(*arguments, play=evaluation.play):
+    def honest(*arguments, play=problem.play):
         before, now["sign"] = now["sign"], 1
         try:
             return play(*arguments)
@@ -139,7 +139,7 @@ def test_the_policy_is_the_best_seen_and_the_last_stays_available(options, tmp_p
     def callback(step):
         now["sign"] = 1 if step.index < 20 else -1
 
-    monkeypatch.setattr(evaluation, "play", honest)
+    monkeypatch.setattr(problem, "play", honest)
     result = train(env, steps=80, callback=callback, out=tmp_path, **options)
     now["sign"], rows = 1, np.float32([[-0.5, 0], [0.5, 0]])
     assert result.evaluation.mean > 4.3
