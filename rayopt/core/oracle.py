@@ -261,6 +261,10 @@ class Oracle(ABC):
     def _admit(self, method: str, request: Request, ledger: Any) -> None:
         """On the driver, before a round: raise `OutOfWork` if it might go beyond a hard cap."""
 
+    def _seconds_for(self, request: Request) -> float:
+        """The least that one process would take for a request, where that is known beforehand."""
+        return 0.0
+
     def _share_indices(self, claims: Claims | None) -> None:
         """From now on other processes run this oracle too, or with None no longer."""
 

@@ -149,6 +149,18 @@ class Shards(NamedTuple):
     x: Array
 
 
+def request_for(x: Array, episodes: int, seed: int, horizon: int, rules: Rules) -> Request[Rules]:
+    """What the shards are asked for in a score."""
+    seed = checks.whole("seed", seed, least=0)
+    return Request((Query(x, horizon),), episodes, seed, 0, shared=rules)
+
+
+def parts_for(source: EnvSource, first: int, count: int) -> list[Block]:
+    """So many episodes from the first, as copies of the env."""
+    size, stop = source.per_copy, first + count
+    return [Block(start, min(size, stop - start)) for start in range(first, stop, size)]
+
+
 def evaluate(
     pool: EnvPool,
     player: Policy | Player,
@@ -172,12 +184,10 @@ def evaluate(
     assumed = horizon is None and not source.time_limit
     horizon = checks.whole("horizon", source.horizon if horizon is None else horizon)
     sizes.within("episodes", episodes := checks.whole("episodes", episodes), sizes.EPISODES)
-    query = Query(shards.x if shards else np.zeros(0), horizon)
-    request = Request((query,), episodes, checks.whole("seed", seed, least=0), 0, shared=rules)
-    size, played, lengths = source.per_copy, list[Scored](), np.zeros(0)
+    request = request_for(shards.x if shards else np.zeros(0), episodes, seed, horizon, rules)
+    played, lengths = list[Scored](), np.zeros(0)
     while (count := min(more(lengths) if more else episodes, episodes - len(lengths))) > 0:
-        first, stop = len(lengths), len(lengths) + count
-        parts = [Block(start, min(size, stop - start)) for start in range(first, stop, size)]
+        parts = parts_for(source, len(lengths), count)
         if shards:
             played += _on_shards(shards, source, request, parts)
         else:

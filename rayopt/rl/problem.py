@@ -76,8 +76,9 @@ class EpisodeStats(NamedTuple):
 class PolicyProblem(Oracle):
     """`PolicyGradient` describes the arguments.
 
-    Without a `deviation`, d Box actions get d to the `std_power`. `_steps` is `max_env_steps`, and
-    what an earlier part of the run has left of it.
+    Without a `deviation`, Box actions get `first_std` of their entries and of the agents that share
+    a reward. `_steps` is `max_env_steps`, and what an earlier part of the run has left of it.
+    `_before_check` is called once the arguments have proved sound.
     """
 
     work_unit = "environment steps"
@@ -111,8 +112,9 @@ class PolicyProblem(Oracle):
         reward_range: Sequence[float] | None = None,
         limits: Mapping[str, float] | None = None,
         own_rewards: bool = False,
-        std_power: float = 0.0,
+        first_std: Callable[[int, int], float] = lambda entries, agents: 1.0,
         _steps: tuple[int, float] | None = None,
+        _before_check: Callable[[], object] = lambda: None,
     ) -> None:
         checks.choice("activation", activation, ["tanh", "relu"])
         checks.choice("engine", engine, ["auto", "compiled", "gymnasium"])
@@ -146,7 +148,7 @@ class PolicyProblem(Oracle):
                 f"{source.name} leaves a policy nothing to choose, since its action space has the "
                 "same low and high in every entry; give it the actions' real range"
             )
-        self.findings = source.findings
+        self.findings, self.box_entries = source.findings, sum(box.low.size for box in boxes)
         self._pool = EnvPool(source)
         if hidden is not None:
             hidden = [checks.whole("hidden", width) for width in np.atleast_1d(hidden).tolist()]
@@ -161,14 +163,14 @@ class PolicyProblem(Oracle):
                 start_from = load_policy(start_from, network=network)
             self._take(_restarted(start_from, hidden, deviation, learn_deviation))
         else:
-            # The noise of all the agents that share a reward adds up in it.
             team = 1 if own_rewards or not source.roster else source.roster.team
-            deviation = deviation or max(team * sum(box.low.size for box in boxes), 1) ** std_power
+            deviation = deviation or (first_std(self.box_entries, team) if boxes else 1.0)
             options = {"deviation": deviation, "learn_deviation": learn_deviation, "squash": squash}
             self._design(hidden or (), activation, network, options)
             weights = self.architecture.initial(checks.whole("seed", seed, least=0))
             self.x0 = np.concatenate([weights, self.architecture.head.initial])
         self._wanted = engine, dynamics
+        _before_check()
         #: The steps of the env's check, with which `setup_work` starts.
         self.setup_work = self.check_work = self._examine()
 

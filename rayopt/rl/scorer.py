@@ -1,15 +1,17 @@
 """The episodes that `train` plays outside its work: how many it can afford, and on which seeds."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from rayopt.core import Array
+from rayopt.core import Array, Record
 from rayopt.rl.episodes import Rules
-from rayopt.rl.evaluation import Evaluation
+from rayopt.rl.evaluation import Evaluation, parts_for, request_for
 from rayopt.rl.problem import PolicyProblem
 from rayopt.sampling.sampler import Sampler
+from rayopt.sampling.shard import Job
 
 #: In the key of the closing episodes' seeds, where others have their step.
 FINAL = 2**32
@@ -86,6 +88,23 @@ class Allowance(NamedTuple):
         return count if 4 * count >= len(lengths) else 0  # a few more are not worth a round
 
 
+class Pending(Record, prefix="pending."):
+    """A check whose episodes may play on idle shards while training goes on."""
+
+    #: The policy, or None if there is no such check. And its update, and the Ση at which it is due.
+    x: Array | None = None
+    update: int = 0
+    due: float = 0.0
+    allowance: Array | None = None
+
+    @property
+    def allowed(self) -> Allowance:
+        """What it may take."""
+        assert self.allowance is not None
+        steps, length, most, risk, least = self.allowance.tolist()
+        return Allowance(steps, length, int(most), risk, int(least))
+
+
 @dataclass(frozen=True)
 class Scorer:
     """Its steps are those of an env, however many agents that has."""
@@ -123,25 +142,37 @@ class Scorer:
         With no use it is the closing score, which is of the real env. It is None if not one
         episode is sure to fit into `max_env_steps`.
         """
-        sampler, oracle, rules = self.sampler, self.sampler.oracle, rules or Rules()
-        room = oracle.cap.for_training if use and use[0] != FINAL else oracle.cap.left
-        kept = oracle.cap.closing * (use[:1] == (FINAL,))  # one episode for the closing score
-
-        def more(lengths: Array) -> int:
-            longest = (oracle.source.lanes or 1) * oracle.horizon
-            fitting = int(min((room(sampler.ledger) - kept) / longest, allowed.most))
-            return min(
-                allowed.next_round(oracle.horizon, lengths), fitting * oracle.source.per_copy
-            )
-
+        oracle, more = self.sampler.oracle, partial(self._next_round, allowed, use)
         if more(np.zeros(0)) < 1:
             return None
-        rules = rules._replace(
+        rules, horizon = self._rules(rules or Rules(), use), oracle.horizon if use else None
+        warn, run = not (use or rules.controlled), self.sampler._evaluate
+        return oracle._score(x, allowed.most, self._seed(use), horizon, rules, run, more, warn)
+
+    def start(self, x: Array, allowed: Allowance, *use: int) -> None:
+        """Let idle shards begin what `play` will ask for."""
+        oracle, rules = self.sampler.oracle, self._rules(Rules(), use)
+        request = request_for(x, allowed.most, self._seed(use), oracle.horizon, rules)
+        count = min(self._next_round(allowed, use, np.zeros(0)), allowed.most)
+        parts = parts_for(oracle.source, 0, count)
+        self.sampler._start_early(Job.jointly(PolicyProblem._play, request, parts))
+
+    def _next_round(self, allowed: Allowance, use: tuple[int, ...], lengths: Array) -> int:
+        oracle = self.sampler.oracle
+        room = oracle.cap.for_training if use and use[0] != FINAL else oracle.cap.left
+        kept = oracle.cap.closing * (use[:1] == (FINAL,))  # one episode for the closing score
+        longest = (oracle.source.lanes or 1) * oracle.horizon
+        fitting = int(min((room(self.sampler.ledger) - kept) / longest, allowed.most))
+        return min(allowed.next_round(oracle.horizon, lengths), fitting * oracle.source.per_copy)
+
+    def _rules(self, rules: Rules, use: tuple[int, ...]) -> Rules:
+        oracle = self.sampler.oracle
+        return rules._replace(
             sampled=rules.sampled or self.sampled,
             compiled=bool(use) and oracle._exact and not oracle.fused,
             count_idle=oracle.cap.total is not None,
         )
-        seed = np.random.SeedSequence([sampler.seed, len(use), *use]).generate_state(1, np.uint64)
-        horizon, run = oracle.horizon if use else None, sampler._evaluate
-        warn = not (use or rules.controlled)
-        return oracle._score(x, allowed.most, int(seed[0]), horizon, rules, run, more, warn)
+
+    def _seed(self, use: tuple[int, ...]) -> int:
+        key = np.random.SeedSequence([self.sampler.seed, len(use), *use])
+        return int(key.generate_state(1, np.uint64)[0])

@@ -15,7 +15,7 @@ from rayopt.rl.evidence import Confidence, RecentReturns, standard_error
 from rayopt.rl.imitation.start import Imitation
 from rayopt.rl.learners.base import Learner
 from rayopt.rl.problem import CLIPPED, LENGTH, EpisodeStats
-from rayopt.rl.scorer import FINAL, Allowance, Scorer, SelectionConfig
+from rayopt.rl.scorer import FINAL, Allowance, Pending, Scorer, SelectionConfig
 from rayopt.runs.result import Status, Step
 from rayopt.sampling.sampler import Sampler
 
@@ -30,6 +30,7 @@ class Shortlist(Record):
     iterates: Array
     scores: Array
     recent: RecentReturns
+    pending: Pending
     #: The work at the last check, and the length of its episodes.
     paid: float = 0.0
     length: float = 0.0
@@ -107,7 +108,9 @@ class Selection:
         return empty.replace(iterates=self.inherited[None], scores=np.array([np.inf]))
 
     def _empty(self) -> Shortlist:
-        return Shortlist(np.zeros((0, self._oracle.x0.size)), np.zeros(0), RecentReturns.none())
+        return Shortlist(
+            np.zeros((0, self._oracle.x0.size)), np.zeros(0), RecentReturns.none(), Pending()
+        )
 
     def watch(self, memory: Shortlist, state: Any, step: Step) -> tuple[Shortlist, Array | None]:
         """After each update: make a check if one is due. Return the best policy so far too."""
@@ -123,6 +126,9 @@ class Selection:
         # A run that has met its target and was resumed is meant to go beyond it.
         target = None if self._met(memory) else self._target
         scorer, (share, fewest) = self._scorer(sampler), self._checking(target)
+        if memory.pending.x is not None and step.cost.eta >= memory.pending.due:
+            memory, found = self._awaited(memory, stats, scorer)
+            step.record(score=fined(found, stats).mean() if found else math.nan)
         length = max(memory.length, np.nan_to_num(step.row[LENGTH])) or self._oracle.horizon
         left = self._left_for_checks(scorer, length) - self._borrowed(stats)
         steps = share * (work - memory.paid) / self._oracle.source.agents - self._borrowed(stats)
@@ -131,12 +137,38 @@ class Selection:
             steps = max(steps, fewest * length)  # training itself is there
         due = steps >= fewest * length and work >= (1 + config.check_growth) * memory.paid
         allowed = Allowance(steps, length, scorer.most(length), left)
-        if due and (found := scorer.play(x, allowed, step.index, 0)):
+        due &= memory.pending.x is None
+        if due and self._may_wait(target):
+            scorer.start(x, allowed, step.index, 0)
+            pending = Pending(
+                x, step.index, float(step.cost.eta + length), np.array(allowed, float)
+            )
+            memory = memory.replace(pending=pending, paid=work)
+        elif due and (found := scorer.play(x, allowed, step.index, 0)):
             memory = self._checked(memory, x, stats, step, found, target)
-        elif "score" not in step.row:
+        if "score" not in step.row:
             step.record(score=math.nan)
         memory = memory.replace(updates=step.index + 1)
         return memory, memory.iterates[0] if len(memory.scores) and self._ranks else x
+
+    def _may_wait(self, target: float | None) -> bool:
+        """Whether training can go on without the answer of a check."""
+        oracle = self._oracle
+        return target is None and not (
+            oracle.source.limits or oracle.source.cap or oracle.cap.total
+        )
+
+    def _awaited(
+        self, memory: Shortlist, stats: EpisodeStats, scorer: Scorer
+    ) -> tuple[Shortlist, Evaluation | None]:
+        """With the answer of the pending check. It is due once training has played as long."""
+        pending, memory = memory.pending, memory.replace(pending=Pending())
+        if pending.x is None or not (
+            found := scorer.play(pending.x, pending.allowed, pending.update, 0)
+        ):
+            return memory, None
+        memory = self._remembering(memory, fined(found, stats), scorer.sampler.ledger.work)
+        return self._ranked(memory, pending.x, stats, found), found
 
     def _averaged(self, memory: Shortlist, x: Array) -> tuple[Shortlist, Array]:
         """With a further iterate, and the policy to check."""
@@ -197,11 +229,17 @@ class Selection:
     def _listed(
         self, memory: Shortlist, x: Array, stats: EpisodeStats, step: Step, found: Evaluation
     ) -> Shortlist:
+        return self._ranked(memory, x, stats, found)
+
+    def _ranked(
+        self, memory: Shortlist, x: Array, stats: EpisodeStats, found: Evaluation
+    ) -> Shortlist:
         """With x among the best, if this check says that it is."""
         returns = fined(found, stats)
         scores = np.append(returns.mean() - standard_error(returns), memory.scores)
         best = np.argsort(-scores, kind="stable")[: self._config.top_k]  # of equals, the newest
-        return memory.replace(iterates=np.vstack([x, memory.iterates])[best], scores=scores[best])
+        iterates, length = np.vstack([x, memory.iterates])[best], float(found.lengths.mean())
+        return memory.replace(iterates=iterates, scores=scores[best], length=length)
 
     def _keeps_limits(self, found: Evaluation, stats: EpisodeStats, episodes: int = 0) -> bool:
         """Whether these episodes show it, or so many that are like them would."""
@@ -256,6 +294,7 @@ class Selection:
         x, self.target_met = self._learner.candidate(state), self._met(memory)
         for finding in self._learner.review(state, sampler):
             sampler.findings.add(finding.code, finding.message, finding.remedy)
+        memory = self._awaited(memory, stats, scorer)[0]
         length = float(np.fmax(memory.length, stats.length)) or self._oracle.horizon
         if status is not Status.TARGET:
             x = self._winner(x, memory, stats, scorer, length)

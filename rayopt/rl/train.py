@@ -4,6 +4,7 @@ import dataclasses
 import logging
 import shlex
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import ExitStack
 from functools import partial
 from typing import Any, Literal, Unpack, overload
 
@@ -35,7 +36,8 @@ from rayopt.rl.selection import BOOKKEEPING, Selection
 from rayopt.rl.training import Training, concluded
 from rayopt.runs.loop import Callback
 from rayopt.runs.studies import Study
-from rayopt.sampling.placement import PlacementArguments
+from rayopt.sampling.placement import Placement, PlacementArguments
+from rayopt.sampling.pool import ray_started
 from rayopt.solvers.parts.schedules import AutoStep, GrowingBatch, Schedule
 
 _log = logging.getLogger(__name__)
@@ -170,7 +172,7 @@ def train(  # type: ignore[misc]
         convolution: False flattens images. True reads whatever has an image's shape as one.
         activation: Of the hidden layers: "tanh".
         network: A torch module in their place, from flat observations to means or logits.
-        deviation: The standard deviation of d Box actions at the start: d^-0.6 half-widths.
+        deviation: The standard deviation of Box actions at the start, in half-widths of the Box.
         learn_deviation: False keeps that deviation as it is.
         squash: Pass the mean of Box actions through tanh.
         normalize: False leaves observations unscaled.
@@ -211,34 +213,43 @@ def train(  # type: ignore[misc]
     earlier = EarlierRun(out if resume else None)
     job = _with_start(earlier.completed(_job(given, earlier)), picked(LogOptions, given), earlier)
     if target_return is not None:
-        target_return = checks.finite("target_return", target_return)
+        given["target_return"] = checks.finite("target_return", target_return)
     if eval_episodes is not None:
-        eval_episodes = checks.whole("eval_episodes", eval_episodes)
-        sizes.within("eval_episodes", eval_episodes, sizes.EPISODES)
-    chosen = catalog.choose(learner or earlier.learner, job).build(job)
-    oracle, run, endless = chosen.oracle, job.run, not (job.run.bounded or max_env_steps)
+        given["eval_episodes"] = checks.whole("eval_episodes", eval_episodes)
+        sizes.within("eval_episodes", given["eval_episodes"], sizes.EPISODES)
+    names = {"shards", *PlacementArguments.__annotations__}
+    placed = {name: given[name] for name in names & given.keys()}
+    kind = catalog.choose(learner or earlier.learner, job)
+    with ExitStack() as stack:
+        start_ray = partial(stack.enter_context, ray_started(Placement(**placed)))
+        chosen = kind.build(job._replace(objects=job.objects | {"_before_check": start_ray}))
+        return _trained(chosen, earlier, given, placed)
+
+
+def _trained(chosen: Learner, earlier: EarlierRun, given: Json, placed: Json) -> Training:
+    job, target_return, limits = chosen.job, given["target_return"], given["limits"]
+    oracle, run, endless = chosen.oracle, job.run, not (job.run.bounded or given["max_env_steps"])
     if endless:
         usual = earlier.arguments.get("run", {}).get("steps") or chosen.usual_steps
         run = dataclasses.replace(run, steps=usual if chosen.usual_steps else None)
     if endless and target_return is None:
         threshold = None if limits else oracle.source.threshold
         target_return = earlier.arguments.get("target_return", threshold)
-    run = in_folder(run, out, name := oracle.source.name)
+    run = in_folder(run, given["out"], name := oracle.source.name)
     _log.info(
         "%s: %s; %s engine (%s)", name, chosen.description, oracle.engine, oracle.engine_reason
     )
     selection = (LimitedSelection if limits else Selection)(
-        chosen, target_return, endless, sampled, eval_episodes
+        chosen, target_return, endless, given["sampled"], given["eval_episodes"]
     )
     earlier.hand_over(selection)
     earlier.compare(oracle)
     notes = _notes(chosen, run, given | {"target_return": target_return})
     if run.out and "command" in notes:
         oracle.source.replay_command = f"`rayopt replay {shlex.quote(str(run.out))}`"
-    names = {"shards", "progress", *PlacementArguments.__annotations__}
-    passed = {name: given[name] for name in names & given.keys()}
+    passed = placed | {"progress": given["progress"]}
     run = dataclasses.replace(run, median=run.median and not chosen.aggregates)
-    result = launch(oracle, chosen.solver, run, passed, notes, [callback], selection)
+    result = launch(oracle, chosen.solver, run, passed, notes, [given["callback"]], selection)
     return concluded(result, oracle, selection, target_return)
 
 

@@ -5,6 +5,7 @@ import sys
 import time
 import warnings
 from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from functools import cached_property
 from types import ModuleType
@@ -31,6 +32,9 @@ class Pool(Protocol):
     def stream(self, job: Job, ledger: Ledger) -> Iterator[Output]:
         """For long parts of unequal length: an output for each, as soon as it is done."""
 
+    def start_early(self, job: Job) -> None:
+        """This job will be run later, so shards that would be idle may begin it."""
+
     def cpu_kinds(self) -> dict[str, str]:
         """Of the driver and of each shard that is ready, by name. Empty in this process."""
 
@@ -49,6 +53,9 @@ class LocalPool:
 
     def stream(self, job: Job, ledger: Ledger) -> Iterator[Output]:
         return (self._shard.run(job, [position]) for position in range(len(job.parts)))
+
+    def start_early(self, job: Job) -> None:
+        pass
 
     def cpu_kinds(self) -> dict[str, str]:
         return {}
@@ -76,7 +83,7 @@ class AutoPool:
         # Moving within a draw would leave its cached samples behind. With no budget to go by,
         # expect a run to last as long again.
         free = not self._settled and job.request.draw != self._draw
-        if free and self._pays(self._progress() or 0.5):
+        if free and (self._long(job) or self._pays(self._progress() or 0.5)):
             self._move()
         self._draw, start = job.request.draw, time.perf_counter()
         outputs = self._pool.run(job, ledger)
@@ -100,6 +107,11 @@ class AutoPool:
             self._saving += output.seconds * (1 - 1 / min(self._cores, left))
             yield output
 
+    def _long(self, job: Job) -> bool:
+        """Whether this round alone is known to repay the start."""
+        shards = min(self._cores, len(job.parts))
+        return self._oracle._seconds_for(job.request) * (1 - 1 / shards) > 2 * RAY_START
+
     def _pays(self, progress: float) -> bool:
         # Runs may stop early at a target, so the forecast counts only once half of
         # Ray's cost has been forgone.
@@ -113,6 +125,9 @@ class AutoPool:
             self._pool = _ray_pool(self._oracle, self._placement)
         except (SettingsError, ShardError) as error:
             warnings.warn(f"staying in this process, because {error}", stacklevel=2)
+
+    def start_early(self, job: Job) -> None:
+        self._pool.start_early(job)
 
     def cpu_kinds(self) -> dict[str, str]:
         return self._pool.cpu_kinds()
@@ -159,6 +174,18 @@ def starts_on_ray(placement: Placement) -> bool:
     if placement.count == 0:
         return False
     return bool(placement.count or placement.resources_per_shard or _on_cluster(placement))
+
+
+@contextmanager
+def ray_started(placement: Placement) -> Iterator[None]:
+    """If the shards are sure to be on Ray, start it now, so that they come up meanwhile."""
+    with ExitStack() as stack:
+        if placement.count:
+            with suppress(ImportError):  # the pool will say so
+                from rayopt.sampling.ray.session import Session
+
+                stack.callback(Session(placement).close)
+        yield
 
 
 def open_pool(oracle: Oracle, placement: Placement, progress: Callable[[], float | None]) -> Pool:

@@ -170,6 +170,10 @@ class Sampler(Generic[OracleT]):
         self.ledger.evaluation += sum(output.work for output in outputs)
         return [piece.value for piece in in_order(outputs)]
 
+    def _start_early(self, job: Job) -> None:
+        """See `Pool.start_early`."""
+        self.pool.start_early(replace(job, conditions=self.conditions) if self.conditions else job)
+
     def _spend(self, job: Job) -> list[Any]:
         """A round on no batch, which is work all the same."""
         outputs = self.run(job)

@@ -259,6 +259,11 @@ class CollectingOracle(PolicyProblem):
         actions = np.zeros((eta, copies * self.lanes, design.head.width), dtype=np.float32)
         return BlockSteps(segments, segments.rewards, BlockReport(log, actions, [0] * copies, {}))
 
+    def _seconds_for(self, request: Request[Any]) -> float:
+        plan = request.shared
+        plays = isinstance(plan, Plan) and not self._kernel
+        return plan.eta * plan.time.copies * self.check.step_seconds if plays else 0.0
+
     def remedy_for_idle(self, batch_size: int, blocks: int, shards: int) -> str:
         copies = shards if shards <= _SINGLE else shards * _COPIES
         envs, most = copies * self.source.per_copy, self.source.max_envs

@@ -49,6 +49,11 @@ class EnvCheck:
         return self._replay.steps + self._source.roster_steps
 
     @property
+    def step_seconds(self) -> float:
+        """The least time that a step of a copy has taken."""
+        return self._replay.quickest if self._replay.steps else 0.0
+
+    @property
     def infos(self) -> list[str]:
         """The names of the numbers in the env's infos."""
         return list(self._replay.infos.totals())

@@ -1,10 +1,12 @@
 """A few seeded episodes under random actions, and where another copy departs from them."""
 
 import copy
+import math
 from collections.abc import Callable, Generator, Iterator
 from contextlib import closing
 from dataclasses import dataclass, field
 from functools import partial
+from time import perf_counter
 from typing import Any
 
 import numpy as np
@@ -72,6 +74,8 @@ class ReplayCheck:
         self.failures: list[Failure] = []
         #: The env steps of all that has been played.
         self.steps = 0
+        #: The seconds of the quickest step of a copy.
+        self.quickest = math.inf
         #: The numbers in its infos, and which of `EnvSource.limits` those have had.
         self.infos, self.reported = InfoLog(), np.zeros(len(source.limits), bool)
 
@@ -170,7 +174,9 @@ class ReplayCheck:
             self.steps += acting
             alive = batch.alive
             with batch.global_seed:  # the env may write into its action
-                batch.step(copy.deepcopy(act(rows)), rewards)
+                action, start = copy.deepcopy(act(rows)), perf_counter()
+                batch.step(action, rewards)
+            self.quickest = min(self.quickest, perf_counter() - start)
             if not self.reported.all():
                 costs = batch.watched(alive)[:, : len(self.reported)]
                 self.reported |= np.isfinite(costs).any(axis=0)

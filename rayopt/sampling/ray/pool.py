@@ -10,7 +10,7 @@ Parts with homes go to the shard that keeps their state, and have no budget.
 import itertools
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import ray
 
@@ -19,6 +19,7 @@ from rayopt.sampling.ledger import Ledger, Work
 from rayopt.sampling.machine import cpu_kind
 from rayopt.sampling.placement import Placement
 from rayopt.sampling.ray import actor, balancing, summing, wire
+from rayopt.sampling.ray.ahead import Ahead
 from rayopt.sampling.ray.fleet import Call, Fleet, Member
 from rayopt.sampling.ray.homes import Homes
 from rayopt.sampling.ray.session import Session
@@ -48,6 +49,7 @@ class RayPool:
         #: Who holds the cached samples of each part of the last extendable request.
         self.holders: dict[int, str] = {}
         self.homes = Homes()
+        self._ahead: Ahead | None = None
         #: When the last round ended.
         self._rested = math.inf
         self._cpu_kind, self.rounds = cpu_kind(), itertools.count()
@@ -63,7 +65,10 @@ class RayPool:
     def run(self, job: Job, ledger: Ledger) -> list[Output]:
         timed = job.method in self.rates  # a first round also imports
         start = time.monotonic()
-        outputs = list(_Round(self, job, ledger, singly=False).run())
+        done: list[Output] = []
+        if self._ahead and self._ahead.is_of(job):
+            done, self._ahead = self._ahead.outputs(), None
+        outputs = list(_Round(self, job, ledger, singly=False, done=done).run())
         self._clock(ledger, outputs, start)
         if job.request.extendable:
             self.holders = {p: output.shard for output in outputs for p in output.positions}
@@ -71,13 +76,21 @@ class RayPool:
             self.fleet.note_demand(len(job.parts), sum(output.seconds for output in outputs))
         return outputs
 
+    def start_early(self, job: Job) -> None:
+        keepers = set(self.homes.keepers.values())
+        idle = [m for m in self.fleet.reconcile() if not (m.call or m in keepers)]
+        # Too few would be slower at it than all are later.
+        if keepers and len(idle) >= min(len(job.parts), len(keepers)) / 2:
+            self._ahead = Ahead(job, idle, self.placement.block_timeout)
+
     def _clock(self, ledger: Ledger, outputs: list[Output], start: float) -> None:
         gap, self._rested = start - min(self._rested, start), time.monotonic()
         busy = {member.name: 0.0 for member in self.fleet.members if not member.starting}
         for output in outputs:
             busy[output.shard] = busy.get(output.shard, 0.0) + output.seconds
         for name, seconds in busy.items():
-            ledger.clock(name, computing=seconds, shards=self._rested - start - seconds, driver=gap)
+            waiting = max(self._rested - start - seconds, 0)
+            ledger.clock(name, computing=seconds, shards=waiting, driver=gap)
 
     def stream(self, job: Job, ledger: Ledger) -> Iterator[Output]:
         return _Round(self, job, ledger, singly=True).run()
@@ -96,16 +109,17 @@ class RayPool:
 
 
 class _Round:
-    def __init__(self, pool: RayPool, job: Job, ledger: Ledger, *, singly: bool) -> None:
+    def __init__(
+        self, pool: RayPool, job: Job, ledger: Ledger, *, singly: bool, done: Sequence[Output] = ()
+    ) -> None:
         self._singly = singly
         self._pool, self._fleet, self._job, self._ledger = pool, pool.fleet, job, ledger
         pickled = wire.pack_job(job)
         large = len(pickled) > max(_INLINE_BYTES, _COPIES_BYTES / max(len(pool.fleet.members), 1))
         self._inline, self._stored = (b"", [ray.put(pickled)]) if large else (pickled, [])
         self._effort = balancing.effort(job)
-        self._queue = list(range(len(job.parts)))
-        self._missing = set(self._queue)
-        self._outputs: list[Output] = []
+        self._missing = set(range(len(job.parts))).difference(*(out.positions for out in done))
+        self._queue, self._outputs = sorted(self._missing), list(done)
         #: Parts of failed calls, and how often each has failed in a call of its own.
         self._suspects: dict[int, float] = {}
         self._wasted_parts = 0

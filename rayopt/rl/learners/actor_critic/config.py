@@ -1,7 +1,7 @@
 """The actor-critic's tuned numbers, and the sizes that follow from them."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 
 @dataclass(frozen=True)
@@ -86,12 +86,34 @@ class ActorCriticConfig:
     #: always pays at once, so a free one is gone before it has found anything.
     std_pace: float = 0.04
 
+    #: The noise of every entry of a Box action is in each advantage. From `actions` entries to
+    #: twice as many, `suited` takes `crowding` from 0 to 1. There η is the longest, credit reaches
+    #: half as far, and these are the first horizon and deviation, and the critic's weight decay.
+    crowded_horizon: float = 40.0
+    crowded_std: float = 0.4
+    crowded_decay: float = 0.3
+    crowding: float = 0.0
+
+    def suited(self, entries: int) -> "ActorCriticConfig":
+        """For Box actions of so many entries."""
+        share = min(math.log2(max(entries / self.actions, 1)), 1)
+        horizon = self.horizon * (self.crowded_horizon / self.horizon) ** share
+        return replace(self, crowding=share, horizon=horizon, gae_reach=self.gae_reach / 2**share)
+
+    def first_std(self, entries: int, agents: int) -> float:
+        """For such actions of so many agents that share a reward, in which their noise adds up."""
+        share = self.suited(entries).crowding
+        own = entries ** (self.std_power * (1 - share)) * self.crowded_std**share
+        return float(own * agents**self.std_power)
+
     def grid(self, envs: int) -> list[int]:
         """The levels of η. Fewer envs play longer, and many get a level below the shortest."""
         half = self.shortest // 2
         low = half if half * envs >= self.envs * self.longest else self.shortest
         levels = [low << k for k in range((self.longest // low).bit_length())]
-        return [round(level * max(self.envs / envs, 1)) for level in levels]
+        levels = [round(level * max(self.envs / envs, 1)) for level in levels]
+        least = 0.9 * self.crowding * self.longest * self.envs
+        return [level for level in levels if level * envs >= least]
 
     def first_level(self, levels: list[int], envs: int) -> int:
         """The position of the level whose batch is nearest to that of the first η."""

@@ -119,6 +119,7 @@ class Critic(Record, prefix="values."):
         norm = np.abs(rows[: config.minibatch]).sum(axis=1).mean()
         network.layers(sizes)[0][:-1] *= config.critic_norm / max(norm, config.critic_norm)
         adam = self.adam.replace(parameters=parameters)
-        adam = network.train(adam, rows, targets.astype(np.float32), config.minibatch, sizes)
+        decay = step_size * config.crowded_decay * config.crowding
+        adam = network.train(adam, rows, targets.astype(np.float32), config.minibatch, sizes, decay)
         level = float(self.level + rise + centre)
         return self.replace(adam=adam, level=level, spread=float(spread))

@@ -50,7 +50,7 @@ class ActorCriticLearner:
         solver = ActorCritic(median=job.run.median, **settings)
         arguments = policy_arguments(job.env, policy, job.run.seed, job.objects)
         arguments |= {"memory": policy.memory, "convolution": policy.convolution}
-        oracle = ActorCriticOracle(**arguments, std_power=config.std_power)
+        oracle = ActorCriticOracle(**arguments, first_std=config.first_std)
         return cls(job._replace(policy=policy, method=method), oracle, solver)
 
     def candidate(self, state: ActorCriticState) -> Array:

@@ -1,9 +1,10 @@
 """`ActorCritic`: one update of the default learner."""
 
+import copy
 import math
 from dataclasses import dataclass
 from functools import cache, partial
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 from numpy.random import Generator
@@ -94,6 +95,12 @@ class ActorCritic(Solver[ActorCriticState, ActorCriticOracle]):
         for name, share in [("discount", self.discount), ("gae", self.gae)]:
             if share is not None:
                 checks.fraction(name, share)
+
+    def fitted_to(self, oracle: ActorCriticOracle) -> Self:
+        """With the config that suits its actions."""
+        fitted = copy.copy(self)
+        object.__setattr__(fitted, "_config", type(self)._config.suited(oracle.box_entries))
+        return fitted
 
     def _tuning(self) -> Json:
         return {"actor_critic": self._config, "collector": self._collecting}

@@ -47,10 +47,15 @@ class ValueNetwork(NamedTuple):
             found.append(_forward(layers, some, piece and len(some) // piece)[-1])
         return np.concatenate(found)[:, 0]
 
-    def train(self, adam: "Adam", rows: Array, targets: Array, size: int, steps: Array) -> "Adam":
-        """One pass over the rows, `size` at a time, with a step size for each parameter."""
+    def train(
+        self, adam: "Adam", rows: Array, targets: Array, size: int, steps: Array, decay: float
+    ) -> "Adam":
+        """One pass over the rows, `size` at a time, with a step size for each parameter.
+
+        Each step also takes the share `decay` off the parameters.
+        """
         parameters, mean, square = adam.parameters.copy(), adam.mean.copy(), adam.square.copy()
-        count, gradient = adam.count, np.empty_like(parameters)
+        count, gradient, kept = adam.count, np.empty_like(parameters), np.float32(1 - decay)
         layers, slopes = self.layers(parameters), self.layers(gradient)
         edges = np.linspace(0, len(rows), max(1, len(rows) // size) + 1).astype(int).tolist()
         for start, stop in pairwise(edges):
@@ -58,6 +63,7 @@ class ValueNetwork(NamedTuple):
             count += 1
             mean += np.float32(0.1) * (gradient - mean)
             square += np.float32(max(0.01, 1 / count)) * (gradient * gradient - square)
+            parameters *= kept
             parameters -= steps * mean / (np.sqrt(square) + np.float32(1e-8))
             if count % 64 == 0:  # a dead unit's means fade into denormal numbers, which are slow
                 mean[np.abs(mean) < 1e-20], square[square < 1e-30] = 0, 0

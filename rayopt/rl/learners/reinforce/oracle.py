@@ -26,7 +26,7 @@ from rayopt.sampling.ledger import Ledger
 #: The arguments that every policy oracle takes.
 _COMMON = inspect.signature(PolicyProblem.__init__).parameters.keys() - {
     "self",
-    "std_power",
+    "first_std",
     "limits",
     "own_rewards",
 }

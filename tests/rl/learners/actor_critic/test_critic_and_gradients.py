@@ -155,6 +155,24 @@ def test_the_kronecker_inverse_is_the_fishers_where_that_is_a_product(wide, monk
     assert np.linalg.norm(found - direction) < 0.25 * np.linalg.norm(direction)
 
 
+def test_the_basis_of_earlier_steps_gives_nearly_the_same_natural_gradient():
+    box = spaces.Box(-1, 1, (140,))
+    oracle = rayopt.PolicyGradient(lambda: Toy(box, spaces.Box(-1, 1, (3,))), hidden=())
+    rng, policy = np.random.default_rng(0), oracle.policy(random_x(oracle))
+    mixing = rng.normal(size=(140, 140)) * 0.8 ** np.arange(140)[:, None]
+    earlier, rows = (rng.normal(size=(2, 2048, 140)) @ mixing).astype(np.float32)
+    basis, rows = natural_gradient.input_basis(policy, earlier), policy.architecture.scaled(rows)
+    samples = policy.network(rows) + policy.head.noise(rng, policy.log_std, (2048,))
+    scores = natural_gradient.Scores(policy, rows, samples)
+    moments, gradient = [f / 2048 for f in scores.factors()], scores.gradients(samples.T[:1])[0, 0]
+    exact, found = (
+        natural_gradient.inverse_fisher(policy, moments, rows, 0.1, one)(gradient)
+        for one in (None, basis)
+    )
+    assert basis.shape == (141, 141)
+    assert scores.curvature(found - exact) < 0.02 * scores.curvature(exact)
+
+
 @pytest.mark.parametrize("name", HEADS)
 def test_gradients_are_those_of_weighted_log_probabilities(name):
     oracle = rayopt.PolicyGradient(SETUPS[name][0], **SETUPS[name][1])
