@@ -99,6 +99,7 @@ class PolicyGradient(PolicyProblem):
         renew_envs: int | None = None,
         reward_range: Sequence[float] | None = None,
         _steps: tuple[int, float] | None = None,
+        _before_check: Callable[[], object] = lambda: None,
     ) -> None:
         hidden = hidden if hidden is not None or start_from is not None else self._HIDDEN
         deviation = (
