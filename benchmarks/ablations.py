@@ -31,6 +31,7 @@ RULES = {
         {"rare_ratio": math.inf},
         ["rare fine", "rare fatal fine"],
     ),
+    "the floor under choices": ({"floor_lift": 0}, ["distant prize", "narrow late prize"]),
     "the bound in each state": ({"concentration": math.inf}, ["late prize", "narrow late prize"]),
     "the forfeit at a penalty": (None, ["motor", "toll"]),
 }

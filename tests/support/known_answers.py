@@ -323,6 +323,7 @@ PROBLEMS = {
     "rare prize": (Gamble, {"usual": 0, "rare": 2000, "every": 500}),
     "late prize": (LatePrize, {}),
     "narrow late prize": (LatePrize, {"prize": 1.3, "length": 150}),
+    "distant prize": (LatePrize, {"prize": 2.2, "length": 400}),
     "late prize not worth it": (LatePrize, {"prize": 0.6, "length": 100}),
     "savings": (Savings, {}),
     "harvest": (Harvest, {}),

@@ -93,3 +93,7 @@ class Composite(Head):
 
     def barrier_slope(self, out: Array) -> Array:
         return np.hstack([head.barrier_slope(*own) for head, own in self._each(self._outs(out))])
+
+    def floor_slope(self, out: Array, floor: float) -> Array:
+        parts = self._each(self._outs(out))
+        return np.hstack([head.floor_slope(own[0], floor) for head, own in parts])

@@ -68,6 +68,10 @@ class Head(ABC):
     def barrier_slope(self, out: Array) -> Array:
         """The gradient, by the outputs, of a barrier that keeps every legal action possible."""
 
+    def floor_slope(self, out: Array, floor: float) -> Array:
+        """One that lifts only the choices whose chance is below this share of an even one."""
+        return np.zeros_like(out)
+
 
 class Gaussian(Head):
     """Samples are scaled so that the bounds of the Box, where it has them, lie at ±1."""
@@ -206,6 +210,11 @@ class Categorical(Head):
         legal = free(out).astype(float)
         return legal / self._each(np.add, legal) - self._probabilities(out)
 
+    def floor_slope(self, out: Array, floor: float) -> Array:
+        legal, chances = free(out).astype(float), self._probabilities(out)
+        short = np.maximum(legal / self._each(np.add, legal) - chances / floor, 0)
+        return short - chances * self._each(np.add, short)
+
 
 class Bernoulli(Head):
     """A logit for each entry of a MultiBinary."""
@@ -236,3 +245,7 @@ class Bernoulli(Head):
 
     def barrier_slope(self, out: Array) -> Array:
         return (0.5 - self._probabilities(out)) * free(out)
+
+    def floor_slope(self, out: Array, floor: float) -> Array:
+        short = np.maximum(0.5 - self._probabilities(-np.abs(out)) / floor, 0)
+        return -np.sign(out) * short * free(out)

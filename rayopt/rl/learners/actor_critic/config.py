@@ -85,6 +85,9 @@ class ActorCriticConfig:
     #: After n episodes of each env, its log has fallen by at most this × n². Less noise nearly
     #: always pays at once, so a free one is gone before it has found anything.
     std_pace: float = 0.04
+    #: Likewise the log of a discrete choice's chance, in any state, and the weight that holds it.
+    floor_pace: float = 0.1
+    floor_lift: float = 4.0
 
     #: The noise of every entry of a Box action is in each advantage. From `actions` entries to
     #: twice as many, `suited` takes `crowding` from 0 to 1. There η is the longest, credit reaches
@@ -105,6 +108,11 @@ class ActorCriticConfig:
         share = self.suited(entries).crowding
         own = entries ** (self.std_power * (1 - share)) * self.crowded_std**share
         return float(own * agents**self.std_power)
+
+    def floor(self, episodes: float) -> float:
+        """The least share of an even chance for a choice, after so many episodes of each env."""
+        fall = 1 + self.floor_pace * episodes**2
+        return math.exp(-fall) if fall < 10 else 0.0
 
     def grid(self, envs: int) -> list[int]:
         """The levels of η. Fewer envs play longer, and many get a level below the shortest."""

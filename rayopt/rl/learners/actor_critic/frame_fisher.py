@@ -9,7 +9,12 @@ import numpy as np
 from rayopt.core import Array, Query
 from rayopt.rl.learners.actor_critic.config import ActorCriticConfig
 from rayopt.rl.learners.actor_critic.gradient import Advantages
-from rayopt.rl.learners.actor_critic.natural_gradient import Fisher, Local, inverse_kronecker
+from rayopt.rl.learners.actor_critic.natural_gradient import (
+    Barrier,
+    Fisher,
+    Local,
+    inverse_kronecker,
+)
 from rayopt.rl.learners.actor_critic.oracle import ActorCriticOracle, Probe
 from rayopt.sampling.batch import Batch
 
@@ -70,8 +75,8 @@ class _Secant:
         self._dense, self._start, self._x = dense, start, x
         self._divergence, self._trial = divergence, trial
 
-    def barrier_gradient(self) -> Array:
-        return np.pad(self._dense.barrier_gradient(), (self._start, 0))
+    def barrier_gradient(self, barrier: Barrier) -> Array:
+        return np.pad(self._dense.barrier_gradient(barrier), (self._start, 0))
 
     def curvature(self, direction: Array) -> float:
         """From the divergence of a trial move, which the dense network's curvature sizes."""

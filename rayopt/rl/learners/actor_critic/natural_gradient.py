@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -15,6 +15,14 @@ from rayopt.rl.policies.policy import Policy
 _WIDE = 512
 #: Beyond so many, the eigenvectors of a factor take longer than the rest of a step.
 _SLOW = 128
+
+
+class Barrier(NamedTuple):
+    """The weight of the log barrier. And a floor under discrete choices, with its own weight."""
+
+    weight: float
+    floor: float = 0.0
+    lift: float = 0.0
 
 
 class Scores:
@@ -68,9 +76,11 @@ class Scores:
             parts.append(each.mT @ stacked(self._by_log_std))
         return np.concatenate([part.reshape(shape) for part in parts], axis=2, dtype=np.float32)
 
-    def barrier_gradient(self) -> Array:
+    def barrier_gradient(self, barrier: Barrier) -> Array:
         """The mean gradient of a barrier that keeps every action possible."""
-        slope = self._policy.head.barrier_slope(self.out)
+        slope = barrier.weight * self._policy.head.barrier_slope(self.out)
+        if barrier.floor:
+            slope += barrier.lift * self._policy.head.floor_slope(self.out, barrier.floor)
         if not slope.any():
             return np.zeros(len(self._policy.x))
         return np.pad(self._linear.backward(slope), (0, len(self._policy.log_std))) / len(slope)
@@ -109,7 +119,7 @@ class Local(Protocol):
     def curvature(self, direction: Array, /) -> float:
         """dᵀFd."""
 
-    def barrier_gradient(self) -> Array:
+    def barrier_gradient(self, barrier: Barrier, /) -> Array:
         """As a mean over the steps."""
 
 

@@ -9,7 +9,7 @@ from rayopt.core import Array, Query
 from rayopt.rl.learners.actor_critic.config import ActorCriticConfig
 from rayopt.rl.learners.actor_critic.frame_fisher import FrameFisher
 from rayopt.rl.learners.actor_critic.gradient import Advantages
-from rayopt.rl.learners.actor_critic.natural_gradient import Fisher
+from rayopt.rl.learners.actor_critic.natural_gradient import Barrier, Fisher
 from rayopt.rl.learners.actor_critic.oracle import ActorCriticOracle
 from rayopt.sampling.aggregate import MedianEstimate
 from rayopt.sampling.batch import Batch
@@ -30,7 +30,10 @@ class TrustRegion(NamedTuple):
 
 
 class PolicyStep:
-    """The step from x on one batch. No group adds more than `pull` medians to the gradient."""
+    """The step from x on one batch. No group adds more than `pull` medians to the gradient.
+
+    Discrete choices are held above about `floor` of an even chance.
+    """
 
     def __init__(
         self,
@@ -39,10 +42,12 @@ class PolicyStep:
         x: Array,
         fisher: Fisher | FrameFisher,
         pull: float,
+        floor: float,
         config: ActorCriticConfig,
     ) -> None:
         self._oracle, self._batch, self._x, self._config = oracle, batch, x, config
         self._fisher, self._size, self._pull = fisher, fisher.size, pull
+        self._floor = floor
         #: The share of the mean that the median has overruled.
         self.overruled = 0.0
 
@@ -77,9 +82,10 @@ class PolicyStep:
     def _move(self, x: Array, ascent: Array, how: Advantages, region: TrustRegion) -> Array:
         """Along F⁻¹g, to near the bound by its curvature."""
         config, local, log_std = self._config, self._fisher.at(x), self._oracle.policy(x).log_std
-        stds, pushed = slice(self._size - len(log_std), self._size), local.barrier_gradient()
-        pushed[stds] += 1 / max(len(log_std), 1)  # the barrier on the mean log_std
-        direction = self._fisher.solve(ascent + config.barrier * how.typical * pushed)
+        barrier = Barrier(config.barrier * how.typical, self._floor, config.floor_lift)
+        stds, pushed = slice(self._size - len(log_std), self._size), local.barrier_gradient(barrier)
+        pushed[stds] += barrier.weight / max(len(log_std), 1)  # the barrier on the mean log_std
+        direction = self._fisher.solve(ascent + pushed)
         direction[stds] *= config.std_gain
         if direction.any():
             direction /= np.abs(direction).max()  # float32 must not meet a tiny one

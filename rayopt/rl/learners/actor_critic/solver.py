@@ -135,8 +135,9 @@ class ActorCritic(Solver[ActorCriticState, ActorCriticOracle]):
         etas, steps = [eta, max(eta // 2, 1), max(eta // 4, 1)], eta * envs
         lambdas = [self.gae or config.gae_lambda(config.gae_reach, level, envs) for level in etas]
         values = values.including(rollout, state.collected, self.discount, config)
-        # A good policy must not move before its critic knows anything.
-        at_once = 0 if state.k else Imitation.config.critic_passes if oracle.informed else 1
+        # No policy moves before its critic knows anything, and a good one not before it knows much.
+        blank = not (state.noise.signal or state.noise.noise)
+        at_once = Imitation.config.critic_passes if oracle.informed and not state.k else int(blank)
         view = critic_view(oracle.architecture, state.collected.moments)
         values, how, rare = values.fit(rollout, view, lambdas, at_once, config, rng)
         state = state.replace(learnt=values)
@@ -152,7 +153,8 @@ class ActorCritic(Solver[ActorCriticState, ActorCriticOracle]):
         fisher = self._fisher(oracle, x, rollout.sample, checked, basis, pieces, how, rng)
         # A rare event is real, and any other wild group gets its full pull as the samples grow.
         pull = math.inf if rare else math.sqrt(max(sampler.ledger.work / config.batch, 1))
-        update = PolicyStep(oracle, pieces, x, fisher, 0 if self.median else pull, config)
+        floor = 0.0 if oracle.informed else config.floor(state.generations)
+        update = PolicyStep(oracle, pieces, x, fisher, 0 if self.median else pull, floor, config)
         halves = update.gradients(x, etas, how) * values.informative(rollout)
         squares = measure(halves, fisher.solve, steps / config.batch, config.slack)
         state, columns = self._searched(state, squares, rollout)
@@ -165,7 +167,7 @@ class ActorCritic(Solver[ActorCriticState, ActorCriticOracle]):
         epochs = config.epochs(steps, signal) if values.critic.hazard and state.k else 1
         kl = 0.0
         # With no signal the barrier alone searches more widely, but not away from a good policy.
-        moves = ascent.any() or not (state.noise.signal or state.noise.noise or oracle.informed)
+        moves = ascent.any() or (blank and not oracle.informed)
         # After a change of the discount, the critic is an update behind.
         if moves and values.discount.level == before.learnt.discount.level:
             x, kl = update.take(ascent, how, rescaling, region, epochs if ascent.any() else 1)

@@ -16,6 +16,7 @@ from rayopt.rl.episodes import Rules
 from rayopt.rl.learners.actor_critic import natural_gradient
 from rayopt.rl.learners.actor_critic.config import ActorCriticConfig
 from rayopt.rl.learners.actor_critic.critic import Critic
+from rayopt.rl.policies.composite import make_head
 from rayopt.rl.policies.scaling import Moments
 
 CONFIG = ActorCriticConfig()
@@ -132,7 +133,9 @@ def test_divergence_barrier_and_curvature_are_torchs(name):
     else:
         barrier = sum(p.log_prob(p.enumerate_support()).mean(dim=0).sum() for p in at(rows))
     slope = flat_gradient(barrier, parameters).numpy()
-    np.testing.assert_allclose(30 * scores.barrier_gradient(), slope, atol=1e-4)
+    np.testing.assert_allclose(
+        scores.barrier_gradient(natural_gradient.Barrier(30)), slope, atol=1e-4
+    )
 
 
 @pytest.mark.parametrize("wide", [False, True])
@@ -153,6 +156,15 @@ def test_the_kronecker_inverse_is_the_fishers_where_that_is_a_product(wide, monk
     moments = [total / 4096 for total in natural_gradient.Scores(policy, rows, samples).factors()]
     found = natural_gradient.inverse_fisher(policy, moments, rows, 0.1)(gradient)
     assert np.linalg.norm(found - direction) < 0.25 * np.linalg.norm(direction)
+
+
+def test_the_floor_lifts_only_the_choices_below_it():
+    actions = spaces.Tuple([spaces.Discrete(2), spaces.MultiBinary(1), spaces.Box(-1, 1, (1,))])
+    head = make_head(actions, deviation=1.0, learn_deviation=True, squash=False)
+    logits = np.log([[0.3 / 0.7], [0.01 / 0.99]])
+    slope = head.floor_slope(np.hstack([0 * logits, logits, logits, logits]), 0.1)
+    np.testing.assert_array_equal(slope[0], 0)
+    np.testing.assert_allclose(slope[1], [-0.396, 0.396, 0.4, 0], atol=1e-6)
 
 
 def test_the_basis_of_earlier_steps_gives_nearly_the_same_natural_gradient():
