@@ -21,7 +21,7 @@ from pathlib import Path
 import common
 import peers
 
-SEEDS = (194, 195, 196)
+SEEDS = (197, 198, 199)
 #: The most env steps, and the score to reach.
 GOALS = {
     "Pendulum-v1": (80_000, -200),

@@ -49,6 +49,8 @@ class ActorCriticState(Record):
     rare: RareEvents
     #: How many episodes each env has played, where a long one counts as several.
     generations: float = 0.0
+    #: The highest return of any of those episodes.
+    highest: float = -math.inf
     k: int = 0
 
 
@@ -167,7 +169,9 @@ class ActorCritic(Solver[ActorCriticState, ActorCriticOracle]):
         epochs = config.epochs(steps, signal) if values.critic.hazard and state.k else 1
         kl = 0.0
         # With no signal the barrier alone searches more widely, but not away from a good policy.
-        moves = ascent.any() or (blank and not oracle.informed)
+        mean = state.collected.returns.mean
+        poor = blank or (mean < state.highest and not math.isclose(mean, state.highest))
+        moves = ascent.any() or (poor and not oracle.informed)
         # After a change of the discount, the critic is an update behind.
         if moves and values.discount.level == before.learnt.discount.level:
             x, kl = update.take(ascent, how, rescaling, region, epochs if ascent.any() else 1)
@@ -232,7 +236,8 @@ class ActorCritic(Solver[ActorCriticState, ActorCriticOracle]):
         advise(sampler.findings, sampler.oracle, rollout, sampler.ledger.work, sampler._ready)
         played = len(collected.returns.latest) / collected.envs
         played = max(played, len(rollout.log.rewards) / (config.envs * config.episode))
-        state = state.replace(collected=collected, search=search)
+        highest = float(collected.returns.latest.max(initial=state.highest))
+        state = state.replace(collected=collected, search=search, highest=highest)
         return state.replace(generations=state.generations + played), rollout
 
     def _rescaling(self, state: ActorCriticState, oracle: ActorCriticOracle) -> Array:

@@ -284,3 +284,9 @@ def test_a_restarted_job_keeps_the_learner_and_the_defaults_that_its_folder_bega
     cli("train", "CartPole-v1", "--out", "old", "--resume", "--steps", steps, "--shards", 0)
     assert rayopt.load_result("old").steps == steps
     assert json.loads(Path("old/summary.json").read_text())["evaluation"]["mean"] > 400
+
+
+@pytest.mark.slow
+def test_a_policy_that_has_lost_its_first_success_searches_again():
+    result = rayopt.train("Acrobot-v1", seed=2, shards=0)
+    assert (result.status, result.evaluation.mean > -120) == ("target", True)
