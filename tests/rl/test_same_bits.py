@@ -1,5 +1,7 @@
 """What runs beside the plain update gives the same bits on shards and across a resume."""
 
+import os
+
 import numpy as np
 import pytest
 from gymnasium import spaces
@@ -42,15 +44,12 @@ def test_shards_and_a_resume_change_nothing(env, options, shared_ray, tmp_path):
 @pytest.mark.filterwarnings("ignore::rayopt.FindingWarning")
 @pytest.mark.parametrize("killed", [False, True])
 def test_a_check_plays_on_idle_shards_while_training_goes_on(killed, shared_ray, monkeypatch):
-    import ray
-
     early, outputs = [], Ahead.outputs
 
     def watched(ahead):
         if killed and not early:
             member, call = next(iter(ahead._calls.items()))
-            ray.kill(member.actor)
-            call.reply = member.run.remote(b"")
+            call.reply = member.actor.__ray_call__.remote(lambda _: os._exit(1))
         early.append(outputs(ahead))
         return early[-1]
 
