@@ -62,6 +62,8 @@ class ActorCriticConfig:
     #: are much alike, and what tells states apart lies in the small differences.
     damping: float = 0.03
     feature_damping: float = 0.1
+    #: Beyond so many inputs, the first layer's eigenvectors are found while the shards play.
+    basis_inputs: int = 128
     #: As the deviation of Box actions falls, the damping grows with the Fisher matrix: this power.
     damping_power: float = 2.0
     #: A step has an epoch for each so many usual batches' worth of signal.

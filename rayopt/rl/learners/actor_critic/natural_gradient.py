@@ -13,8 +13,6 @@ from rayopt.rl.policies.policy import Policy
 
 #: A layer with more inputs than this gets a diagonal factor, since a full one costs their cube.
 _WIDE = 512
-#: Beyond so many, the eigenvectors of a factor take longer than the rest of a step.
-_SLOW = 128
 
 
 class Barrier(NamedTuple):
@@ -174,12 +172,12 @@ def divergences(old: Policy, out: Array, new: Policy, rows: Array) -> Array:
 
 
 def input_basis(policy: Policy, rows: Array) -> Array | None:
-    """The eigenvectors of the first layer's inputs in these rows, where they are dear to find.
+    """The eigenvectors of the first layer's inputs in these rows, if it has a full factor.
 
     Those of earlier steps will do, with the eigenvalues of the new ones (George et al. 2018).
     """
     design = policy.architecture
-    if not (len(rows) and isinstance(design.network, MLP) and _SLOW < len(design.shift) < _WIDE):
+    if not (len(rows) and isinstance(design.network, MLP) and len(design.shift) < _WIDE):
         return None
     inputs = design.scaled(rows)[:, : len(design.shift)]
     return np.linalg.eigh(_factors(inputs, inputs[:, :0])[1])[1]

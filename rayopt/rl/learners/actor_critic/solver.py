@@ -216,9 +216,10 @@ class ActorCritic(Solver[ActorCriticState, ActorCriticOracle]):
     ) -> tuple[Values, Array | None]:
         """All that the driver can do while the shards play, from the steps before theirs."""
         view, config = critic_view(oracle.architecture, state.collected.moments), self._config
-        rows = state.learnt.window.observations
-        rows = rows[:: max(len(rows) // config.batch, 1)]
-        basis = input_basis(oracle.dense_policy(state.x[oracle.encoder_size :]), rows)
+        rows, basis = state.learnt.window.observations, None
+        if len(oracle.architecture.shift) > config.basis_inputs:
+            policy = oracle.dense_policy(state.x[oracle.encoder_size :])
+            basis = input_basis(policy, rows[:: max(len(rows) // config.batch, 1)])
         return state.learnt.caught_up(view, oracle.horizon, config, rng), basis
 
     def _collect(
