@@ -1,6 +1,6 @@
 """What each rule of the actor-critic gains or costs, as Markdown tables.
 
-    python benchmarks/ablations.py [rules | search | glitches]
+    python benchmarks/ablations.py [rules | envs | search | glitches]
 
 Runs go side by side, one to a core. Finished ones are kept in benchmarks/results/.
 """
@@ -9,15 +9,18 @@ import dataclasses
 import math
 import statistics
 import warnings
+from contextlib import nullcontext
 from functools import partial
 from unittest import mock
 
 import common
+import numpy as np
 import scores
 from support import hard_envs
 from support.known_answers import PROBLEMS
 
 import rayopt
+from rayopt.rl.collect.config import CollectorConfig
 from rayopt.rl.learners.actor_critic.config import ActorCriticConfig
 from rayopt.rl.learners.actor_critic.endings import Endings
 from rayopt.rl.learners.actor_critic.solver import ActorCritic
@@ -34,6 +37,21 @@ RULES = {
     "the floor under choices": ({"floor_lift": 0}, ["distant prize", "narrow late prize"]),
     "the bound in each state": ({"concentration": math.inf}, ["late prize", "narrow late prize"]),
     "the forfeit at a penalty": (None, ["motor", "toll"]),
+}
+#: The same for rules that are for speed: how each is left out, and envs with their steps.
+FOR_SPEED = {
+    "crowding": (
+        partial(mock.patch.object, ActorCriticConfig, "suited", lambda self, _: self),
+        {"Humanoid-v5": 500_000, "HumanoidStandup-v5": 200_000},
+    ),
+    "damping that grows as the deviation falls": (
+        partial(mock.patch.object, ActorCritic, "_config", ActorCriticConfig(damping_power=0)),
+        {"Reacher-v5": 250_000, "HalfCheetah-v5": 250_000, "Hopper-v5": 200_000},
+    ),
+    "a new stagger": (
+        partial(mock.patch.object, ActorCritic, "_collecting", CollectorConfig(young_share=0)),
+        {"LunarLander-v3": 250_000, "LunarLanderContinuous-v3": 250_000},
+    ),
 }
 #: The mean training return to reach, and the most env steps. A run that fails counts as so many.
 TARGETS = {
@@ -64,6 +82,15 @@ def without(rule, name, seed):
     with change:
         policy = train(partial(kind, **arguments), seed, max_work=kind.budget).policy
     return round(float(kind(**arguments).score(policy)), 2)
+
+
+def later_return(rule, env, left_out, seed):
+    """The mean training return over the second half of a run."""
+    leave_out, steps = FOR_SPEED[rule][0], FOR_SPEED[rule][1][env]
+    with leave_out() if left_out else nullcontext():
+        history = train(env, seed, max_work=steps, eval_episodes=1).history
+    known, later = ~np.isnan(history["return"]), np.linspace(steps / 2, steps)
+    return float(np.interp(later, history["work"][known], history["return"][known]).mean())
 
 
 def work_to_target(env, eta, seed):
@@ -103,6 +130,17 @@ def rules():
     scores.table(("rule", "problem", "with it", "without"), *rows)
 
 
+def on_envs():
+    rows = []
+    for rule, (_, envs) in FOR_SPEED.items():
+        cases = [(rule, env, left_out) for env in envs for left_out in (False, True)]
+        runs = over_seeds(later_return, cases, TUNING_SEEDS[: 2 if rule == "crowding" else None])
+        for env, steps in envs.items():
+            spreads = (scores.spread(runs[rule, env, left_out]) for left_out in (False, True))
+            rows.append((rule, env, scores.thousands(steps), *spreads))
+    scores.table(("rule", "env", "steps", "with it", "without"), *rows)
+
+
 def search():
     etas = [*ActorCriticConfig().grid(ActorCriticConfig.envs), None]
     runs = over_seeds(work_to_target, [(env, eta) for env in TARGETS for eta in etas])
@@ -127,4 +165,4 @@ def glitches():
 
 
 if __name__ == "__main__":
-    common.choose({"rules": rules, "search": search, "glitches": glitches})
+    common.choose({"rules": rules, "envs": on_envs, "search": search, "glitches": glitches})

@@ -92,9 +92,10 @@ class ActorCriticConfig:
     floor_lift: float = 4.0
 
     #: The noise of every entry of a Box action is in each advantage. From `actions` entries to
-    #: twice as many, `suited` takes `crowding` from 0 to 1. There η is the longest, credit reaches
-    #: half as far, and these are the first horizon and deviation, and the critic's weight decay.
+    #: twice as many, `suited` takes `crowding` from 0 to 1. There η is the longest, and these are
+    #: the first horizon, the reach in advantages, the first deviation, and the critic's decay.
     crowded_horizon: float = 40.0
+    crowded_reach: float = 0.5
     crowded_std: float = 0.4
     crowded_decay: float = 0.3
     crowding: float = 0.0
@@ -103,7 +104,8 @@ class ActorCriticConfig:
         """For Box actions of so many entries."""
         share = min(math.log2(max(entries / self.actions, 1)), 1)
         horizon = self.horizon * (self.crowded_horizon / self.horizon) ** share
-        return replace(self, crowding=share, horizon=horizon, gae_reach=self.gae_reach / 2**share)
+        reach = self.gae_reach * (self.crowded_reach / self.gae_reach) ** share
+        return replace(self, crowding=share, horizon=horizon, gae_reach=reach)
 
     def first_std(self, entries: int, agents: int) -> float:
         """For such actions of so many agents that share a reward, in which their noise adds up."""
@@ -114,7 +116,7 @@ class ActorCriticConfig:
     def floor(self, episodes: float) -> float:
         """The least share of an even chance for a choice, after so many episodes of each env."""
         fall = 1 + self.floor_pace * episodes**2
-        return math.exp(-fall) if fall < 10 else 0.0
+        return math.exp(-fall) if fall < 10 else 0.0  # no batch would draw a rarer one
 
     def grid(self, envs: int) -> list[int]:
         """The levels of η. Fewer envs play longer, and many get a level below the shortest."""
