@@ -142,6 +142,8 @@ class Collector:
             positions = Positions.start(copies, oracle.lanes, width, positions.clock)
             returns = Returns.start(copies * oracle.lanes)
             state = state.replace(returns=returns, lengths=EpisodeLengths())
+        if limit := oracle.source.time_limit or state.lengths.limit:
+            positions = positions.out_of_step(limit, self.config)
         return state.replace(positions=positions.under(conditions))
 
     def collect(

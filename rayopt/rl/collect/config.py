@@ -11,6 +11,9 @@ class CollectorConfig:
     usual_run: int = 300_000
     #: After so many steps of each env with no finished episode, the last return is too old to show.
     stale_steps: int = 2000
+    #: Envs that are out of step have a quarter or more in the first quarter of the time limit.
+    #: With less than this share there, they are staggered anew.
+    young_share: float = 1 / 16
     #: At most this share of a rollout's rewards can be spikes.
     rare_share: float = 0.005
     #: Failures follow from the actions once the mean score of the failed steps is so many squared

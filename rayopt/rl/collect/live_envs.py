@@ -121,6 +121,9 @@ class LiveEnvs:
             return head.action(chosen)
 
         starts = {time.clock: [copy for copy in group if math.isinf(self._copies[copy].stop)]}
+        if time.staggered == time.clock:
+            for copy in {*group}.difference(starts[time.clock]):
+                self._copies[copy].stop = time.episode(copy, self._copies[copy].start)[1]
         self._head, self.logs = policy.head, {copy: InfoLog() for copy in group}
         self._advance(group, time, times, starts, act, buffer)
         for copy in group:

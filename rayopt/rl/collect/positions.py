@@ -8,6 +8,7 @@ from itertools import pairwise
 import numpy as np
 
 from rayopt.core import Array, Conditions, Record
+from rayopt.rl.collect.config import CollectorConfig
 from rayopt.rl.collect.messages import Backup, BlockReport, Plan
 from rayopt.rl.collect.timeline import Timeline
 
@@ -28,6 +29,8 @@ class Positions(Record, prefix="envs.", stored_as={"older": "samples"}):
     #: As in `Timeline`. The stages are JSON.
     clock: int = 0
     epoch: int = 0
+    staggered: int = 0
+    stagger: int = 0
     draw: int = -1
     stages: str = "[[0, {}]]"
     #: Format 3 has the actions by time and lane, in these two parts.
@@ -53,9 +56,22 @@ class Positions(Record, prefix="envs.", stored_as={"older": "samples"}):
         first = max(i for i, (since, _) in enumerate(stages) if since <= oldest)
         return self.replace(stages=json.dumps([*stages[first:], [self.clock, conditions]]))
 
+    def out_of_step(self, limit: int, config: CollectorConfig) -> "Positions":
+        """With a new stagger, if the envs have bunched up far into episodes of this time limit.
+
+        They do when episodes have grown to the limit, and stay so. Batch after batch then has no
+        early states, and nothing keeps the policy from unlearning those.
+        """
+        young = np.count_nonzero(self.ages < limit / 4)
+        settled = self.clock >= max(self.epoch, self.staggered) + limit
+        if settled and young < int(config.young_share * len(self.ages)):
+            return self.replace(staggered=self.clock, stagger=limit)
+        return self
+
     def timeline(self, fresh: Timeline) -> Timeline:
         """The timeline of the next rollout."""
         stages = json.loads(self.stages)
+        fresh = fresh._replace(staggered=self.staggered, stagger=self.stagger or fresh.stagger)
         return fresh._replace(clock=self.clock, epoch=self.epoch, draw=self.draw, stages=stages)
 
     def after(self, played: Sequence[BlockReport], draw: int, replays: bool) -> "Positions":

@@ -30,6 +30,8 @@ class Timeline(NamedTuple):
     #: The time now, and that at which all copies started together.
     clock: int = 0
     epoch: int = 0
+    #: The time from which `stagger` counts, if that is later.
+    staggered: int = 0
     #: The draw that played up to now.
     draw: int = -1
     #: The conditions of episodes that start from each time on.
@@ -41,7 +43,7 @@ class Timeline(NamedTuple):
         luck, seed = divmod(int.from_bytes(digest), SEEDS)
         doublings = _DOUBLINGS - (luck % 2**_DOUBLINGS).bit_length()
         stop = start + (self.horizon << doublings if self.endless else self.horizon)
-        staggered = self.epoch + math.ceil(self.stagger * (copy + 1) / self.copies)
-        if staggered > max(start, self.clock):
-            stop = min(stop, staggered)
+        cut = max(self.epoch, self.staggered) + math.ceil(self.stagger * (copy + 1) / self.copies)
+        if cut > max(start, self.clock):
+            stop = min(stop, cut)
         return seed, stop, next(c for since, c in self.stages[::-1] if since <= start)

@@ -15,6 +15,7 @@ from support.unsteady import Fatal
 import rayopt
 from rayopt.rl.collect.collector import Collector
 from rayopt.rl.collect.config import CollectorConfig
+from rayopt.rl.collect.oracle import CollectingOracle
 from rayopt.rl.collect.progress import Progress
 from rayopt.rl.collect.segments import TERMINATED
 
@@ -67,8 +68,8 @@ def test_any_number_of_shards_and_a_resume_in_mid_episode_give_the_same_bits(eng
         return rayopt.train("Pendulum-v1", steps=steps, shards=shards, **options, **more)
 
     whole = train(6, 0)
-    assert train(3, 2, out=tmp_path).state["envs.ages"].max() > 100
-    resumed = train(6, 3, out=tmp_path, resume=True)
+    assert train(3, 1, out=tmp_path).state["envs.ages"].max() > 100
+    resumed = train(6, 2 if engine == "compiled" else 3, out=tmp_path, resume=True)
     assert_same_training(resumed, whole)
     assert (whole.cost.lost, resumed.cost.lost > 0, resumed.findings) == (0, True, [])
 
@@ -106,6 +107,22 @@ def test_a_limit_beyond_the_check_is_learnt_and_the_envs_still_fall_out_of_step(
     state = rayopt.train(Regulator, steps=4, eta=256, hidden=(), **options).state
     assert state["values.limit"] == 400
     assert np.histogram(state["envs.ages"], 4, (0, 400))[0].min() >= 4
+
+
+def test_envs_that_have_bunched_up_are_staggered_anew(tmp_path, monkeypatch):
+    def in_step(*arguments, timeline=CollectingOracle.timeline):
+        return timeline(*arguments)._replace(stagger=1)
+
+    def train(steps, **more):
+        options = {"env_kwargs": {"length": 80}, "eta": 20, "hidden": (), "eval_episodes": 1}
+        return rayopt.train(Steering, steps=steps, shards=0, **options, **more)
+
+    monkeypatch.setattr(CollectingOracle, "timeline", in_step)
+    assert np.ptp(train(4, out=tmp_path).state["envs.ages"]) == 0
+    train(6, out=tmp_path, resume=True)  # half of the cuts are still to come
+    resumed, whole = train(13, out=tmp_path, resume=True), train(13)
+    assert_same_training(resumed, whole)
+    assert np.histogram(whole.state["envs.ages"], 4, (0, 80))[0].tolist() == [8, 8, 8, 8]
 
 
 def test_the_history_has_no_return_until_an_episode_has_ended():

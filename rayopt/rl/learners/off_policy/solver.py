@@ -58,8 +58,10 @@ class OffPolicy(Solver[OffPolicyState, OffPolicyOracle]):
     discount: float | None = None
     buffer_bytes: float = 2e9
     _config: ClassVar[OffPolicyConfig] = OffPolicyConfig()
-    #: It needs about a quarter of the actor-critic's steps.
-    _collecting: ClassVar[CollectorConfig] = CollectorConfig(usual_run=75_000, round_steps=512)
+    #: It needs about a quarter of the actor-critic's steps, and its buffer keeps the early states.
+    _collecting: ClassVar[CollectorConfig] = CollectorConfig(
+        usual_run=75_000, round_steps=512, young_share=0
+    )
     _can_diverge: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
