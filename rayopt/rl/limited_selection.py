@@ -12,7 +12,8 @@ from rayopt.rl.evidence import standard_error, upper_bound
 from rayopt.rl.limits import AIMS
 from rayopt.rl.problem import EpisodeStats
 from rayopt.rl.scorer import FINAL, Allowance, Scorer
-from rayopt.rl.selection import Selection, Shortlist, fined
+from rayopt.rl.selection import Selection
+from rayopt.rl.shortlist import Shortlist, fined
 from rayopt.runs.result import Status, Step
 from rayopt.sampling.sampler import Sampler
 

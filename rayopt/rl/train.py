@@ -32,12 +32,13 @@ from rayopt.rl.policies.controller import ControllerLike
 from rayopt.rl.policies.policy import Policy
 from rayopt.rl.resuming import EarlierRun
 from rayopt.rl.seeds import study
-from rayopt.rl.selection import BOOKKEEPING, Selection
+from rayopt.rl.selection import Selection
+from rayopt.rl.shortlist import BOOKKEEPING
 from rayopt.rl.training import Training, concluded
 from rayopt.runs.loop import Callback
 from rayopt.runs.studies import Study
 from rayopt.sampling.placement import Placement, PlacementArguments
-from rayopt.sampling.pool import ray_started
+from rayopt.sampling.pool import shards_coming_up
 from rayopt.solvers.parts.schedules import AutoStep, GrowingBatch, Schedule
 
 _log = logging.getLogger(__name__)
@@ -221,8 +222,8 @@ def train(  # type: ignore[misc]
     placed = {name: given[name] for name in names & given.keys()}
     kind = catalog.choose(learner or earlier.learner, job)
     with ExitStack() as stack:
-        start_ray = partial(stack.enter_context, ray_started(Placement(**placed)))
-        chosen = kind.build(job._replace(objects=job.objects | {"_before_check": start_ray}))
+        start = partial(stack.enter_context, shards_coming_up(Placement(**placed), kind.__module__))
+        chosen = kind.build(job._replace(objects=job.objects | {"_before_check": start}))
         return _trained(chosen, earlier, given, placed)
 
 

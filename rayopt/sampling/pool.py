@@ -177,14 +177,14 @@ def starts_on_ray(placement: Placement) -> bool:
 
 
 @contextmanager
-def ray_started(placement: Placement) -> Iterator[None]:
-    """If the shards are sure to be on Ray, start it now, so that they come up meanwhile."""
+def shards_coming_up(placement: Placement, module: str) -> Iterator[None]:
+    """If the shards are sure to be on Ray, start them now, and let them import this module."""
     with ExitStack() as stack:
         if placement.count:
             with suppress(ImportError):  # the pool will say so
-                from rayopt.sampling.ray.session import Session
+                from rayopt.sampling.ray.spares import coming_up
 
-                stack.callback(Session(placement).close)
+                stack.enter_context(coming_up(placement, module))
         yield
 
 

@@ -172,7 +172,10 @@ class Sampler(Generic[OracleT]):
 
     def _start_early(self, job: Job) -> None:
         """See `Pool.start_early`."""
-        self.pool.start_early(replace(job, conditions=self.conditions) if self.conditions else job)
+        self.pool.start_early(self._conditioned(job))
+
+    def _conditioned(self, job: Job) -> Job:
+        return replace(job, conditions=self.conditions) if self.conditions else job
 
     def _spend(self, job: Job) -> list[Any]:
         """A round on no batch, which is work all the same."""
@@ -202,8 +205,7 @@ class Sampler(Generic[OracleT]):
 
     def run(self, job: Job) -> list[Output]:
         """One round on the pool."""
-        if self.conditions:
-            job = replace(job, conditions=self.conditions)
+        job = self._conditioned(job)
         if not job.parts:
             return []
         self.oracle._admit(job.method, job.request, self.ledger)

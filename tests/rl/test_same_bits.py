@@ -4,6 +4,7 @@ import os
 
 import numpy as np
 import pytest
+import ray
 from gymnasium import spaces
 from support import assert_same
 from support.envs import Toy
@@ -13,8 +14,11 @@ from support.plants import Reactor, reactor_pid
 from support.teams import Unlike
 
 import rayopt
+from rayopt.rl.envs.env_check import EnvCheck
 from rayopt.sampling import pool
+from rayopt.sampling.ray import spares
 from rayopt.sampling.ray.ahead import Ahead
+from rayopt.sampling.ray.pool import RayPool
 
 
 def wide():
@@ -44,23 +48,29 @@ def test_shards_and_a_resume_change_nothing(env, options, shared_ray, tmp_path):
 @pytest.mark.filterwarnings("ignore::rayopt.FindingWarning")
 @pytest.mark.parametrize("killed", [False, True])
 def test_a_check_plays_on_idle_shards_while_training_goes_on(killed, shared_ray, monkeypatch):
-    early, outputs = [], Ahead.outputs
+    missing, outputs, start_early = [], Ahead.outputs, RayPool.start_early
+
+    def started(self, job):
+        self._ahead = None
+        start_early(self, job)
+        assert not (self._ahead and set(self._ahead._calls) & set(self.homes.keepers.values()))
 
     def watched(ahead):
-        if killed and not early:
+        if killed and not missing:
             member, call = next(iter(ahead._calls.items()))
             call.reply = member.actor.__ray_call__.remote(lambda _: os._exit(1))
-        early.append(outputs(ahead))
-        return early[-1]
+        found = outputs(ahead)
+        missing.append(len(ahead._calls) - len(found))
+        return found
 
+    monkeypatch.setattr(RayPool, "start_early", started)
     monkeypatch.setattr(Ahead, "outputs", watched)
     options = {"env_kwargs": {"length": 10}, "envs": 2, "eta": 400, "steps": 9}
     spread, alone = (rayopt.train(Steering, shards=n, **options) for n in (4, 0))
     assert_same(spread, alone)
     assert np.isfinite(alone.history["score"]).sum() >= 2
     assert spread.cost.evaluation == alone.cost.evaluation
-    assert len(early[0]) == 2 - killed
-    assert not {output.shard for output in early[0]} & set(spread.cost.by_shard)
+    assert missing[0] == killed
 
 
 def test_a_slow_env_starts_on_all_cores_at_once(shared_ray, monkeypatch):
@@ -68,3 +78,23 @@ def test_a_slow_env_starts_on_all_cores_at_once(shared_ray, monkeypatch):
     monkeypatch.setattr(pool, "cpu_count", lambda: 2)
     result = rayopt.train(Steering, env_kwargs={"length": 5, "pause": 0.002}, eta=4, steps=1)
     assert "local" not in result.cost.by_shard
+
+
+def test_shards_come_up_during_the_check_and_none_outlives_one_that_fails(shared_ray, monkeypatch):
+    made, check = [], EnvCheck.__init__
+
+    def watched(*arguments):
+        made.append([actor for actor, _ in spares._spares.get()[1].values()])
+        if len(made) == 2:
+            raise OSError("no licence")
+        check(*arguments)
+
+    def callback(step):
+        assert {member.actor for member in step.sampler.pool.fleet.members} == {*made[0]}
+
+    monkeypatch.setattr(EnvCheck, "__init__", watched)
+    assert rayopt.train(Steering, steps=1, eta=4, shards=2, callback=callback).steps == 1
+    with pytest.raises(OSError, match="no licence"):
+        rayopt.train(Steering, shards=1)
+    with pytest.raises(ray.exceptions.RayActorError):
+        ray.get([made[1][0].__ray_ready__.remote() for _ in range(100)])

@@ -59,11 +59,10 @@ def actor_class() -> Any:
     # Defined in a function and free of this module's names, it is pickled by value. So it can
     # start on a node that does not have rayopt yet.
     class RayoptShard:
-        def start(self, name: str, setup: dict[str, Any]) -> str | tuple[str, str]:
-            """Load the code and the oracle. Return the node and its CPU, or what went wrong."""
+        def enter(self, setup: dict[str, Any]) -> str:
+            """Take on the driver's surroundings and its code. Return the node."""
             import contextlib
             import os
-            import socket
             import sys
 
             for key, value in setup["environment"].items():
@@ -72,12 +71,28 @@ def actor_class() -> Any:
                     os.environ[key] = value
             with contextlib.suppress(OSError):  # relative paths then mean the same
                 os.chdir(setup["directory"])
+            if (place := ray.get_runtime_context().get_node_id()) == setup["node"]:
+                sys.path[:0] = setup["path"]
+            else:
+                sys.path.insert(0, self.unpack(ray.get(setup["code"])))
+            return str(place)
+
+        def preload(self, setup: dict[str, Any], module: str) -> None:
+            import contextlib
+            import importlib
+
+            with contextlib.suppress(Exception):  # `start` will meet it again, and say so
+                self.enter(setup)
+                importlib.import_module("rayopt.sampling.ray.actor")
+                importlib.import_module(module)
+
+        def start(self, name: str, setup: dict[str, Any]) -> str | tuple[str, str]:
+            """Load the code and the oracle. Return the node and its CPU, or what went wrong."""
+            import socket
+
             node = f"{socket.gethostname()} ({ray.util.get_node_ip_address()})"
             try:
-                if (place := ray.get_runtime_context().get_node_id()) == setup["node"]:
-                    sys.path[:0] = setup["path"]
-                else:
-                    sys.path.insert(0, self.unpack(ray.get(setup["code"])))
+                place = self.enter(setup)
                 from rayopt.sampling.machine import cpu_kind
                 from rayopt.sampling.ray.actor import load, serve
                 from rayopt.sampling.ray.claims import RayClaims

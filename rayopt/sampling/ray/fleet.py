@@ -2,8 +2,6 @@
 
 import logging
 import math
-import os
-import sys
 import time
 import uuid
 from dataclasses import dataclass
@@ -12,10 +10,9 @@ import ray
 
 from rayopt.core import ShardError
 from rayopt.sampling.placement import Placement
-from rayopt.sampling.ray.actor import actor_class
+from rayopt.sampling.ray import spares
 from rayopt.sampling.ray.capacity import capacity_for
 from rayopt.sampling.ray.claims import RayClaims
-from rayopt.sampling.ray.session import Session
 from rayopt.sampling.ray.shipping import PackedOracle, pack_code
 
 _log = logging.getLogger(__name__)
@@ -81,15 +78,8 @@ class Fleet:
         self._refuse_the_impossible()
         run = uuid.uuid4().hex
         self.claims = RayClaims(run, "driver")
-        self._setup = {
-            "run": run,
-            "oracle": ray.put(packed_oracle),
-            "code": ray.put(pack_code()),
-            "environment": dict(Session.environment),
-            "node": ray.get_runtime_context().get_node_id(),
-            "directory": os.getcwd(),
-            "path": [os.path.abspath(path) for path in sys.path],
-        }
+        packed = {"oracle": ray.put(packed_oracle), "code": ray.put(pack_code())}
+        self._setup = spares.surroundings() | packed | {"run": run}
 
     def assemble(self) -> None:
         """Start the shards, and wait until one is ready."""
@@ -179,8 +169,8 @@ class Fleet:
     def _launch(self) -> None:
         taken = {member.name for member in self.members}
         number = next(i for i in range(len(taken) + 1) if f"shard-{i}" not in taken)
-        name, address = f"shard-{number}", f"rayopt-{uuid.uuid4().hex}"
-        actor = actor_class().options(name=address, **self._capacity.options(number)).remote()
+        actor, address = spares.launch(self._placement, self._capacity, number)
+        name = f"shard-{number}"
         starting = actor.start.remote(name, self._setup)
         self.members.append(Member(name, actor, address, actor.run, starting))
 
