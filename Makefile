@@ -3,6 +3,10 @@ BIN := .venv/bin
 PINS := pyproject.toml constraints.txt
 # The install leaves compiling to first use. Without a cache, every shard would compile all again.
 unexport PYTHONDONTWRITEBYTECODE
+TESTS := -n 2 --dist loadfile --no-loadscope-reorder
+# Idle threads of OpenBLAS and OpenMP would spin, and take a core from the other tests.
+quick test: export OPENBLAS_THREAD_TIMEOUT = 4
+quick test: export OMP_WAIT_POLICY = passive
 
 .PHONY: demo quick test lint docs install
 
@@ -10,10 +14,10 @@ demo: .venv/.core
 	$(BIN)/rayopt train Pendulum-v1 --target-return -200 --shards 2
 
 quick: .venv/.dev
-	$(BIN)/pytest -q -n 2 --dist loadfile -m "not slow and not ray"
+	$(BIN)/pytest -q $(TESTS) -m "not slow and not ray"
 
 test: .venv/.dev
-	$(BIN)/pytest -q -n 2 --dist loadfile
+	$(BIN)/pytest -q $(TESTS)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

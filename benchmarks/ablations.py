@@ -50,7 +50,7 @@ FOR_SPEED = {
     ),
     "a new stagger": (
         partial(mock.patch.object, ActorCritic, "_collecting", CollectorConfig(young_share=0)),
-        {"LunarLander-v3": 250_000, "LunarLanderContinuous-v3": 250_000},
+        {"LunarLanderContinuous-v3": 250_000, "BipedalWalker-v3": 400_000, "Ant-v5": 250_000},
     ),
 }
 #: The mean training return to reach, and the most env steps. A run that fails counts as so many.

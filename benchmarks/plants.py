@@ -1,6 +1,6 @@
 """Starts from a controller, limits and agents, with nothing else set, as Markdown tables.
 
-    python benchmarks/plants.py [controllers | log | limits | agents | spread]
+    python benchmarks/plants.py [controllers | log | limits | agents | spread | picture]
 
 Every policy is scored by a plain loop. The seeds played no part in tuning. Runs go side by side,
 one to a core, and finished ones are kept in benchmarks/results/.
@@ -75,6 +75,30 @@ def controllers():
     scores.table(("controller", "its score", "learner", "score", "lowest training return"), *rows)
 
 
+def picture():
+    """The README's: the PID's median episode of the Reactor, and the policy from it on the same."""
+    from matplotlib.figure import Figure
+
+    options = {"learner": "off-policy", "start_from": plants.reactor_pid, "max_env_steps": 30_000}
+    policy = train(plants.Reactor, SEEDS[0], **options).policy
+    returns = [plants.play(plants.Reactor(), plants.reactor_pid, 1, seed)[0] for seed in range(51)]
+    seed = int(np.argsort(returns)[25])
+    ax = Figure(figsize=(7.4, 2.5), layout="constrained").subplots()
+    sides = [("the PID in use", plants.reactor_pid, "#d55e00"), ("the policy", policy, "#0072b2")]
+    for name, controller, colour in sides:
+        rows = [(env := plants.Reactor()).reset(seed=seed)[0]]
+        for _ in range(env.STEPS - 1):
+            rows.append(env.step(controller(rows[-1]))[0])
+        minutes, (temperature, target, *_) = np.arange(env.STEPS) / 10, np.transpose(rows)
+        ax.plot(minutes, temperature, color=colour, label=name)
+    ax.step(minutes, target, "--", where="post", color="#888888", lw=1, label="the set point")
+    ax.set(xlabel="minutes", ylabel="temperature (K)")
+    ax.set_title("A stirred reactor, after training from its PID on 30,000 steps", fontsize=10)
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.figure.legend(loc="outside right center", frameon=False)
+    ax.figure.savefig(common.HERE.parent / "docs" / "img" / "reactor.png", dpi=100)
+
+
 def from_log(learner, seed):
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "pid.csv")
@@ -146,6 +170,6 @@ def agents(names, *trainers):
 
 
 if __name__ == "__main__":
-    cases = {"controllers": controllers, "log": log, "limits": limits}
+    cases = {"controllers": controllers, "log": log, "limits": limits, "picture": picture}
     cases["agents"] = partial(agents, [*TEAMS][:2], team)
     common.choose(cases | {"spread": partial(agents, ["simple_spread"], team, shared_ppo)})

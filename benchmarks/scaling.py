@@ -1,12 +1,11 @@
 """The same default `train` on 1 to 32 shards, with an env that sleeps 20 ms a step.
 
-    python benchmarks/scaling.py [1 | 4 | 16 | 32 | plot]
+    python benchmarks/scaling.py [1 | 4 | 16 | 32]
 
 Sleeping lets two cores stand for many. One shard takes half an hour.
 """
 
 import hashlib
-import json
 import time
 from functools import partial
 
@@ -42,21 +41,5 @@ def on(shards):
     )
 
 
-def plot():
-    """The README's picture, from the results of the other cases."""
-    from matplotlib.figure import Figure
-
-    paths = [common.HERE / "results" / f"sleeping-env-on-{n}-shards.json" for n in SHARDS]
-    rates = [json.loads(path.read_text())["steps_a_second_after_it"] for path in paths]
-    ax = Figure(figsize=(3.7, 2.6), layout="constrained").subplots()
-    ax.plot(SHARDS, SHARDS, "--", color="#888888", lw=1, label="ideal")
-    ax.plot(SHARDS, [rate / rates[0] for rate in rates], "o-", color="#0072b2", label="measured")
-    ax.set(xlabel="shards", ylabel="times as fast as one", xticks=SHARDS)
-    ax.set_title("Training on a simulator of 20 ms a step", fontsize=10)
-    ax.spines[["top", "right"]].set_visible(False)
-    ax.legend(frameon=False)
-    ax.figure.savefig(common.HERE.parent / "docs" / "img" / "shards.png", dpi=100)
-
-
 if __name__ == "__main__":
-    common.choose({str(shards): partial(on, shards) for shards in SHARDS} | {"plot": plot})
+    common.choose({str(shards): partial(on, shards) for shards in SHARDS})

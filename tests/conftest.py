@@ -1,3 +1,5 @@
+import gc
+
 import pytest
 from hypothesis import settings
 
@@ -7,22 +9,45 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+_sharing, _session = set(), []
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
         if "shared_ray" in getattr(item, "fixturenames", ()):
             item.add_marker("ray")
+            _sharing.add(item.path)
+    # The long modules come first, and those that share a Ray follow each other.
+    long = {item.path for item in items if item.get_closest_marker("ray")} - _sharing
+    slow = {item.path for item in items if item.get_closest_marker("slow")}
+    items.sort(key=lambda item: [item.path not in paths for paths in (long, _sharing, slow)])
+    gc.freeze()  # or each collection would walk through all that has been imported
+
+
+def pytest_sessionfinish():
+    _stop_ray()
+
+
+def _stop_ray():
+    while _session:
+        _session.pop().close()
 
 
 @pytest.fixture(scope="module")
 def shared_ray():
-    """One private Ray for a module, which its runs find as if it were the caller's."""
+    """One private Ray, which runs find as if it were the caller's."""
     from rayopt.sampling.placement import Placement
     from rayopt.sampling.ray.session import Session
 
-    session = Session(Placement(shards=4))
-    yield
-    session.close()
+    if not _session:
+        _session.append(Session(Placement(shards=4)))
+
+
+@pytest.fixture(scope="module", autouse=True)
+def no_ray_unless_shared(request):
+    if request.path not in _sharing:
+        _stop_ray()
 
 
 @pytest.fixture(autouse=True)

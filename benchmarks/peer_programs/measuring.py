@@ -4,6 +4,9 @@ import json
 import time
 from importlib import metadata
 
+#: The factor by which the steps grow from one test of a policy to the next.
+GROWTH = 1.1
+
 
 def seconds(function, repeats=5):
     function()

@@ -92,7 +92,7 @@ class Scoring(BaseCallback):
 
     def _on_rollout_start(self):
         if self.num_timesteps >= self.due:
-            start, self.due = time.perf_counter(), 1.1 * self.num_timesteps
+            start, self.due = time.perf_counter(), measuring.GROWTH * self.num_timesteps
             self.reached = bool(measuring.reached(SCORE, self.play))
             self.seconds += time.perf_counter() - start
 

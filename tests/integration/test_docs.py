@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 from support import ROOT
-from support.pages import TUTORIAL, blocks, run_page
+from support.pages import TUTORIAL, blocks, on_path, program_of
 
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -19,9 +19,10 @@ each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
     [page for page in PAGES if blocks(page) and page != TUTORIAL],
     ids=lambda page: page.name,
 )
-def test_the_code_runs(page, tmp_path):
+def test_the_code_runs(page, tmp_path, as_program, monkeypatch):
     (tmp_path / "examples").symlink_to(ROOT / "examples")
-    assert run_page(page, tmp_path, Path(sys.executable).parent).endswith("the end\n")
+    monkeypatch.setenv("PATH", on_path(Path(sys.executable).parent))
+    assert as_program(program_of(page, tmp_path)).endswith("the end\n")
 
 
 @each_page

@@ -1,8 +1,7 @@
 import re
-import sys
 
 import pytest
-from support import ROOT, run
+from support import ROOT
 
 NUMBER = r"(-?[\d.]+(?:e-?\d+)?)"
 #: Arguments, a pattern of the output, and the range that its number must lie in.
@@ -31,6 +30,6 @@ EXAMPLES = [
 @pytest.mark.parametrize(
     ("arguments", "pattern", "low", "high"), EXAMPLES, ids=[e[0][0] for e in EXAMPLES]
 )
-def test_example(arguments, pattern, low, high, tmp_path):
-    printed = run([sys.executable, ROOT / "examples" / arguments[0], *arguments[1:]], tmp_path)
+def test_example(arguments, pattern, low, high, as_program):
+    printed = as_program(ROOT / "examples" / arguments[0], *arguments[1:])
     assert low <= float(re.search(pattern, printed)[1]) <= high, printed

@@ -6,7 +6,7 @@ import sys
 
 import pytest
 from support import ROOT, run
-from support.pages import TUTORIAL, run_page
+from support.pages import TUTORIAL, on_path, program_of
 
 import rayopt
 
@@ -36,7 +36,8 @@ def test_it_runs_from_a_wheel_and_a_git_url_installs_the_same(tmp_path):
     work.mkdir()
     where = [sys.executable, "-c", "import rayopt; print(rayopt.__file__)"]
     assert str(site) in run(where, work, {"PYTHONPATH": str(site)})
-    assert run_page(TUTORIAL, work, site / "bin", PYTHONPATH=str(site)).endswith("the end\n")
+    variables = {"PYTHONPATH": str(site), "PATH": on_path(site / "bin")}
+    assert run([sys.executable, program_of(TUTORIAL, work)], work, variables).endswith("the end\n")
 
     # What its text promises.
     here, big = (json.loads((work / name / "summary.json").read_text()) for name in ("here", "big"))

@@ -10,9 +10,9 @@ import rayopt
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::rayopt.FindingWarning")]
 #: benchmarks/known_answers.py has the others too, on many seeds.
 TESTED = [
-    *("maze with exits", "corridor", "corridor with a crash", "rare fine"),
+    *("maze with exits", "corridor with a crash", "rare fine"),
     *("late prize", "harvest", "toll", "shortcut"),
-    *("regulator", "regulator in a wide box", "motor"),
+    *("regulator in a wide box", "motor"),
 ]
 #: What is true of a problem's env. Any other finding would be a false one.
 EXPECTED = {

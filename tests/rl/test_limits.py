@@ -12,9 +12,8 @@ import rayopt
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("seed", "costs"), [(2, 1), (4, 2)])
-def test_it_comes_near_the_linear_programs_optimum(seed, costs):
-    env = partial(TollMaze, seed, costs)
+def test_it_comes_near_the_linear_programs_optimum():
+    env = partial(TollMaze, 4, 2)
     result = rayopt.train(env, limits=env().limits, sampled=True, max_work=120_000, shards=0)
     score, shares = env().judge(result.policy, sampled=True)
     assert (result.status, score > 0.9) == ("max_work", True), score

@@ -32,15 +32,13 @@ def test_a_score_that_peaks_and_falls_leaves_the_best_policy(shards, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("shared_ray")
-@anywhere
-def test_a_second_run_starts_as_the_first_ended(shards, tmp_path):
+def test_a_second_run_starts_as_the_first_ended(tmp_path):
     first, harder = train(sims.Offset, steps=60, out=tmp_path), partial(sims.Offset, length=20)
     rows = 100 + np.random.default_rng(0).uniform(-1, 1, (200, 2))
     oracle = rayopt.PolicyGradient(harder, start_from=tmp_path)
     for policy in (oracle.policy(oracle.x0), train(harder, steps=0, start_from=tmp_path).policy):
         np.testing.assert_array_equal(policy(rows), first.policy(rows))
-    second = train(harder, shards, steps=3, start_from=tmp_path)
+    second = train(harder, steps=3, start_from=tmp_path)
     assert second.history["reward"].min() > 0.7  # 0.5 by chance
     assert second.evaluation.mean > 16
     with pytest.raises(rayopt.SettingsError, match=r"hidden=\(8,\)"):
@@ -63,8 +61,7 @@ def test_a_warm_start_resumes_and_takes_a_new_deviation(cli):
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("shared_ray")
-@anywhere
-@pytest.mark.parametrize("paper", [False, True])
+@pytest.mark.parametrize(("shards", "paper"), [(0, False), (1, True), (2, False)])
 def test_a_success_rate_is_in_the_history_the_summary_and_the_report(shards, paper, cli):
     flags = ["--solver", "bsgd", "--eta", 1] if paper else ["--batch-steps", 100]
     printed = cli(
@@ -89,14 +86,13 @@ def test_a_success_rate_is_in_the_history_the_summary_and_the_report(shards, pap
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("shared_ray")
-@anywhere
-def test_drawn_actions_show_a_policy_that_needs_chance(shards, cli):
+def test_drawn_actions_show_a_policy_that_needs_chance(cli):
     with pytest.warns(rayopt.FindingWarning, match="--sampled"):
-        result = train("support.simulators:Alternate", shards, out="run")
+        result = train("support.simulators:Alternate", out="run")
     assert (result.evaluation.mean, codes(result)) == (0, ["needs_chance"])
     assert json.loads(cli("evaluate", "run", "--sampled", "--json"))["mean"] > 7
     assert plain_score(sims.Alternate(), partial(result.policy, rng=np.random.default_rng(0))) > 7
-    assert train(sims.Alternate, shards, steps=1, sampled=True, out="drawn").evaluation.mean > 7
+    assert train(sims.Alternate, 1, steps=1, sampled=True, out="drawn").evaluation.mean > 7
     assert rayopt.evaluate("drawn", env=sims.Alternate).mean > 7
     assert rayopt.evaluate("drawn", env=sims.Alternate, sampled=False).mean < 2
 

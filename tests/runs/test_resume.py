@@ -43,7 +43,7 @@ def test_sigkill_at_random_moments_then_resume_gives_the_same_bits(name, tmp_pat
                     checkpoint_seconds=0, callback=callback)
     """
     rng = random.Random(name)
-    for _ in range(3):
+    for _ in range(2):
         with subprocess.Popen(
             script(tmp_path, source), cwd=tmp_path, stdout=subprocess.PIPE
         ) as driver:

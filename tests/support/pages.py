@@ -2,9 +2,8 @@
 
 import os
 import re
-import sys
 
-from support import ROOT, run
+from support import ROOT
 
 TUTORIAL = ROOT / "docs" / "tutorial.md"
 
@@ -17,7 +16,7 @@ def blocks(page):
     ]
 
 
-def run_page(page, folder, commands, **variables):
+def program_of(page, folder):
     """A page is one program, so that later blocks may use what earlier ones made."""
     lines = ["import subprocess"]
     for kind, text in blocks(page):
@@ -26,5 +25,8 @@ def run_page(page, folder, commands, **variables):
             text if kind == "python" else f"subprocess.run(['sh', '-ec', {text!r}], check=True)"
         )
     (folder / "page.py").write_text("\n".join([*lines, "print('the end')"]))
-    path = f"{commands}{os.pathsep}{os.environ['PATH']}"
-    return run([sys.executable, "page.py"], folder, {"PATH": path} | variables)
+    return folder / "page.py"
+
+
+def on_path(commands):
+    return f"{commands}{os.pathsep}{os.environ['PATH']}"

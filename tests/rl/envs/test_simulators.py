@@ -192,8 +192,10 @@ def licences(tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("shared_ray")
-@anywhere
-@pytest.mark.parametrize("ending", ["steps", "error", "interrupted"])
+@pytest.mark.parametrize(
+    ("ending", "shards"),
+    [("steps", 0), ("error", 0), ("interrupted", 0), ("error", 2), ("interrupted", 1)],
+)
 def test_every_copy_is_closed_however_the_run_ends(ending, shards, licences):
     def callback(step):
         held.append(len(os.listdir(licences)))
@@ -232,20 +234,16 @@ def test_a_limit_that_was_not_given_is_found_or_named(licences):
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("shared_ray")
-@anywhere
-def test_an_observation_in_tiny_units_is_learnt(shards):
-    assert train(sims.TinyUnits, shards).evaluation.mean > 4
+def test_an_observation_in_tiny_units_is_learnt():
+    assert train(sims.TinyUnits).evaluation.mean > 4
     oracle = rayopt.PolicyGradient(sims.TinyUnits, normalize=True, hidden=(8,))
     solver = rayopt.BSGD(step_size=0.05, batch_size=64, eta=5, update=rayopt.NaturalGradient())
-    assert oracle.evaluate(rayopt.minimize(oracle, solver, steps=20, shards=shards).x).mean > 4
+    assert oracle.evaluate(rayopt.minimize(oracle, solver, steps=20, shards=0).x).mean > 4
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("shared_ray")
-@anywhere
-def test_a_cut_episode_is_a_finding_that_names_its_flag(shards):
-    cut, whole = (train(sims.Long, shards, steps=0, horizon=horizon) for horizon in (None, 2000))
+def test_a_cut_episode_is_a_finding_that_names_its_flag():
+    cut, whole = (train(sims.Long, steps=0, horizon=horizon) for horizon in (None, 2000))
     assert (cut.evaluation.mean, codes(cut)) == (1000, ["cut_episodes"])
     assert "--horizon" in cut.findings[0].remedy
     assert (whole.evaluation.mean, whole.findings) == (1500, [])
@@ -271,7 +269,7 @@ def test_answers_whose_meaning_is_plain_are_accepted(shards):
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("shared_ray")
-@pytest.mark.parametrize(("after", "shards"), [(0, 0), (100, 0), (100, 2)])
+@pytest.mark.parametrize(("after", "shards"), [(0, 0), (100, 0), (100, 1)])
 @pytest.mark.parametrize(
     ("index", "change", "message"),
     [

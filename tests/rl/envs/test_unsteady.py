@@ -160,8 +160,10 @@ def _summary(folder):
 
 
 @on_ray
-@anywhere
-@pytest.mark.parametrize(("how", "error"), [("nan", rayopt.NonFiniteError), ("raises", KeyError)])
+@pytest.mark.parametrize(
+    ("how", "error", "shards"),
+    [("nan", rayopt.NonFiniteError, 0), ("raises", KeyError, 0), ("raises", KeyError, 2)],
+)
 def test_an_env_that_fails_in_every_episode_stops_the_run_early(how, error, shards, tmp_path):
     env = partial(BreaksAt, 30, how)
     with pytest.raises(error, match="counts as broken.*at step 30 after reset") as raised:

@@ -29,7 +29,7 @@ def test_no_action_is_illegal_in_training_scoring_or_export(place, tmp_path):
     result = train(env, steps=40, step_size=0.05, out=tmp_path)
     assert result.evaluation.mean > 4
     assert rayopt.evaluate(tmp_path, env=env, sampled=True).mean > 2.5
-    assert_same(train(env, 2, steps=3), train(env, steps=3))
+    assert_same(train(env, 1, steps=3), train(env, steps=3))
     policy, rng = rayopt.load_policy(tmp_path), np.random.default_rng(0)
     rows = rng.uniform(-1, 1, (50, 2)).astype(np.float32)
     legal = rng.permuted(np.tile(np.arange(6) < 2, (50, 1)), axis=1)

@@ -76,14 +76,17 @@ class ActionCode:
     def _mean(self, out: Array) -> Array:
         return np.tanh(out[:, self._outputs]) if self._squash else out[:, self._outputs]
 
-    def climb_boxes(self, delta: Array, out: Array, slopes: Array, config: OffPolicyConfig) -> None:
+    def climb_boxes(
+        self, delta: Array, out: Array, slopes: Array, deviation: Array, config: OffPolicyConfig
+    ) -> None:
         """Put into `delta` the gradient of minus Q, whose `slopes` are by the Box entries."""
         mean, usual = self._mean(out), np.abs(slopes).mean()
         if self._squash:  # as the entropy of a squashed Gaussian pulls (Haarnoja et al. 2018)
-            delta[:, self._outputs] = config.barrier * usual * mean - slopes * (1 - mean * mean)
+            pull = config.barrier * usual * deviation
+            delta[:, self._outputs] = pull * mean - slopes * (1 - mean * mean)
         else:
             beyond = mean - mean.clip(self._low, self._high)
-            delta[:, self._outputs] = usual * beyond / config.barrier - slopes
+            delta[:, self._outputs] = config.wall * usual * beyond - slopes
 
     def climb_choice(
         self,

@@ -47,8 +47,10 @@ class OffPolicyConfig:
     other_choices: float = 0.5
     #: The share of that deviation in the actions at which the critic is asked.
     smoothing: float = 0.5
-    #: The pull of a mean action away from its bounds, as a share of the usual slope of Q.
-    barrier: float = 0.15
+    #: The pull of a mean action away from its bounds, over the usual slope of Q × the deviation.
+    #: So it fades with the noise. An action that is not squashed is pulled only beyond them.
+    barrier: float = 1.0
+    wall: float = 7.0
     #: The most values of a discrete action that one update compares.
     candidates: int = 4
     #: The share of the rows of a goal env that get a goal which their episode went on to reach.

@@ -117,7 +117,7 @@ class Updates:
             code.write(rows[:, inputs + 1 :], out, legal, noise)
             if code.boxes:
                 slopes = critics.slopes(rows, slice(inputs + 1, inputs + 1 + code.boxes), turn)
-                code.climb_boxes(delta, out, slopes, config)
+                code.climb_boxes(delta, out, slopes, self.deviation, config)
             code.climb_choice(
                 delta, out, legal, rows, critics.values, self.others, config, self.rng
             )

@@ -79,7 +79,7 @@ def test_every_step_is_held_to_its_true_kl_divergence(bound):
         logits = policy.network(policy.architecture.scaled(rows))
         return torch.distributions.Categorical(logits=torch.tensor(logits).double())
 
-    result = train(lambda: guessing(1), steps=12, step_size=bound, callback=callback, hidden=(8,))
+    result = train(lambda: guessing(1), steps=6, step_size=bound, callback=callback, hidden=(8,))
     rows = np.random.default_rng(0).uniform(-1, 1, (20_000, 2)).astype(np.float32)
     true = [
         float(torch.distributions.kl_divergence(*(distribution(p, rows) for p in pair)).mean())

@@ -265,4 +265,6 @@ def test_reused_simulators_and_torch_modules_give_the_same_bits(env, options):
     solver = rayopt.ABVSG(
         step_size=0.01, batch_size=16, eta=[20, 90], beta=0.5, update=rayopt.Adam()
     )
-    assert_same(*(rayopt.minimize(oracle, solver, steps=3, shards=n) for n in (0, 2)))
+    assert_same(
+        *(rayopt.minimize(oracle, solver, steps=3, shards=n) for n in (0, 1 if options else 2))
+    )
