@@ -15,4 +15,6 @@ def as_program(tmp_path, monkeypatch, capfd):
         runpy.run_path(str(path), run_name="__main__")
         return capfd.readouterr().out
 
-    return run
+    yield run
+    for name in [name for name in sys.modules if name.partition(".")[0] == "examples"]:
+        del sys.modules[name]  # it was imported through this folder
