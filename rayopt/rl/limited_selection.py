@@ -7,10 +7,10 @@ import numpy as np
 
 from rayopt.core import Array
 from rayopt.rl.envs import masks
+from rayopt.rl.episode_stats import EpisodeStats
 from rayopt.rl.evaluation import Evaluation
 from rayopt.rl.evidence import standard_error, upper_bound
 from rayopt.rl.limits import AIMS
-from rayopt.rl.problem import EpisodeStats
 from rayopt.rl.scorer import FINAL, Allowance, Scorer
 from rayopt.rl.selection import Selection
 from rayopt.rl.shortlist import Shortlist, fined

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from gymnasium.spaces import Box
@@ -32,45 +32,21 @@ from rayopt.rl.envs.spaces import Space
 from rayopt.rl.envs.tiles import Tiles
 from rayopt.rl.episodes import Player, Rules, Scored, play
 from rayopt.rl.evaluation import Evaluation
+from rayopt.rl.first_policy import Design, restarted
 from rayopt.rl.kernel import classic, parity_check
 from rayopt.rl.kernel.dynamics import Dynamics
 from rayopt.rl.kernel.runner import Kernel
 from rayopt.rl.kernel.tiles import CompiledTiles
-from rayopt.rl.limits import Prices
 from rayopt.rl.policies import matching
-from rayopt.rl.policies.architecture import Architecture
 from rayopt.rl.policies.composite import make_head
 from rayopt.rl.policies.controller import Controller
-from rayopt.rl.policies.networks import MLP, Network
+from rayopt.rl.policies.networks import MLP
 from rayopt.rl.policies.perception import Perception
 from rayopt.rl.policies.policy import POLICY, Policy, load_policy
 from rayopt.rl.policies.team import Team
 from rayopt.rl.step_cap import StepCap
 from rayopt.sampling.sampler import Sampler
 from rayopt.sampling.shard import Job
-
-#: The history's column for the mean length of the training episodes.
-LENGTH = "length"
-#: Its column for the rewards of an update that lay outside `reward_range`.
-CLIPPED = "clipped"
-
-
-class EpisodeStats(NamedTuple):
-    """What a learner's training has seen of the episodes."""
-
-    #: The returns of those that its last update finished.
-    returns: Array = np.zeros(0)
-    #: The recent means of the return and of the length, or NaN.
-    mean: float = math.nan
-    length: float = math.nan
-    #: From the lowest reward to the highest, and what a failure costs beyond its rewards.
-    reward_span: float = 0.0
-    failure_fine: float = 0.0
-    #: The steps that it would take to rebuild the envs that are in mid-episode.
-    rebuild_steps: int = 0
-    #: The x of the clone that it started as, and what it has made of any limits.
-    clone: Array | None = None
-    prices: Prices | None = None
 
 
 class PolicyProblem(Oracle):
@@ -161,7 +137,7 @@ class PolicyProblem(Oracle):
         if start_from is not None:
             if not isinstance(start_from, Policy):
                 start_from = load_policy(start_from, network=network)
-            self._take(_restarted(start_from, hidden, deviation, learn_deviation))
+            self._take(restarted(start_from, hidden, deviation, learn_deviation))
         else:
             team = 1 if own_rewards or not source.roster else source.roster.team
             deviation = deviation or (first_std(self.box_entries, team) if boxes else 1.0)
@@ -177,48 +153,8 @@ class PolicyProblem(Oracle):
     def _design(
         self, hidden: Sequence[int], activation: str, network: TorchModule | None, options: Json
     ) -> None:
-        source, body = self.source, (hidden, activation, network, options)
-        if not (roster := source.roster):
-            own = self._designed(source.observation_space, source.action_space, *body)
-            self.architecture = replace(
-                own, mask_place=source.mask_place, wrappers=source.wrapped_in
-            )
-            return
-        if network is not None:
-            raise SettingsError(
-                "several agents train only the built-in network; leave network= out"
-            )
-        kinds = [
-            replace(
-                self._designed(k.observation_space, k.action_space, *body), mask_place=k.mask_place
-            )
-            for k in roster.kinds
-        ]
-        self.architecture = Team.of(roster, kinds, source.mask_place is not None)
-
-    def _designed(
-        self,
-        space: Space,
-        actions: Space,
-        hidden: Sequence[int],
-        activation: str,
-        network: TorchModule | None,
-        options: Json,
-    ) -> Architecture:
-        head = make_head(actions, **options)
-        perception = self._perception(space, actions, network is None)
-        inputs = perception.features.stop if perception else spaces.width(space)
-        body: Network
-        if network is None:
-            body = MLP((inputs, *hidden, head.outputs), activation)
-            sizes.within("the number of the policy's weights", body.size, sizes.WEIGHTS)
-        else:
-            from rayopt.rl.policies.torch_network import TorchNetwork
-
-            body = TorchNetwork(network, inputs, head.outputs)
-            body.require_rows_apart()
-        shift, scale = np.zeros(inputs, dtype=np.float32), np.ones(inputs, dtype=np.float32)
-        return Architecture(space, head, options, body, shift, scale, perception=perception)
+        design = Design(hidden, activation, network, options, self._perception)
+        self.architecture = design.architecture(self.source)
 
     def _perception(self, space: Space, actions: Space, built_in: bool) -> Perception | None:
         """For a new policy, whose network is `built_in` or the user's."""
@@ -413,21 +349,3 @@ class PolicyProblem(Oracle):
 
     def save(self, folder: Path, x: Array) -> None:
         self.policy(x).save(folder)
-
-
-def _restarted(
-    policy: Policy, hidden: Sequence[int] | None, deviation: float | None, learn: bool
-) -> Policy:
-    """A trained policy, with whatever the user has asked to change."""
-    design, network = policy.architecture, policy.architecture.network
-    if hidden is not None and isinstance(network, MLP) and list(network.sizes[1:-1]) != hidden:
-        raise SettingsError(
-            f"start_from has hidden={network.sizes[1:-1]}, which cannot change; leave hidden out"
-        )
-    if deviation is None and (learn or not len(policy.log_std)):
-        return policy
-    deviation = deviation or float(np.exp(policy.log_std.mean()))
-    options: Json = design.head_settings | {"deviation": deviation, "learn_deviation": learn}
-    head = make_head(design.head.space, **options)
-    x = np.append(policy.x[: len(policy.x) - len(policy.log_std)], head.initial)
-    return Policy(replace(design, head=head, head_settings=options), x)

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from rayopt.core import Array
+from rayopt.rl.episode_stats import EpisodeStats
 from rayopt.rl.episodes import Rules
 from rayopt.rl.evaluation import Evaluation
 from rayopt.rl.evidence import standard_error
-from rayopt.rl.problem import EpisodeStats
 from rayopt.rl.scorer import FINAL, Allowance, Scorer
 from rayopt.rl.shortlist import Checks, Shortlist, fined
 from rayopt.runs.result import Status

@@ -8,11 +8,11 @@ import numpy as np
 
 from rayopt.core import Array, Finding, Json, Record
 from rayopt.rl.collect.collector import Collector
+from rayopt.rl.episode_stats import CLIPPED, LENGTH, EpisodeStats
 from rayopt.rl.evaluation import Evaluation
 from rayopt.rl.evidence import Confidence, RecentReturns, standard_error
 from rayopt.rl.imitation.start import Imitation
 from rayopt.rl.learners.base import Learner
-from rayopt.rl.problem import CLIPPED, LENGTH, EpisodeStats
 from rayopt.rl.scorer import Allowance, Pending, Scorer, SelectionConfig
 from rayopt.runs.result import Step
 from rayopt.sampling.sampler import Sampler

@@ -21,9 +21,9 @@ from rayopt.rl.collect.progress import Progress
 from rayopt.rl.collect.reward_tails import RewardTails
 from rayopt.rl.collect.segments import RewardLog, Segments, net_rewards
 from rayopt.rl.envs.failures import Failure, failure_of
+from rayopt.rl.episode_stats import CLIPPED, LENGTH, EpisodeStats
 from rayopt.rl.limits import AIMS, LimitsConfig, Prices
 from rayopt.rl.policies.scaling import Moments
-from rayopt.rl.problem import CLIPPED, LENGTH, EpisodeStats
 from rayopt.sampling.batch import Batch
 from rayopt.sampling.sampler import Sampler
 from rayopt.sampling.shard import Meanwhile

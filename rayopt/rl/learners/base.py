@@ -5,7 +5,8 @@ from typing import Any, ClassVar, NamedTuple, Protocol, Self
 from rayopt.config.options import Arguments, PolicyOptions, RunOptions, SolverOptions
 from rayopt.core import Array, Finding
 from rayopt.rl.envs.source import EnvLike
-from rayopt.rl.problem import EpisodeStats, PolicyProblem
+from rayopt.rl.episode_stats import EpisodeStats
+from rayopt.rl.problem import PolicyProblem
 from rayopt.sampling.sampler import Sampler
 from rayopt.solvers.base import AnySolver
 

@@ -6,11 +6,11 @@ from typing import ClassVar
 from rayopt.config.options import with_defaults
 from rayopt.config.solvers import parse_levels
 from rayopt.core import Array, Finding, Json, checks
+from rayopt.rl.episode_stats import EpisodeStats
 from rayopt.rl.learners.actor_critic.oracle import ActorCriticOracle
 from rayopt.rl.learners.actor_critic.solver import ActorCritic, ActorCriticState, Shards
 from rayopt.rl.learners.base import Job
 from rayopt.rl.options import constant_step, policy_arguments, with_policy_defaults
-from rayopt.rl.problem import EpisodeStats
 
 
 @dataclass(frozen=True)

@@ -6,11 +6,11 @@ from typing import ClassVar
 from rayopt.config.options import with_defaults
 from rayopt.config.solvers import parse_levels
 from rayopt.core import Array, Finding, Json, SettingsError, checks
+from rayopt.rl.episode_stats import EpisodeStats
 from rayopt.rl.learners.base import Job
 from rayopt.rl.learners.off_policy.oracle import OffPolicyOracle
 from rayopt.rl.learners.off_policy.solver import OffPolicy, OffPolicyState, Shards
 from rayopt.rl.options import constant_step, policy_arguments, with_policy_defaults
-from rayopt.rl.problem import EpisodeStats
 
 
 @dataclass(frozen=True)

@@ -5,10 +5,10 @@ from typing import Any, ClassVar
 
 from rayopt.config.solvers import build_solver
 from rayopt.core import Array, Finding, SettingsError
+from rayopt.rl.episode_stats import EpisodeStats
 from rayopt.rl.learners.base import Job
 from rayopt.rl.learners.reinforce import options
 from rayopt.rl.learners.reinforce.oracle import PolicyGradient
-from rayopt.rl.problem import EpisodeStats
 from rayopt.sampling.sampler import Sampler
 from rayopt.solvers.base import AnySolver
 

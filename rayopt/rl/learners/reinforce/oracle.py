@@ -13,6 +13,7 @@ from rayopt.bias.grid import Grid
 from rayopt.core import Array, Arrays, File, Oracle, OutOfWork, SettingsError, checks, storage
 from rayopt.core.oracle import Block, Cache, Conditions, Json, Piece, Request, Sums, TorchModule
 from rayopt.rl.envs.source import EnvLike, Wrapper
+from rayopt.rl.episode_stats import CLIPPED, LENGTH
 from rayopt.rl.kernel.dynamics import Dynamics
 from rayopt.rl.learners.reinforce.compiled_engine import CompiledEngine
 from rayopt.rl.learners.reinforce.estimator import Estimator, Task, Visits
@@ -20,7 +21,7 @@ from rayopt.rl.learners.reinforce.gym_engine import GymEngine
 from rayopt.rl.policies.networks import MLP
 from rayopt.rl.policies.policy import POLICY, Policy
 from rayopt.rl.policies.scaling import measure_scaling
-from rayopt.rl.problem import CLIPPED, LENGTH, PolicyProblem
+from rayopt.rl.problem import PolicyProblem
 from rayopt.sampling.ledger import Ledger
 
 #: The arguments that every policy oracle takes.
