@@ -36,6 +36,7 @@ RULES = {
     ),
     "the floor under choices": ({"floor_lift": 0}, ["distant prize", "narrow late prize"]),
     "the bound in each state": ({"concentration": math.inf}, ["late prize", "narrow late prize"]),
+    "the noise's share of a step": ({"std_share": math.inf}, ["regulator in a wide box"]),
     "the forfeit at a penalty": (None, ["motor", "toll"]),
 }
 #: The same for rules that are for speed: how each is left out, and envs with their steps.
@@ -47,6 +48,14 @@ FOR_SPEED = {
     "damping that grows as the deviation falls": (
         partial(mock.patch.object, ActorCritic, "_config", ActorCriticConfig(damping_power=0)),
         {"Reacher-v5": 250_000, "HalfCheetah-v5": 250_000, "Hopper-v5": 200_000},
+    ),
+    "the noise's share of a step": (
+        partial(mock.patch.object, ActorCritic, "_config", ActorCriticConfig(std_share=math.inf)),
+        {"Reacher-v5": 250_000},
+    ),
+    "a longer reach for few entries": (
+        partial(mock.patch.object, ActorCritic, "_config", ActorCriticConfig(quiet_reach=1)),
+        {"LunarLanderContinuous-v3": 250_000, "Swimmer-v5": 150_000},
     ),
     "a new stagger": (
         partial(mock.patch.object, ActorCritic, "_collecting", CollectorConfig(young_share=0)),

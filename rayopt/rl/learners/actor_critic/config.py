@@ -84,6 +84,8 @@ class ActorCriticConfig:
     std_power: float = -0.6
     #: The factor on its natural gradient, since the network's noise uses up the KL bound.
     std_gain: float = 3.0
+    #: Its most share of a step. The mean moves by deviations, and would be left behind.
+    std_share: float = 0.5
     #: After n episodes of each env, its log has fallen by at most this × n². Less noise nearly
     #: always pays at once, so a free one is gone before it has found anything.
     std_pace: float = 0.04
@@ -99,12 +101,17 @@ class ActorCriticConfig:
     crowded_std: float = 0.4
     crowded_decay: float = 0.3
     crowding: float = 0.0
+    #: The reach up to a quarter of `actions` entries. From there to half it becomes `gae_reach`.
+    quiet_reach: float = 2.5
 
     def suited(self, entries: int) -> "ActorCriticConfig":
         """For Box actions of so many entries."""
         share = min(math.log2(max(entries / self.actions, 1)), 1)
         horizon = self.horizon * (self.crowded_horizon / self.horizon) ** share
         reach = self.gae_reach * (self.crowded_reach / self.gae_reach) ** share
+        if entries:
+            quiet = min(math.log2(max(self.actions / (2 * entries), 1)), 1)
+            reach *= (self.quiet_reach / self.gae_reach) ** quiet
         return replace(self, crowding=share, horizon=horizon, gae_reach=reach)
 
     def first_std(self, entries: int, agents: int) -> float:

@@ -87,11 +87,20 @@ class PolicyStep:
         pushed[stds] += barrier.weight / max(len(log_std), 1)  # the barrier on the mean log_std
         direction = self._fisher.solve(ascent + pushed)
         direction[stds] *= config.std_gain
+
+        def square(move: Array) -> float:
+            # The Fisher matrix vanishes for a policy that is sure.
+            return float(local.curvature(move) + config.damping**2 * move @ move)
+
         if direction.any():
             direction /= np.abs(direction).max()  # float32 must not meet a tiny one
-            # The Fisher matrix vanishes for a policy that is sure.
-            square = local.curvature(direction) + config.damping**2 * direction @ direction
-            direction *= math.sqrt(2 * config.backtrack * region.kl / square)
+            whole, own = square(direction), direction[stds].copy()
+            if (share := 2 * own @ own / whole) > config.std_share:
+                direction[stds] = 0
+                if rest := square(direction):
+                    direction *= math.sqrt((1 - config.std_share) * whole / rest)
+                direction[stds] = own * math.sqrt(config.std_share / share)
+            direction *= math.sqrt(2 * config.backtrack * region.kl / whole)
         # Beyond the Box's whole width, more noise explores nothing new.
         room = np.clip(math.log(2) - log_std, 0, None)
         direction[stds] = np.clip(direction[stds], -region.std_fall, room)
