@@ -46,4 +46,4 @@ class ImitationConfig:
     #: The off-policy critic's updates before the first move, and the further ones over which the
     #: policy's step size then grows to its full value.
     critic_updates: int = 1500
-    ramp_updates: int = 20_000
+    ramp_updates: int = 40_000

@@ -82,11 +82,11 @@ class ActionCode:
         """Put into `delta` the gradient of minus Q, whose `slopes` are by the Box entries."""
         mean, usual = self._mean(out), np.abs(slopes).mean()
         if self._squash:  # as the entropy of a squashed Gaussian pulls (Haarnoja et al. 2018)
-            pull = config.barrier * usual * deviation
+            pull = config.barrier * self.boxes * usual * deviation
             delta[:, self._outputs] = pull * mean - slopes * (1 - mean * mean)
-        else:
+        else:  # the usual slope takes it one deviation beyond a bound
             beyond = mean - mean.clip(self._low, self._high)
-            delta[:, self._outputs] = config.wall * usual * beyond - slopes
+            delta[:, self._outputs] = usual * beyond / deviation - slopes
 
     def climb_choice(
         self,

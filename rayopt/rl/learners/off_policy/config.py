@@ -12,7 +12,7 @@ class OffPolicyConfig:
     eta: int = 8
     #: The steps before the first update, the updates for each step, and the rows of one.
     warm_up: int = 1000
-    reuse: float = 0.75
+    reuse: float = 1.5
     minibatch: int = 128
     #: A row is drawn with a chance that grows as its place in the buffer to this power.
     recency: float = 0.5
@@ -47,10 +47,9 @@ class OffPolicyConfig:
     other_choices: float = 0.5
     #: The share of that deviation in the actions at which the critic is asked.
     smoothing: float = 0.5
-    #: The pull of a mean action away from its bounds, over the usual slope of Q × the deviation.
-    #: So it fades with the noise. An action that is not squashed is pulled only beyond them.
-    barrier: float = 1.0
-    wall: float = 7.0
+    #: The pull of a squashed action away from its bounds, over the usual slope of Q × the deviation
+    #: × the entries. So it fades with the noise, and is stronger where a critic knows less.
+    barrier: float = 0.17
     #: The most values of a discrete action that one update compares.
     candidates: int = 4
     #: The share of the rows of a goal env that get a goal which their episode went on to reach.
