@@ -35,7 +35,10 @@ RULES = {
         ["rare fine", "rare fatal fine"],
     ),
     "the floor under choices": ({"floor_lift": 0}, ["distant prize", "narrow late prize"]),
-    "the bound in each state": ({"concentration": math.inf}, ["late prize", "narrow late prize"]),
+    "the bound in each state": (
+        {"concentration": math.inf},
+        ["distant prize", "distant prize in a box"],
+    ),
     "the noise's share of a step": ({"std_share": math.inf}, ["regulator in a wide box"]),
     "the forfeit at a penalty": (None, ["motor", "toll"]),
 }

@@ -21,7 +21,7 @@ from pathlib import Path
 import common
 import peers
 
-SEEDS = (231, 232, 233)
+SEEDS = (241, 242, 243)
 #: The most env steps, and the score to reach.
 GOALS = {
     "Pendulum-v1": (80_000, -200),

@@ -141,6 +141,23 @@ class LatePrize(Problem):
         return float(policy(np.zeros(2)) == (self.prize > 1))
 
 
+class SharedPrize(LatePrize):
+    """The same, where the first action is the share that waits."""
+
+    action_space = spaces.Box(0, 1, (1,))
+
+    def act(self, action):
+        self.choice = self.choice if self.time else float(action[0])
+        last = self.time + 1 == self.length
+        return (not self.time) * (1 - self.choice) + last * self.prize * self.choice, last
+
+    def look(self):
+        return [self.choice if self.time else -1, self.time / self.length]
+
+    def score(self, policy):
+        return 2 * float(policy(np.array([-1.0, 0.0]))[0]) - 1
+
+
 class Savings(Problem):
     """Putting a by costs a², and each unit is paid out twice at the end. So a = 1 is best."""
 
@@ -324,6 +341,7 @@ PROBLEMS = {
     "late prize": (LatePrize, {}),
     "narrow late prize": (LatePrize, {"prize": 1.3, "length": 150}),
     "distant prize": (LatePrize, {"prize": 2.2, "length": 400}),
+    "distant prize in a box": (SharedPrize, {"prize": 2.5, "length": 400}),
     "late prize not worth it": (LatePrize, {"prize": 0.6, "length": 100}),
     "savings": (Savings, {}),
     "harvest": (Harvest, {}),

@@ -70,7 +70,7 @@ class ActorCriticConfig:
     epoch_batches: float = 1.6
     #: Until the envs have finished two episodes each, late rewards are unknown. A step must then
     #: keep to its bound in every state, if one has so many times the mean divergence.
-    concentration: float = 15.0
+    concentration: float = 30.0
 
     #: An event is rare if its square is so many times that of the rest of its batch. An update
     #: keeps this much of the size of the gradients that such events have given.
