@@ -19,7 +19,7 @@ from rayopt.rl.policies.team import Team
 
 
 @dataclass(frozen=True)
-class Design:
+class Blueprint:
     """What is asked of a new policy. `options` are its head's."""
 
     hidden: Sequence[int]

@@ -32,15 +32,14 @@ from rayopt.rl.envs.spaces import Space
 from rayopt.rl.envs.tiles import Tiles
 from rayopt.rl.episodes import Player, Rules, Scored, play
 from rayopt.rl.evaluation import Evaluation
-from rayopt.rl.first_policy import Design, restarted
-from rayopt.rl.kernel import classic, parity_check
+from rayopt.rl.first_policy import Blueprint, restarted
+from rayopt.rl.kernel.choice import Engine
 from rayopt.rl.kernel.dynamics import Dynamics
 from rayopt.rl.kernel.runner import Kernel
 from rayopt.rl.kernel.tiles import CompiledTiles
 from rayopt.rl.policies import matching
 from rayopt.rl.policies.composite import make_head
 from rayopt.rl.policies.controller import Controller
-from rayopt.rl.policies.networks import MLP
 from rayopt.rl.policies.perception import Perception
 from rayopt.rl.policies.policy import POLICY, Policy, load_policy
 from rayopt.rl.policies.team import Team
@@ -145,7 +144,7 @@ class PolicyProblem(Oracle):
             self._design(hidden or (), activation, network, options)
             weights = self.architecture.initial(checks.whole("seed", seed, least=0))
             self.x0 = np.concatenate([weights, self.architecture.head.initial])
-        self._wanted = engine, dynamics
+        self._wanted = Engine(engine, dynamics)
         _before_check()
         #: The steps of the env's check, with which `setup_work` starts.
         self.setup_work = self.check_work = self._examine()
@@ -153,8 +152,8 @@ class PolicyProblem(Oracle):
     def _design(
         self, hidden: Sequence[int], activation: str, network: TorchModule | None, options: Json
     ) -> None:
-        design = Design(hidden, activation, network, options, self._perception)
-        self.architecture = design.architecture(self.source)
+        blueprint = Blueprint(hidden, activation, network, options, self._perception)
+        self.architecture = blueprint.architecture(self.source)
 
     def _perception(self, space: Space, actions: Space, built_in: bool) -> Perception | None:
         """For a new policy, whose network is `built_in` or the user's."""
@@ -178,42 +177,12 @@ class PolicyProblem(Oracle):
 
     def _examine(self) -> int:
         """Check the env and choose the engine. Return the env steps that it took."""
-        source, design, (wanted, dynamics) = self.source, self.architecture, self._wanted
+        source, design = self.source, self.architecture
         self.check = EnvCheck(source, self._random_actions, design.masked)
-        steps, reason = self.check.steps, "this is not a stock env with compiled dynamics"
-        if dynamics is None and not source.wrappers:
-            given = source.dynamics if isinstance(source.dynamics, Dynamics) else None
-            dynamics = given or classic.stock_dynamics(source)
-            if dynamics and not given and wanted != "gymnasium":
-                difference, probes = parity_check.difference(
-                    dynamics, classic.REACH[dynamics.step], source
-                )
-                steps += probes
-                if difference:
-                    dynamics, reason = None, f"{source.name} has been changed: {difference}"
-        self._compiled = self._choose_kernel(wanted, dynamics, reason)
-        return steps
-
-    def _choose_kernel(self, wanted: str, dynamics: Dynamics | None, reason: str) -> Kernel | None:
-        if dynamics is None:
-            self.engine_reason = reason
-        elif not isinstance(self.architecture.network, MLP):
-            self.engine_reason = "the kernel runs only the built-in network"
-        elif self.controller or self.source.limits:
-            self.engine_reason = "the kernel knows no controller and no costs"
-        elif self.architecture.masked:
-            self.engine_reason = "the kernel knows no action masks"
-        elif self.source.reward_range and self._FUSED:
-            self.engine_reason = "the kernel does not clip rewards"
-        elif wanted == "gymnasium":
-            self.engine_reason = "it was asked for"
-        else:
-            dynamics.require_spaces(self.source.observation_space, self.source.action_space)
-            self.engine_reason = f"{self.source.name} has compiled dynamics"
-            return Kernel(dynamics)
-        if wanted == "compiled":
-            raise SettingsError(f"engine='compiled' cannot be used: {self.engine_reason}")
-        return None
+        self._compiled, self.engine_reason, steps = self._wanted.choose(
+            source, design, controlled=bool(self.controller), fused=self._FUSED
+        )
+        return self.check.steps + steps
 
     @property
     def _kernel(self) -> Kernel | None:
@@ -285,7 +254,7 @@ class PolicyProblem(Oracle):
     @property
     def _exact(self) -> bool:
         """Whether compiled dynamics are the env. Those given for another may be only its model."""
-        return bool(self._kernel) and not self._wanted[1]
+        return bool(self._kernel) and not self._wanted.dynamics
 
     def record(self, x: ArrayLike, path: File, *, seed: int = 0) -> None:
         """Write a GIF of one episode."""
