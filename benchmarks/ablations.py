@@ -5,7 +5,6 @@
 Runs go side by side, one to a core. Finished ones are kept in benchmarks/results/.
 """
 
-import dataclasses
 import math
 import statistics
 import warnings
@@ -24,6 +23,11 @@ from rayopt.rl.collect.config import CollectorConfig
 from rayopt.rl.learners.actor_critic.config import ActorCriticConfig
 from rayopt.rl.learners.actor_critic.endings import Endings
 from rayopt.rl.learners.actor_critic.solver import ActorCritic
+
+
+def config_with(**fields):
+    return mock.patch.object(ActorCritic, "_config", ActorCriticConfig(**fields))
+
 
 #: `rules` decides what stays, so it has seeds of its own.
 TUNING_SEEDS = (51, 52, 53)
@@ -49,15 +53,15 @@ FOR_SPEED = {
         {"Humanoid-v5": 500_000, "HumanoidStandup-v5": 200_000},
     ),
     "damping that grows as the deviation falls": (
-        partial(mock.patch.object, ActorCritic, "_config", ActorCriticConfig(damping_power=0)),
+        partial(config_with, damping_power=0),
         {"Reacher-v5": 250_000, "HalfCheetah-v5": 250_000, "Hopper-v5": 200_000},
     ),
     "the noise's share of a step": (
-        partial(mock.patch.object, ActorCritic, "_config", ActorCriticConfig(std_share=math.inf)),
+        partial(config_with, std_share=math.inf),
         {"Reacher-v5": 250_000},
     ),
     "a longer reach for few entries": (
-        partial(mock.patch.object, ActorCritic, "_config", ActorCriticConfig(quiet_reach=1)),
+        partial(config_with, quiet_reach=1),
         {"LunarLanderContinuous-v3": 250_000, "Swimmer-v5": 150_000},
     ),
     "a new stagger": (
@@ -89,8 +93,7 @@ def without(rule, name, seed):
     if fields is None:
         change = mock.patch.object(Endings, "after", lambda self, *_: self)
     else:
-        config = dataclasses.replace(ActorCriticConfig(), **fields)
-        change = mock.patch.object(ActorCritic, "_config", config)
+        change = config_with(**fields)
     with change:
         policy = train(partial(kind, **arguments), seed, max_work=kind.budget).policy
     return round(float(kind(**arguments).score(policy)), 2)

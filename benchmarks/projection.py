@@ -21,7 +21,7 @@ import scores
 
 import rayopt
 
-CORES = 2 ** np.arange(9)
+CORES, SEED = 2 ** np.arange(9), 254
 #: The score, and the values of --envs, of which each number of cores gets the best.
 RUNS = {"HalfCheetah-v5": (3000, (32, 256, 1024)), "Humanoid-v5": (6000, (32, 256))}
 #: The shards on which the cost of a round is fitted, and those on which the model is checked.
@@ -90,7 +90,7 @@ def train(env, parts, **options):
 
 def whole_run(env, envs, shards=0):
     parts, stop = Parts(apart=not shards), {"target_return": RUNS[env][0], "max_work": 6e6}
-    result = train(env, parts, envs=envs, shards=shards, seed=scores.SEEDS[-1], **stop)
+    result = train(env, parts, envs=envs, shards=shards, seed=SEED, **stop)
     cost = {name: getattr(result.cost, name) for name in ("work", "eta", "evaluation")}
     return {
         "status": result.status,

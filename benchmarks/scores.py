@@ -22,6 +22,8 @@ import common
 import peers
 
 SEEDS = (241, 242, 243)
+#: Where those have since taken part in tuning.
+OWN_SEEDS = {"Humanoid-v5": (261, 262, 263)}
 #: The most env steps, and the score to reach.
 GOALS = {
     "Pendulum-v1": (80_000, -200),
@@ -101,10 +103,10 @@ def over_seeds(cases, seeds=SEEDS):
         {
             (name, seed): (train, env, seed, *flags)
             for name, (env, *flags) in cases.items()
-            for seed in seeds
+            for seed in OWN_SEEDS.get(env, seeds)
         }
     )
-    return {name: [runs[name, seed] for seed in seeds] for name in cases}
+    return {name: [run for (own, _), run in runs.items() if own == name] for name in cases}
 
 
 def median(runs, key="score"):

@@ -12,7 +12,7 @@ pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::rayopt.Findi
 TESTED = [
     *("maze with exits", "corridor with a crash", "rare fine"),
     *("late prize", "harvest", "toll", "shortcut"),
-    *("regulator in a wide box", "motor"),
+    *("regulator in a wide box", "16 regulators", "motor"),
 ]
 #: What is true of a problem's env. Any other finding would be a false one.
 EXPECTED = {

@@ -237,10 +237,11 @@ class Shortcut(Problem):
 class Regulator(Problem):
     """x′ = Ax + Bu at a cost of x² + u² / 10. The Box may be far wider than any useful action."""
 
-    def __init__(self, states=2, box=3.0, length=50):
-        self.length, self.observation_space = length, spaces.Box(-np.inf, np.inf, (states,))
-        self.action_space = spaces.Box(-box, box, (1,))
-        self.a, self.b = np.eye(states) + 0.1 * np.eye(states, k=1), 0.1 * np.eye(states)[:, -1:]
+    def __init__(self, states=2, box=3.0, length=50, copies=1):
+        self.length, self.action_space = length, spaces.Box(-box, box, (copies,))
+        self.observation_space = spaces.Box(-np.inf, np.inf, (states * copies,))
+        one = np.eye(states) + 0.1 * np.eye(states, k=1), 0.1 * np.eye(states)[:, -1:]
+        self.a, self.b = (np.kron(np.eye(copies), part) for part in one)
 
     def start(self):
         self.x = self.np_random.uniform(-1, 1, len(self.a))
@@ -250,7 +251,7 @@ class Regulator(Problem):
 
     def act(self, action):
         self.x = self.a @ self.x + self.b @ action
-        return -self.x @ self.x - action[0] ** 2 / 10, False
+        return -self.x @ self.x - action @ action / 10, False
 
     def score(self, policy):
         """By Riccati's recursion, on fixed starts."""
@@ -258,7 +259,8 @@ class Regulator(Problem):
         for _ in range(self.length):
             later = cost + np.eye(len(self.a))
             pull = self.b.T @ later @ self.a
-            cost = self.a.T @ later @ self.a - pull.T @ pull / (0.1 + self.b.T @ later @ self.b)
+            effort = np.eye(len(pull)) / 10 + self.b.T @ later @ self.b
+            cost = self.a.T @ later @ self.a - pull.T @ np.linalg.solve(effort, pull)
 
         def total(rule):
             x, found = starts, 0.0
@@ -267,7 +269,7 @@ class Regulator(Problem):
                 found += np.sum(x**2) + np.sum(u**2) / 10
             return found
 
-        best, idle = np.sum(starts @ cost * starts), total(lambda x: 0 * x[:, :1])
+        best, idle = np.sum(starts @ cost * starts), total(lambda x: 0 * x @ self.b)
         return (idle - total(policy)) / (idle - best)
 
 
@@ -349,6 +351,7 @@ PROBLEMS = {
     "shortcut": (Shortcut, {}),
     "regulator": (Regulator, {}),
     "regulator in a wide box": (Regulator, {"states": 1, "box": 100.0, "length": 100}),
+    "16 regulators": (Regulator, {"copies": 16}),
     "motor": (Motor, {}),
     "tides": (Tides, {}),
 }

@@ -51,13 +51,15 @@ class Engine(NamedTuple):
 
     def _found(self, source: EnvSource) -> tuple[Dynamics | None, str, int]:
         """The dynamics, why there are none, and the steps that compared them with a stock env."""
-        reason = "this is not a stock env with compiled dynamics"
-        if self.dynamics is not None or source.wrappers:
-            return self.dynamics, reason, 0
-        if isinstance(source.dynamics, Dynamics):
-            return source.dynamics, reason, 0
-        stock = classic.stock_dynamics(source)
-        if not stock or self.name == "gymnasium":
-            return stock, reason, 0
+        if self.dynamics is not None:
+            return self.dynamics, "", 0
+        if isinstance(source.dynamics, Dynamics) and not source.wrappers:
+            return source.dynamics, "", 0
+        if source.wrappers or not (stock := classic.stock_dynamics(source)):
+            return None, "this is not a stock env with compiled dynamics", 0
+        if self.name == "gymnasium":
+            return stock, "", 0
         difference, steps = parity_check.difference(stock, classic.REACH[stock.step], source)
-        return None if difference else stock, f"{source.name} has been changed: {difference}", steps
+        if difference:
+            return None, f"{source.name} has been changed: {difference}", steps
+        return stock, "", steps
