@@ -23,7 +23,7 @@ import peers
 
 SEEDS = (241, 242, 243)
 #: Where those have since taken part in tuning.
-OWN_SEEDS = {"Humanoid-v5": (261, 262, 263)}
+OWN_SEEDS = {"Humanoid-v5": (251, 252, 253)}
 #: The most env steps, and the score to reach.
 GOALS = {
     "Pendulum-v1": (80_000, -200),

@@ -96,7 +96,6 @@ class ActorCriticConfig:
     #: The noise of every entry of a Box action is in each advantage. From `actions` entries to
     #: twice as many, `suited` takes `crowding` from 0 to 1. There η is the longest, and these are
     #: the first horizon, the reach in advantages, the first deviation, and the critic's decay.
-    #: The horizon's growth is in proportion to the first.
     crowded_horizon: float = 40.0
     crowded_reach: float = 0.3
     crowded_std: float = 0.6
@@ -108,13 +107,12 @@ class ActorCriticConfig:
     def suited(self, entries: int) -> "ActorCriticConfig":
         """For Box actions of so many entries."""
         share = min(math.log2(max(entries / self.actions, 1)), 1)
-        near = (self.crowded_horizon / self.horizon) ** share
-        horizons = {"horizon": near * self.horizon, "horizon_growth": near * self.horizon_growth}
+        horizon = self.horizon * (self.crowded_horizon / self.horizon) ** share
         reach = self.gae_reach * (self.crowded_reach / self.gae_reach) ** share
         if entries:
             quiet = min(math.log2(max(self.actions / (2 * entries), 1)), 1)
             reach *= (self.quiet_reach / self.gae_reach) ** quiet
-        return replace(self, crowding=share, gae_reach=reach, **horizons)
+        return replace(self, crowding=share, horizon=horizon, gae_reach=reach)
 
     def first_std(self, entries: int, agents: int) -> float:
         """For such actions of so many agents that share a reward, in which their noise adds up."""
