@@ -1,6 +1,6 @@
 """What each rule of the actor-critic gains or costs, as Markdown tables.
 
-    python benchmarks/ablations.py [rules | envs | search | glitches]
+    python benchmarks/ablations.py [rules | envs | crowding | search | glitches]
 
 Runs go side by side, one to a core. Finished ones are kept in benchmarks/results/.
 """
@@ -13,7 +13,6 @@ from functools import partial
 from unittest import mock
 
 import common
-import numpy as np
 import scores
 from support import hard_envs
 from support.known_answers import PROBLEMS
@@ -29,8 +28,8 @@ def config_with(**fields):
     return mock.patch.object(ActorCritic, "_config", ActorCriticConfig(**fields))
 
 
-#: `rules` decides what stays, so it has seeds of its own.
-TUNING_SEEDS = (51, 52, 53)
+#: These decide what stays, so they have seeds of their own. Most rules save only some seeds.
+TUNING_SEEDS = range(51, 61)
 #: By rule: the fields of the config that leave it out, and the problems where it should matter.
 RULES = {
     "the search for the discount": ({"misranking": -2}, ["late prize", "narrow late prize"]),
@@ -46,29 +45,23 @@ RULES = {
     "the noise's share of a step": ({"std_share": math.inf}, ["regulator in a wide box"]),
     "the forfeit at a penalty": (None, ["motor", "toll"]),
 }
-#: The same for rules that are for speed: how each is left out, and envs with their steps.
+#: The same for rules that are for speed: how each is left out, and envs of `scores.GOALS`.
 FOR_SPEED = {
-    "crowding": (
-        partial(mock.patch.object, ActorCriticConfig, "suited", lambda self, _: self),
-        {"Humanoid-v5": 500_000, "HumanoidStandup-v5": 200_000},
-    ),
     "damping that grows as the deviation falls": (
         partial(config_with, damping_power=0),
-        {"Reacher-v5": 250_000, "HalfCheetah-v5": 250_000, "Hopper-v5": 200_000},
-    ),
-    "the noise's share of a step": (
-        partial(config_with, std_share=math.inf),
-        {"Reacher-v5": 250_000},
+        ["LunarLanderContinuous-v3", "Swimmer-v5", "Reacher-v5"],
     ),
     "a longer reach for few entries": (
         partial(config_with, quiet_reach=1),
-        {"LunarLanderContinuous-v3": 250_000, "Swimmer-v5": 150_000},
+        ["LunarLanderContinuous-v3", "Swimmer-v5"],
     ),
     "a new stagger": (
         partial(mock.patch.object, ActorCritic, "_collecting", CollectorConfig(young_share=0)),
-        {"LunarLanderContinuous-v3": 250_000, "BipedalWalker-v3": 400_000, "Ant-v5": 250_000},
+        ["LunarLanderContinuous-v3", "LunarLander-v3"],
     ),
 }
+#: Envs with many actuators, and their steps.
+CROWDED = {"Humanoid-v5": 900_000, "HumanoidStandup-v5": 300_000}
 #: The mean training return to reach, and the most env steps. A run that fails counts as so many.
 TARGETS = {
     "Pendulum-v1": (-250, 300_000),
@@ -99,13 +92,17 @@ def without(rule, name, seed):
     return round(float(kind(**arguments).score(policy)), 2)
 
 
-def later_return(rule, env, left_out, seed):
-    """The mean training return over the second half of a run."""
-    leave_out, steps = FOR_SPEED[rule][0], FOR_SPEED[rule][1][env]
-    with leave_out() if left_out else nullcontext():
-        history = train(env, seed, max_work=steps, eval_episodes=1).history
-    known, later = ~np.isnan(history["return"]), np.linspace(steps / 2, steps)
-    return float(np.interp(later, history["work"][known], history["return"][known]).mean())
+def work_to_goal(rule, env, seed):
+    """In thousands, until the goal is confirmed or the budget is spent."""
+    steps, goal = scores.GOALS[env]
+    with FOR_SPEED[rule][0]() if rule else nullcontext():
+        return train(env, seed, max_work=steps, target_return=goal).cost.work / 1000
+
+
+def with_many_actuators(env, suited, seed):
+    plain = mock.patch.object(ActorCriticConfig, "suited", lambda self, _: self)
+    with nullcontext() if suited else plain:
+        return train(env, seed, max_work=CROWDED[env], eval_episodes=20).evaluation.mean
 
 
 def work_to_target(env, eta, seed):
@@ -135,25 +132,31 @@ def over_seeds(function, cases, seeds=scores.SEEDS):
     return {case: [{"score": one} for one in found[case]] for case in found}
 
 
-def rules():
-    pairs = [(rule, name) for rule, (_, names) in RULES.items() for name in names]
-    runs = over_seeds(without, [*pairs, *((None, name) for _, name in pairs)], TUNING_SEEDS)
-    rows = [
-        (rule, name, scores.spread(runs[None, name]), scores.spread(runs[rule, name]))
-        for rule, name in pairs
-    ]
+def by_rule(rules, function, seeds, shown):
+    pairs = [(rule, name) for rule, (_, names) in rules.items() for name in names]
+    runs = over_seeds(function, [*pairs, *((None, name) for _, name in pairs)], seeds)
+    rows = [(rule, name, shown(runs[None, name]), shown(runs[rule, name])) for rule, name in pairs]
     scores.table(("rule", "problem", "with it", "without"), *rows)
 
 
+def rules():
+    def shown(runs):
+        return f"{scores.spread(runs)}, {sum(run['score'] >= 0.9 for run in runs)} at 0.9"
+
+    by_rule(RULES, without, TUNING_SEEDS, shown)
+
+
 def on_envs():
-    rows = []
-    for rule, (_, envs) in FOR_SPEED.items():
-        cases = [(rule, env, left_out) for env in envs for left_out in (False, True)]
-        runs = over_seeds(later_return, cases, TUNING_SEEDS[: 2 if rule == "crowding" else None])
-        for env, steps in envs.items():
-            spreads = (scores.spread(runs[rule, env, left_out]) for left_out in (False, True))
-            rows.append((rule, env, scores.thousands(steps), *spreads))
-    scores.table(("rule", "env", "steps", "with it", "without"), *rows)
+    by_rule(FOR_SPEED, work_to_goal, TUNING_SEEDS[:6], lambda runs: scores.spread(runs) + " k")
+
+
+def crowding():
+    cases = [(env, suited) for env in CROWDED for suited in (True, False)]
+    runs = over_seeds(with_many_actuators, cases, TUNING_SEEDS[:2])
+    rows = [
+        (env, *(scores.spread(runs[env, suited]) for suited in (True, False))) for env in CROWDED
+    ]
+    scores.table(("env", "with it", "without"), *rows)
 
 
 def search():
@@ -180,4 +183,5 @@ def glitches():
 
 
 if __name__ == "__main__":
-    common.choose({"rules": rules, "envs": on_envs, "search": search, "glitches": glitches})
+    cases = {case.__name__: case for case in (rules, crowding, search, glitches)}
+    common.choose(cases | {"envs": on_envs})
