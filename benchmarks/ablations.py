@@ -25,34 +25,40 @@ from rayopt.rl.learners.actor_critic.solver import ActorCritic
 
 
 def config_with(**fields):
-    return mock.patch.object(ActorCritic, "_config", ActorCriticConfig(**fields))
+    return partial(mock.patch.object, ActorCritic, "_config", ActorCriticConfig(**fields))
 
 
 #: These decide what stays, so they have seeds of their own. Most rules save only some seeds.
 TUNING_SEEDS = range(51, 61)
-#: By rule: the fields of the config that leave it out, and the problems where it should matter.
+#: By rule: how it is left out, and the problems where it should matter.
 RULES = {
-    "the search for the discount": ({"misranking": -2}, ["late prize", "narrow late prize"]),
+    "the search for the discount": (
+        config_with(misranking=-2),
+        ["late prize", "narrow late prize"],
+    ),
     "the fading size after rare events": (
-        {"rare_ratio": math.inf},
+        config_with(rare_ratio=math.inf),
         ["rare fine", "rare fatal fine"],
     ),
-    "the floor under choices": ({"floor_lift": 0}, ["distant prize", "narrow late prize"]),
+    "the floor under choices": (config_with(floor_lift=0), ["distant prize", "narrow late prize"]),
     "the bound in each state": (
-        {"concentration": math.inf},
+        config_with(concentration=math.inf),
         ["distant prize", "distant prize in a box"],
     ),
-    "the noise's share of a step": ({"std_share": math.inf}, ["regulator in a wide box"]),
-    "the forfeit at a penalty": (None, ["motor", "toll"]),
+    "the noise's share of a step": (config_with(std_share=math.inf), ["regulator in a wide box"]),
+    "the forfeit at a penalty": (
+        partial(mock.patch.object, Endings, "after", lambda self, *_: self),
+        ["motor", "toll"],
+    ),
 }
-#: The same for rules that are for speed: how each is left out, and envs of `scores.GOALS`.
+#: The same for rules that are for speed, with envs of `scores.GOALS`.
 FOR_SPEED = {
     "damping that grows as the deviation falls": (
-        partial(config_with, damping_power=0),
+        config_with(damping_power=0),
         ["LunarLanderContinuous-v3", "Swimmer-v5", "Reacher-v5"],
     ),
     "a longer reach for few entries": (
-        partial(config_with, quiet_reach=1),
+        config_with(quiet_reach=1),
         ["LunarLanderContinuous-v3", "Swimmer-v5"],
     ),
     "a new stagger": (
@@ -82,12 +88,8 @@ def train(env, seed, **options):
 
 def without(rule, name, seed):
     """The score on a known answer. With no `rule`, nothing is left out."""
-    fields, (kind, arguments) = RULES[rule][0] if rule else {}, PROBLEMS[name]
-    if fields is None:
-        change = mock.patch.object(Endings, "after", lambda self, *_: self)
-    else:
-        change = config_with(**fields)
-    with change:
+    kind, arguments = PROBLEMS[name]
+    with RULES[rule][0]() if rule else nullcontext():
         policy = train(partial(kind, **arguments), seed, max_work=kind.budget).policy
     return round(float(kind(**arguments).score(policy)), 2)
 
