@@ -22,7 +22,6 @@ from rayopt.config.options import (
 from rayopt.core import File, Json, SettingsError, TorchModule, checks, require_known, sizes
 from rayopt.rl.collect.oracle import Logbook
 from rayopt.rl.envs.source import EnvLike, Wrapper
-from rayopt.rl.imitation.logs import read_log
 from rayopt.rl.kernel.dynamics import Dynamics
 from rayopt.rl.learners import catalog
 from rayopt.rl.learners.base import Job, Learner
@@ -281,6 +280,8 @@ def _with_start(job: Job, logged: LogOptions, earlier: EarlierRun) -> Job:
         policy = dataclasses.replace(job.policy, start_from=None)
         job = job._replace(policy=policy, objects=job.objects | {"controller": controller})
     if logged.log is not None:
+        from rayopt.rl.imitation.logs import read_log  # it loads pyarrow
+
         # What a run needs of its log is in its folder, so the file may have gone since.
         logbook: Logbook = (lambda source: []) if earlier.begun else partial(read_log, logged)
         return job._replace(objects=job.objects | {"logbook": logbook})

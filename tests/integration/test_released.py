@@ -21,6 +21,16 @@ def test_import_loads_no_heavy_library(tmp_path):
     assert run(script(tmp_path, source), tmp_path) == "[]\n"
 
 
+def test_training_in_process_loads_only_gymnasium(tmp_path):
+    source = """
+    import rayopt
+    rayopt.train("Taxi-v4", steps=2, shards=0)
+    heavy = {"ray", "torch", "gymnasium", "numba", "matplotlib", "pyarrow", "pandas"}
+    print(sorted(heavy & set(sys.modules)))
+    """
+    assert run(script(tmp_path, source), tmp_path) == "['gymnasium']\n"
+
+
 def test_every_public_name_loads():
     assert all(getattr(rayopt, name) is not None for name in rayopt.__all__)
 
