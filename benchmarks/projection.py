@@ -23,7 +23,7 @@ import rayopt
 
 CORES, SEED = 2 ** np.arange(9), 254
 #: The score, and the values of --envs, of which each number of cores gets the best.
-RUNS = {"HalfCheetah-v5": (3000, (32, 256, 1024)), "Humanoid-v5": (6000, (32, 256))}
+RUNS = {"HalfCheetah-v5": (3000, (32, 256, 1024)), "Humanoid-v5": (5000, (32, 256))}
 #: The shards on which the cost of a round is fitted, and those on which the model is checked.
 FITTED, CHECKED = (2, 4, 8, 16), (16, 32)
 
@@ -100,20 +100,21 @@ def whole_run(env, envs, shards=0):
 
 
 def timed(env, envs, eta, shards, apart=False, count=5):
-    """The median of a few updates, after the first three."""
+    """The medians of a few updates, after the first three, and of their first two rounds."""
     parts = Parts(apart, most=count + 2)
     train(env, parts, steps=1000, shards=shards, envs=envs, batch_steps=envs * eta)
-    return sorted(parts.updates[2:], key=lambda update: update["seconds"])[count // 2]
+    updates = [update | {"rounds": update["rounds"][:2]} for update in parts.updates[2:]]
+    return {key: np.median([one[key] for one in updates], axis=0).tolist() for key in updates[0]}
 
 
 def on_asleep(like, envs, eta, shards, pause, apart):
-    return timed(partial(Asleep, like, pause), envs, eta, shards, apart, count=3)
+    return timed(partial(Asleep, like, pause), envs, eta, shards, apart, count=3 if pause else 15)
 
 
 def round_costs(like, envs, eta):
     """The driver's CPU seconds for the first round and for a later one, as lines in the shards."""
     updates = [scores.kept_call(on_asleep, like, envs, eta, n, 0, True) for n in FITTED]
-    spent = [[cpu for _, _, cpu, *_ in update["rounds"][:2]] for update in updates]
+    spent = [[cpu for _, _, cpu, *_ in update["rounds"]] for update in updates]
     return [np.polynomial.Polynomial.fit(FITTED, cpu, 1) for cpu in np.transpose(spent)]
 
 
@@ -162,8 +163,9 @@ def plot():
         ax.plot([], [], "o", color="grey", label="measured")
         ax.set_xticks(CORES, CORES)
         ax.set_xticks([], minor=True)
+        ax.yaxis.set_major_locator(plt.LogLocator(subs=(1, 2, 5)))
         ax.yaxis.set_major_formatter("{x:g}")
-        ax.yaxis.set_minor_formatter("{x:g}")
+        ax.set_yticks([], minor=True)
         ax.set(title=f"{env} to {score:,}", xlabel="cores", ylabel="seconds of updates")
         ax.legend(frameon=False)
     figure.savefig(common.HERE.parent / "docs" / "img" / "scaling.png", dpi=110)

@@ -20,6 +20,7 @@ import rayopt
 #: The peers' settings are chosen on the first seed. Times are of the others.
 TRIAL, SEEDS = 40, (41, 42, 43, 44, 45)
 CHOICES = [(library, kind) for kind in ("wide", "zoo") for library in ("sbx", "stable_baselines3")]
+#: The best on MuJoCo. On Hopper one seed may pick SBX, which is slower in the median.
 SB3_WIDE = "stable_baselines3", "wide"
 
 
@@ -124,7 +125,7 @@ if __name__ == "__main__":
         {
             "pendulum": pendulum,
             "lander": lambda: against_ppo("LunarLander-v3", 200, 200),
-            "hopper": lambda: against_ppo("Hopper-v5", 2000, 300, seeds=SEEDS[:3]),
+            "hopper": lambda: against_ppo("Hopper-v5", 2000, 300, [SB3_WIDE], SEEDS[:3]),
             "ant": lambda: against_ppo("Ant-v5", 2000, 600, [SB3_WIDE], SEEDS[:3]),
             "steps": steps,
             "growth": growth,
