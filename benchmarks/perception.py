@@ -105,13 +105,17 @@ def unseen():
 
 
 def overhead():
-    """The work until the goal is confirmed, within twice the usual budget."""
+    """The work until the goal is confirmed, within twice the usual budget.
+
+    It varies threefold between seeds, so there are more of those.
+    """
     flags = {
         env: ["--max-work", 2 * scores.GOALS[env][0], "--target-return", scores.GOALS[env][1]]
         for env in OBSERVED
     }
-    runs = over_seeds(
-        {(env, on): (env, *flags[env], *["--memory"] * on) for env in OBSERVED for on in (0, 1)}
+    runs = scores.over_seeds(
+        {(env, on): (env, *flags[env], *["--memory"] * on) for env in OBSERVED for on in (0, 1)},
+        range(SEEDS[0], SEEDS[0] + 9),
     )
     work = {name: scores.median(own, "work") for name, own in runs.items()}
     ratios = {env: work[env, 1] / work[env, 0] for env in OBSERVED}
