@@ -22,7 +22,7 @@ import scores
 import rayopt
 
 CORES, SEED = 2 ** np.arange(9), 254
-#: The score, and the values of --envs, of which each number of cores gets the best.
+#: The score, and the values of --envs. Humanoid's is that of staying up, which most seeds reach.
 RUNS = {"HalfCheetah-v5": (3000, (32, 256, 1024)), "Humanoid-v5": (5000, (32, 256))}
 #: The shards on which the cost of a round is fitted, and those on which the model is checked.
 FITTED, CHECKED = (2, 4, 8, 16), (16, 32)
@@ -159,6 +159,9 @@ def plot():
             (line,) = ax.loglog(CORES, seconds, "--", label=f"--envs {envs}, projected")
             ax.plot([1, 2], [seconds[0], two], "o", color=line.get_color())
             figures = {f"projected_on_{n}": float(s) for n, s in zip(CORES, seconds, strict=True)}
+            updates = scores.kept_call(whole_run, env, envs)["updates"]
+            figures["driver_alone"] = [one["driver"] for one in updates]
+            figures["driver_meanwhile"] = [one["rounds"][0][3] for one in updates]
             common.record(f"{env} with {envs} envs", measured_on_2=two, **figures)
         ax.plot([], [], "o", color="grey", label="measured")
         ax.set_xticks(CORES, CORES)
